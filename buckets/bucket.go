@@ -1,0 +1,78 @@
+package buckets
+
+import "math"
+
+// Buckets count in whole millionths of a token, so sums are exact.
+const micro = 1_000_000
+
+// tokenBucket stores its tokens: a smaller capacity clamps them, and a larger
+// one gives none away.
+type tokenBucket struct{}
+
+func (tokenBucket) settle(l *Limit, s State, now int64) State {
+	full := l.Capacity * micro
+	if s.at == 0 {
+		return State{at: now, n: full}
+	}
+	gained, at := l.refill(s.at, now, full-s.n)
+	return State{at: at, n: s.n + gained}
+}
+
+func (tokenBucket) room(_ *Limit, s State) int64 { return s.n / micro }
+
+func (tokenBucket) add(l *Limit, s State, cost int64) State {
+	s.n = min(s.n-cost*micro, l.Capacity*micro)
+	return s
+}
+
+func (tokenBucket) fitsAt(l *Limit, s State, cost int64) int64 {
+	return s.at + l.timeToEarn(cost*micro-s.n)
+}
+
+// leakyBucket stores the work queued, not the room left, so that a change of
+// capacity does not make an empty queue look long.
+type leakyBucket struct{}
+
+func (leakyBucket) settle(l *Limit, s State, now int64) State {
+	queued := min(s.n, l.Capacity*micro)
+	drained, at := l.refill(s.at, now, queued)
+	return State{at: at, n: queued - drained}
+}
+
+func (leakyBucket) room(l *Limit, s State) int64 { return (l.Capacity*micro - s.n) / micro }
+
+func (leakyBucket) add(_ *Limit, s State, cost int64) State {
+	s.n = max(0, s.n+cost*micro)
+	return s
+}
+
+func (leakyBucket) fitsAt(l *Limit, s State, cost int64) int64 {
+	return s.at + l.timeToEarn(s.n-(l.Capacity-cost)*micro)
+}
+
+// refill returns the micro-tokens earned from since to now, at most want, and
+// the instant up to which they pay. Time that has not yet earned a whole
+// micro-token stays unpaid, so slow rates lose nothing.
+func (l *Limit) refill(since, now, want int64) (gained, at int64) {
+	now = max(now, since)
+	earned := l.earned(now - since)
+	if earned >= float64(want) {
+		return want, now
+	}
+	return int64(earned), min(now, since+int64(math.Ceil(earned*l.seconds()/l.Count)))
+}
+
+func (l *Limit) earned(elapsed int64) float64 {
+	return math.Floor(float64(elapsed) * l.Count / l.seconds())
+}
+
+func (l *Limit) timeToEarn(amount int64) int64 {
+	wait := int64(math.Ceil(float64(amount) * l.seconds() / l.Count))
+	for l.earned(wait) < float64(amount) { // the two divisions can round apart
+		wait++
+	}
+	return wait
+}
+
+// seconds is the period as the script computes it, to the last bit.
+func (l *Limit) seconds() float64 { return float64(l.Period.Microseconds()) / micro }

@@ -1,0 +1,103 @@
+// Package buckets says what a limit is and decides charges against it: in Go
+// with [Apply], which reads no clock, and in Redis with [Redis], whose Lua is
+// the same arithmetic.
+//
+// Instants are Unix microseconds, the finest unit that Lua's doubles hold exactly.
+package buckets
+
+import (
+	"crypto/sha256"
+	"encoding/binary"
+	"math"
+	"time"
+)
+
+// An Algorithm is a way to count. Its value is part of the stored format.
+type Algorithm uint8
+
+// The algorithms.
+const (
+	TokenBucket Algorithm = iota
+	LeakyBucket
+	FixedWindow
+	SlidingWindow
+	SlidingLog
+)
+
+// String returns the algorithm's name in a config file.
+func (a Algorithm) String() string {
+	return [...]string{"token_bucket", "leaky_bucket", "fixed_window", "sliding_window", "sliding_log"}[a]
+}
+
+// IsBucket reports whether a refills continuously and has a burst.
+func (a Algorithm) IsBucket() bool { return a <= LeakyBucket }
+
+// The ranges in which the arithmetic is exact and the state is small.
+const (
+	MaxCapacity    = 1_000_000_000
+	MaxLogCapacity = 10_000
+	MaxPeriod      = 366 * 24 * time.Hour
+
+	// A bucket's stored timestamp wraps after 4.4 years.
+	maxKeep = 4 * MaxPeriod
+)
+
+// A Limit is one rate with one algorithm.
+type Limit struct {
+	Algorithm Algorithm
+	Count     float64 // per Period
+	Period    time.Duration
+	Capacity  int64 // the most that can be spent at once
+
+	id   [9]byte
+	keep time.Duration // after this long untouched, any state equals a new one
+}
+
+// NewLimit returns a limit whose state follows name and algorithm. Its keys
+// live long enough for every scale down to minScale.
+func NewLimit(name string, a Algorithm, count float64, period time.Duration, capacity int64, minScale float64) Limit {
+	l := Limit{Algorithm: a, Count: count, Period: period, Capacity: capacity, keep: period}
+	sum := sha256.Sum256(append([]byte{byte(a)}, name...))
+	copy(l.id[:], sum[:])
+	switch {
+	case a.IsBucket():
+		// Scaling keeps the time to fill, until the capacity stops at 1.
+		periods := max(float64(capacity), 1/minScale) / count
+		l.keep = time.Duration(min(math.Ceil(periods*float64(period)), float64(maxKeep)))
+	case a == SlidingWindow:
+		l.keep = 2 * period
+	}
+	return l
+}
+
+// Scaled returns l with its rate and capacity multiplied by scale. The
+// capacity stays at least 1.
+func (l Limit) Scaled(scale float64) Limit {
+	const slack = 1e-9 // 100 × 0.29 is 28.999… in floating point
+	l.Capacity = max(1, int64(float64(l.Capacity)*scale+slack))
+	if l.Algorithm.IsBucket() {
+		l.Count *= scale
+	} else {
+		l.Count = float64(l.Capacity)
+	}
+	return l
+}
+
+// Rate returns the sustained cost per second.
+func (l *Limit) Rate() float64 { return l.Count / l.Period.Seconds() }
+
+// SharesState reports whether l and other count in the same state for a key.
+func (l *Limit) SharesState(other *Limit) bool { return l.id == other.id }
+
+// A Key stands for whom a charge is about: 96 bits of SHA-256, so that raw
+// keys, which are often secrets, stay out of the stores.
+type Key [12]byte
+
+// NewKey returns the key for raw within a namespace, such as a policy.
+func NewKey(namespace string, raw []byte) Key {
+	buf := make([]byte, 0, 128)
+	buf = binary.AppendUvarint(buf, uint64(len(namespace)))
+	buf = append(append(buf, namespace...), raw...)
+	sum := sha256.Sum256(buf)
+	return Key(sum[:len(Key{})])
+}

@@ -1,0 +1,152 @@
+package controller
+
+import (
+	"math"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// A lane's bucket holds this much of its rate, but at least minBurst requests,
+// so that chance bunching in a lane with room is not shed.
+const (
+	burstSeconds = 0.1
+	minBurst     = 16
+)
+
+// A Gate enforces this daemon's part of a target's budget, and counts what it
+// sees for the next step. It is all in memory, so it works in an outage and
+// makes no hot key in Redis.
+type Gate struct {
+	scales [priorities]atomic.Uint64 // float64 bits
+
+	mu         sync.Mutex
+	limited    bool
+	buckets    [lanes]laneBucket
+	heavyAbove [priorities]float64
+	usage      sketch
+	seen       sample
+}
+
+type laneBucket struct {
+	rate   float64
+	tokens float64 // may go below zero, so a large cost waits no longer than a small one
+	cost   float64 // of a typical request
+	at     time.Time
+}
+
+func (b *laneBucket) settle(now time.Time) {
+	if elapsed := now.Sub(b.at); elapsed > 0 {
+		depth := max(b.rate*burstSeconds, minBurst*max(1, b.cost))
+		b.tokens, b.at = min(depth, b.tokens+b.rate*elapsed.Seconds()), now
+	}
+}
+
+// A Claim is one request's call on a budget.
+type Claim struct {
+	Priority Priority
+	Key      uint64 // a hash of whom it is about
+	Cost     float64
+
+	lane int
+}
+
+// Scale returns the factor now in force on the priority's adaptive limits.
+func (g *Gate) Scale(p Priority) float64 { return math.Float64frombits(g.scales[p].Load()) }
+
+// Admit takes the claim's cost from the budget, or sheds it.
+func (g *Gate) Admit(c *Claim, now time.Time) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.offer(c)
+	count := &g.seen.Counts[c.lane]
+	if !g.hasRoom(c.lane, now) {
+		count.Shed += c.Cost
+		return false
+	}
+	b := &g.buckets[c.lane]
+	b.tokens, b.cost = b.tokens-c.Cost, toward(b.cost, c.Cost, 0.05)
+	count.Admitted += c.Cost
+	g.usage.add(c.Key, c.Cost)
+	return true
+}
+
+// WouldAdmit answers as Admit would, and takes nothing.
+func (g *Gate) WouldAdmit(c *Claim, now time.Time) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.hasRoom(g.lane(c, g.usage.get(c.Key)), now)
+}
+
+// Return undoes Admit for a request that was then denied.
+func (g *Gate) Return(c *Claim) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.buckets[c.lane].tokens += c.Cost
+	g.seen.Counts[c.lane].Admitted -= c.Cost
+	g.seen.Counts[c.lane].Limited += c.Cost
+	g.usage.add(c.Key, -c.Cost)
+}
+
+// Limited counts a request that was denied before it came to the gate.
+func (g *Gate) Limited(c *Claim) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.offer(c)
+	g.seen.Counts[c.lane].Limited += c.Cost
+}
+
+func (g *Gate) offer(c *Claim) {
+	usage := g.usage.get(c.Key)
+	c.lane = g.lane(c, usage)
+	g.seen.Usage[c.Priority] += usage * c.Cost
+}
+
+func (g *Gate) lane(c *Claim, usage float64) int {
+	if usage < g.heavyAbove[c.Priority] {
+		return lightLane(c.Priority)
+	}
+	return heavyLane(c.Priority)
+}
+
+func (g *Gate) hasRoom(lane int, now time.Time) bool {
+	if !g.limited {
+		return true
+	}
+	g.buckets[lane].settle(now)
+	return g.buckets[lane].tokens > 0
+}
+
+// drain returns what was counted in the dt seconds since the last call.
+func (g *Gate) drain(dt float64) sample {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	seen := g.seen
+	g.seen = sample{}
+	for i := range seen.Counts {
+		// A request admitted before the last call and returned since.
+		if admitted := seen.Counts[i].Admitted; admitted < 0 {
+			seen.Counts[i].Admitted, g.seen.Counts[i].Admitted = 0, admitted
+		}
+	}
+	g.usage.fade(dt)
+	return seen
+}
+
+// set puts a decision in force. Without limited, the rates are ignored.
+func (g *Gate) set(scales, heavyAbove [priorities]float64, rates [lanes]float64, limited bool, now time.Time) {
+	for p, scale := range scales {
+		g.scales[p].Store(math.Float64bits(scale))
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	for i := range g.buckets {
+		b := &g.buckets[i]
+		if !g.limited {
+			b.tokens, b.at = 1, now
+		}
+		b.settle(now)
+		b.rate = rates[i]
+	}
+	g.limited, g.heavyAbove = limited, heavyAbove
+}

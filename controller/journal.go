@@ -1,0 +1,148 @@
+package controller
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"math"
+	"time"
+)
+
+const (
+	maxChanges = 50
+	// A budget is noted again once it has moved by this factor, but no more
+	// often than noteEvery.
+	noteFactor = 1.4
+	noteEvery  = 2 * time.Second
+)
+
+// A Change is something that the controller did, and why.
+type Change struct {
+	At      time.Time `json:"at"`
+	Phase   Phase     `json:"phase"`
+	Signal  string    `json:"signal"`
+	Message string    `json:"message"`
+}
+
+// A Move counts the steps that moved a target's limits one way for one signal.
+type Move struct {
+	Down   bool
+	Signal string
+}
+
+// A journal turns successive states into changes that people can read.
+type journal struct {
+	log     *slog.Logger
+	changes []Change // oldest first
+	moves   map[Move]int64
+
+	phase  Phase // the latest noted
+	budget float64
+	at     time.Time
+}
+
+func (j *journal) note(t *Target, old, s *state, now time.Time) {
+	j.count(old, s)
+	for _, sig := range t.Signals {
+		before, after := old.Tracks[sig.Name], s.Tracks[sig.Name]
+		was, is := t.stale(sig, before, old.Clock), t.stale(sig, after, s.Clock)
+		switch {
+		case is && !was:
+			j.add(slog.LevelWarn, Change{now, s.Phase, sig.Name, sig.Name + " has no recent reading, so it is unknown."})
+		case was && !is && before.SeenAt > 0:
+			j.add(slog.LevelInfo, Change{now, s.Phase, sig.Name, sig.Name + " is being read again."})
+		}
+	}
+
+	// A budget brushes its floor whenever a long queue drains.
+	brief := (s.Phase == AtFloor || j.phase == AtFloor && s.Phase == Limiting) && now.Sub(j.at) < noteEvery
+	level := slog.LevelInfo
+	switch {
+	case brief || j.phase == "" && s.Phase == Healthy:
+		return
+	case s.Phase != j.phase && (s.Phase == AtFloor || s.Phase == Limiting):
+		level = slog.LevelWarn
+	case s.Phase != j.phase || s.Phase == Pinned && s.Scales != old.Scales:
+	case now.Sub(j.at) >= noteEvery && s.Budget > 0 && (s.Budget > j.budget*noteFactor || s.Budget < j.budget/noteFactor):
+		level = slog.LevelDebug
+	default:
+		return
+	}
+	j.phase, j.budget, j.at = s.Phase, s.Budget, now
+	j.add(level, Change{now, s.Phase, s.Cause, s.explain(t)})
+}
+
+func (j *journal) add(level slog.Level, c Change) {
+	if len(j.changes) == maxChanges {
+		j.changes = j.changes[1:]
+	}
+	j.changes = append(j.changes, c)
+	j.log.Log(context.Background(), level, c.Message, "phase", c.Phase, "signal", c.Signal)
+}
+
+// count records a move of the scales or, when they stand, of the budget.
+func (j *journal) count(old, s *state) {
+	var change float64
+	for p := range s.Scales {
+		change += s.Scales[p] - old.Scales[p]
+	}
+	if change == 0 && s.Budget != old.Budget {
+		change = unlimitedAsInf(s.Budget) - unlimitedAsInf(old.Budget)
+	}
+	if change == 0 {
+		return
+	}
+	move := Move{Down: change < 0, Signal: s.Cause}
+	switch {
+	case s.Phase == Pinned:
+		move.Signal = "pin"
+	case s.Phase == Healthy && old.Phase == Healthy || s.Cause == "":
+		move.Signal = "none"
+	}
+	if j.moves == nil {
+		j.moves = map[Move]int64{}
+	}
+	j.moves[move]++
+}
+
+func unlimitedAsInf(budget float64) float64 {
+	if budget == 0 {
+		return math.Inf(1)
+	}
+	return budget
+}
+
+// explain says in plain words what is being done, and why.
+func (s *state) explain(t *Target) string {
+	why := "No signal is over its threshold"
+	for _, sig := range t.Signals {
+		tr := s.Tracks[sig.Name]
+		if sig.Name != s.Cause {
+			continue
+		}
+		value, threshold := sig.Kind.Format(tr.Value), sig.Kind.Format(sig.Threshold)
+		switch {
+		case t.stale(sig, tr, s.Clock):
+			why = sig.Name + " is unknown"
+		case tr.Value > sig.Threshold:
+			why = fmt.Sprintf("%s is %s, over its threshold of %s", sig.Name, value, threshold)
+		default:
+			why = fmt.Sprintf("%s is %s, within its threshold of %s", sig.Name, value, threshold)
+		}
+	}
+	switch {
+	case s.Phase == Pinned:
+		return fmt.Sprintf("An operator has pinned the limits at %.0f%%.", s.Scales[Normal]*100)
+	case s.Phase == Healthy:
+		return "Nothing is being cut."
+	case s.Phase == Recovering:
+		return why + ": limits are growing back."
+	case s.Phase == AtFloor && s.Budget > 0:
+		return fmt.Sprintf("%s, and cutting has not cured it: holding at the floor of %.0f a second.", why, s.Budget)
+	case s.Phase == AtFloor:
+		return why + ": limits are held at min_scale."
+	case s.Budget > 0:
+		return fmt.Sprintf("%s: admitting %.0f a second.", why, s.Budget)
+	}
+	return why + ": limits are shrinking."
+}

@@ -1,0 +1,85 @@
+package controller
+
+import "math"
+
+const (
+	// laneFloor is the share of the budget that no lane can be denied.
+	laneFloor = 0.02
+	// A key is heavy from this share of the usage behind the average request.
+	heavyShare = 0.6
+)
+
+// share gives the budget to the lanes in order. A lane may take all that the
+// ones before it left, which keeps its bursts from being shed; what it does not
+// take goes on to the next.
+func (s *state) share(in *sample) {
+	for p := range priorities {
+		if offered := in.Counts.of(p).offered(); offered > 0 {
+			s.HeavyAbove[p] = toward(s.HeavyAbove[p], heavyShare*in.Usage[p]/offered, 0.5)
+		}
+	}
+	floor, left := laneFloor*s.Budget, s.Budget
+	for _, f := range s.Rates {
+		left -= min(floor, f.demand())
+	}
+	for i, f := range s.Rates {
+		left += min(floor, f.demand())
+		s.Shares[i] = max(left, floor)
+		left -= min(s.Shares[i], f.demand())
+	}
+}
+
+// How fast scales move, as factors per second.
+const (
+	pressureDecay = 0.7 // halves in 2 s
+	fitDecay      = 0.75
+	regrowth      = 1.75 // tenfold in 4 s
+	expansion     = 1.05 // above 1: doubles in 14 s
+
+	// shelter is how long a priority keeps its limits under pressure while a
+	// lower one is still there to be cut, in seconds.
+	shelter = 5
+)
+
+// rescale moves each priority's scale until what passes its per-key limits
+// fits its share. The gate holds the budget meanwhile, so a scale can afford to
+// fall gently, and it rises at once when it leaves budget unused.
+func (s *state) rescale(t *Target, pr pressure, counts *flows, dt float64) {
+	var lower float64 // the demand of the priorities below
+	for i := range priorities {
+		p := priorities - 1 - i
+		scale, f := s.Scales[p], s.Rates.of(p)
+		share := s.Shares[lightLane(p)]
+		latest := counts.of(p).times(1 / dt)
+		switch {
+		case pr.over && (lower == 0 || pr.overFor > shelter):
+			scale *= math.Pow(pressureDecay, dt)
+		case s.Budget > 0 && f.demand() > 1.1*share && latest.demand() > share:
+			// The more the limits already deny, the nearer the scale is to fitting.
+			unfit := f.Shed / (f.Shed + f.Limited + 1e-9)
+			scale *= math.Pow(fitDecay, dt*unfit)
+		case pr.over:
+		case scale < 1:
+			scale = min(1, scale*growth(latest, share, dt))
+		case s.Budget == 0 && pr.roomy:
+			scale *= math.Pow(expansion, dt)
+		case !pr.known:
+			scale = max(1, scale/math.Pow(expansion, dt))
+		}
+		s.Scales[p] = clamp(scale, t.MinScale, t.MaxScale)
+		lower += f.demand()
+	}
+}
+
+// growth is the factor by which a scale may rise in dt. A share of 0 is unlimited.
+func growth(f flow, share, dt float64) float64 {
+	steady := math.Pow(regrowth, dt)
+	if share == 0 || f.demand() == 0 {
+		return steady
+	}
+	unused := 1.05 * share / f.demand()
+	if f.Limited > 0 {
+		return clamp(unused, 1, 2)
+	}
+	return clamp(unused, 1, steady)
+}

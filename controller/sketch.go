@@ -1,0 +1,37 @@
+package controller
+
+const (
+	sketchWidth = 4096
+	// usageMemory is the time constant, in seconds, over which usage fades.
+	usageMemory = 4
+)
+
+// A sketch estimates how much each key was admitted lately, in 32 KiB however
+// many keys there are. It is a count-min sketch: it errs only upward, and only
+// for a key that shares both of its cells with others.
+type sketch [2][sketchWidth]float32
+
+func (s *sketch) cells(key uint64) (a, b *float32) {
+	return &s[0][key%sketchWidth], &s[1][(key>>32)%sketchWidth]
+}
+
+func (s *sketch) get(key uint64) float64 {
+	a, b := s.cells(key)
+	return float64(min(*a, *b))
+}
+
+func (s *sketch) add(key uint64, cost float64) {
+	a, b := s.cells(key)
+	*a, *b = max(0, *a+float32(cost)), max(0, *b+float32(cost))
+}
+
+func (s *sketch) fade(dt float64) {
+	k := float32(1 - weight(dt, usageMemory))
+	for row := range s {
+		for i := range s[row] {
+			if s[row][i] *= k; s[row][i] < 1e-3 {
+				s[row][i] = 0 // denormal floats are slow
+			}
+		}
+	}
+}

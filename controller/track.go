@@ -1,0 +1,68 @@
+package controller
+
+// A track is what the law remembers of one signal.
+type track struct {
+	Value  float64 `json:"value"`
+	SeenAt float64 `json:"seen_at"` // 0 until the first reading
+
+	// The unbroken run of readings over the threshold, if any.
+	Overs     int     `json:"overs"`
+	OverSince float64 `json:"over_since"`
+	Peak      float64 `json:"peak"`
+	Excess    float64 `json:"excess"` // bad requests beyond what the threshold allows
+	Confirmed bool    `json:"confirmed"`
+
+	Anchor   float64 `json:"anchor"` // the measured throughput that bids start from
+	Level    float64 `json:"level"`  // Value, smoothed as Anchor is
+	Done     float64 `json:"done"`   // the ledger total that the service has finished
+	Bid      float64 `json:"bid"`    // the budget that this signal asks for; 0 is none
+	Raised   float64 `json:"raised"` // the share of its margin that the setpoint has given up
+	Stuck    float64 `json:"stuck"`  // time spent between setpoint and threshold
+	Room     float64 `json:"room"`   // time spent clearly under the setpoint
+	HalvedAt float64 `json:"halved_at"`
+}
+
+// An overload is believed after minOvers readings in a row if it is not
+// already passing, and after twice as many regardless. At the default interval
+// that is 0.75 s: a spike or a GC pause is over by then, and has denied nothing.
+const (
+	minOvers = 3
+	// At a low rate a few slow requests are chance.
+	minExcess = 6
+)
+
+// confirm extends or ends the run of readings over the threshold.
+func (tr *track) confirm(sig Signal, r Reading, value, now float64) {
+	if value <= sig.Threshold {
+		tr.Overs, tr.Peak, tr.Excess, tr.Confirmed = 0, 0, 0, false
+		return
+	}
+	if tr.Overs++; tr.Overs == 1 {
+		tr.OverSince = now
+	}
+	excess, counted := r.excess(sig)
+	tr.Excess += excess
+	tr.Peak = max(tr.Peak, value)
+	// A pause leaves a backlog that shrinks, and keeps the CPU busy while it does.
+	passing := value < 0.95*tr.Peak || sig.Kind == CPU && tr.Overs == minOvers
+	lasting := tr.Overs >= 2*minOvers || tr.Overs >= minOvers && !passing
+	tr.Confirmed = tr.Confirmed || lasting && (!counted || tr.Excess >= minExcess)
+}
+
+// patience is how long a signal may stay silent and still be acted on.
+func (t *Target) patience(sig Signal) float64 {
+	wait := 1.5 + 2*t.Interval.Seconds() + sig.Lag.Seconds()
+	if sig.Kind == Latency {
+		wait += sig.Threshold
+	}
+	return wait
+}
+
+func (t *Target) fresh(sig Signal, tr track, now float64) bool {
+	return tr.SeenAt > 0 && now-tr.SeenAt <= t.patience(sig)
+}
+
+// stale reports whether the signal is now unknown, and its bid no longer held.
+func (t *Target) stale(sig Signal, tr track, now float64) bool {
+	return tr.SeenAt == 0 || now-tr.SeenAt > 3*t.patience(sig)
+}

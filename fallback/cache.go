@@ -1,0 +1,145 @@
+package fallback
+
+import (
+	"math/bits"
+	"sync"
+	"sync/atomic"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"github.com/adaptived/adaptived/buckets"
+)
+
+const (
+	maxShards    = 16
+	minShardKeys = 1024 // smaller shards would evict too unevenly
+	// maxSlots bounds an entry when reloads leave it with limits that are gone.
+	maxSlots = 16
+)
+
+// A cache is a sharded LRU of what this daemon knows about each key.
+type cache struct {
+	shards    []shard
+	evictions atomic.Int64
+}
+
+type shard struct {
+	mu      sync.Mutex
+	lru     *simplelru.LRU[buckets.Key, *entry]
+	debtors map[buckets.Key]*entry // the entries that may owe Redis something
+}
+
+type entry struct {
+	slots []slot
+	first [1]slot // backs slots for the usual single limit
+
+	skew int64 // the clock of the slots' states, less the local one
+
+	// The latest denial, which can be repeated until deniedUntil.
+	deniedUntil int64 // local time
+	deniedCost  int64
+	deniedBy    Source
+}
+
+// A slot is one limit's state for a key: Redis's last answer, plus whatever
+// was decided here since.
+type slot struct {
+	limit     *buckets.Limit
+	state     buckets.State
+	seen      int64 // Redis's time in that answer
+	remaining int64 // in that answer
+	owed      int64 // spent here, and not yet charged to Redis
+	weight    int64 // what each unit of owed took from state
+}
+
+func newCache(maxKeys int) *cache {
+	c := &cache{shards: make([]shard, min(max(maxKeys/minShardKeys, 1), maxShards))}
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.debtors = map[buckets.Key]*entry{}
+		size := max(1, (maxKeys+i)/len(c.shards)) // the sizes add up to maxKeys
+		s.lru, _ = simplelru.NewLRU(size, func(key buckets.Key, _ *entry) {
+			c.evictions.Add(1)
+			delete(s.debtors, key)
+		})
+	}
+	return c
+}
+
+func (c *cache) index(key buckets.Key) int { return int(key[len(key)-1]) % len(c.shards) }
+
+func (c *cache) shard(key buckets.Key) *shard { return &c.shards[c.index(key)] }
+
+// lock takes the shards of all the charges, lowest first, and returns the set.
+func (c *cache) lock(charges []buckets.Charge) (set uint) {
+	for i := range charges {
+		set |= 1 << c.index(charges[i].Key)
+	}
+	for rest := set; rest != 0; rest &= rest - 1 {
+		c.shards[bits.TrailingZeros(rest)].mu.Lock()
+	}
+	return set
+}
+
+func (c *cache) unlock(set uint) {
+	for ; set != 0; set &= set - 1 {
+		c.shards[bits.TrailingZeros(set)].mu.Unlock()
+	}
+}
+
+// find points each note at its key's entry, and reports whether all have one.
+// The caller holds the locks.
+func (c *cache) find(p part) (all bool) {
+	all = true
+	for i := range p.charges {
+		if key := p.charges[i].Key; i > 0 && key == p.charges[i-1].Key {
+			p.notes[i].entry = p.notes[i-1].entry
+		} else {
+			p.notes[i].entry, _ = c.shard(key).lru.Get(key)
+		}
+		all = all && p.notes[i].entry != nil
+	}
+	return all
+}
+
+// findOrAdd is find, with new entries on a clock that is ahead by skew.
+func (c *cache) findOrAdd(p part, skew int64) {
+	if c.find(p) {
+		return
+	}
+	for i := range p.charges {
+		n := &p.notes[i]
+		if key := p.charges[i].Key; i > 0 && key == p.charges[i-1].Key {
+			n.entry = p.notes[i-1].entry
+		} else if n.entry == nil {
+			n.entry = &entry{skew: skew}
+			n.entry.slots = n.entry.first[:0]
+			c.shard(key).lru.Add(key, n.entry)
+		}
+	}
+}
+
+func (c *cache) len() (n int) {
+	for i := range c.shards {
+		s := &c.shards[i]
+		s.mu.Lock()
+		n += s.lru.Len()
+		s.mu.Unlock()
+	}
+	return n
+}
+
+// slot returns the slot for l, which stays valid until the next call.
+func (e *entry) slot(l *buckets.Limit) *slot {
+	for i := range e.slots {
+		if s := &e.slots[i]; s.limit.SharesState(l) {
+			s.limit = l
+			return s
+		}
+	}
+	if len(e.slots) == maxSlots {
+		e.slots = e.slots[1:]
+	}
+	e.slots = append(e.slots, slot{limit: l, weight: 1})
+	return &e.slots[len(e.slots)-1]
+}

@@ -1,0 +1,56 @@
+package fallback
+
+import (
+	"context"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/redisconn"
+)
+
+const beatEvery = 500 * time.Millisecond
+
+// beatScript keeps a sorted set of daemons by when they were last heard. It
+// returns how many were heard in the last 3 s, and the time in microseconds.
+var beatScript = redisconn.NewScript(`#!lua
+local time = redis.call('TIME')
+redis.call('ZADD', KEYS[1], time[1] + time[2] / 1e6, ARGV[1])
+redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', time[1] + time[2] / 1e6 - 3)
+redis.call('EXPIRE', KEYS[1], 60)
+return { redis.call('ZCARD', KEYS[1]), time[1] * 1e6 + time[2] }`)
+
+var leaveScript = redisconn.NewScript(`return redis.call('ZREM', KEYS[1], ARGV[1])`)
+
+// A census is the number of live daemons: the largest of the latest counts,
+// because the first daemon to reach a Redis that has come back finds itself alone.
+type census struct {
+	size   atomic.Int64
+	recent [4]int64
+}
+
+func (c *census) record(count int64) {
+	copy(c.recent[1:], c.recent[:])
+	c.recent[0] = count
+	c.size.Store(slices.Max(c.recent[:]))
+}
+
+// Instances returns the number of daemons last known to share this Redis.
+func (s *Store) Instances() int { return max(1, int(s.fleet.size.Load())) }
+
+func (s *Store) fleetKey() string { return s.conn.Prefix() + "fleet" }
+
+func (s *Store) beat(ctx context.Context) {
+	reply, err := s.conn.Run(ctx, beatScript, s.fleetKey(), s.id)
+	if err != nil {
+		return // the count stands, and the probes report the failure
+	}
+	if values, err := reply.Int64Slice(); err == nil && len(values) == 2 {
+		s.fleet.record(values[0])
+		s.skew.Store(values[1] - s.micros(s.now()))
+	}
+}
+
+func (s *Store) leave(ctx context.Context) {
+	_, _ = s.conn.Run(ctx, leaveScript, s.fleetKey(), s.id) // or be forgotten in 3 s
+}

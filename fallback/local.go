@@ -1,0 +1,156 @@
+package fallback
+
+import (
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+)
+
+// denialLife bounds how long a denial is repeated without asking the store,
+// and so how long a refund or reset on another daemon can go unseen.
+const denialLife = time.Second
+
+// outageRetry is the wait that a request refused by Deny is told.
+const outageRetry = time.Second
+
+// Denies reports whether the request repeats a denial of the last second, at
+// the same cost, that would still stand. If so it fills in the outcome.
+//
+// This is exact because other daemons can only have spent more since.
+func (s *Store) Denies(r *Request) bool {
+	p, now := r.part(0, len(r.Charges)), s.micros(r.start)
+	defer s.cache.unlock(s.cache.lock(p.charges))
+	if !s.cache.find(p) {
+		return false
+	}
+	source := p.notes[0].entry.deniedBy
+	for _, n := range p.notes {
+		if e := n.entry; now >= e.deniedUntil || n.cost != e.deniedCost || e.deniedBy != source {
+			return false
+		}
+	}
+	r.Allowed, r.Source = s.decide(buckets.Peek, p, now, source), source
+	return !r.Allowed
+}
+
+// applyLocal decides a part from memory. With owe, what it spends is charged
+// to Redis later.
+func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allowed bool) {
+	defer s.cache.unlock(s.cache.lock(p.charges))
+	s.cache.findOrAdd(p, s.skew.Load())
+	now := s.micros(s.now())
+	allowed = s.decide(op, p, now, source)
+	for i := range p.charges {
+		c, n := &p.charges[i], &p.notes[i]
+		n.entry.noteOutcome(op, allowed, n.cost, now, source)
+		if source != Fallback {
+			continue
+		}
+		slot := n.entry.slot(n.limit)
+		switch {
+		case op == buckets.Take && allowed && owe:
+			slot.owed, slot.weight = slot.owed+n.cost, s.weight(source, n.mode)
+			s.cache.shard(c.Key).debtors[c.Key] = n.entry
+		case op == buckets.Refund:
+			slot.owed = max(0, slot.owed-n.cost)
+		case op == buckets.Reset:
+			slot.owed = 0
+		}
+	}
+	return allowed
+}
+
+// decide applies op to the entries that the notes point at.
+//
+// States stay in the fleet's units, so that Redis's last answer needs no
+// conversion. A daemon keeps to its share by weighing each cost as if all the
+// daemons had spent it.
+func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed bool) {
+	refused := false
+	for i := range p.charges {
+		c, n := &p.charges[i], &p.notes[i]
+		c.State, c.Owed = n.entry.slot(n.limit).state, 0
+		c.Limit, c.Cost = weigh(n.limit, n.cost, s.weight(source, n.mode))
+		n.unavailable = source == Fallback && n.mode == Deny && op <= buckets.Peek
+		refused = refused || n.unavailable
+		if source == Fallback && n.mode == Allow && op <= buckets.Peek {
+			c.Cost = 0
+		}
+	}
+	if refused {
+		op = buckets.Peek
+	}
+	now += p.notes[0].entry.skew
+	allowed = buckets.Apply(op, now, p.charges) && !refused
+
+	for i := range p.charges {
+		c, n := &p.charges[i], &p.notes[i]
+		if allowed && op == buckets.Take && c.Cost < n.cost {
+			c.Owed = n.cost // Allow still counts what it lets through, as far as that fits
+			buckets.Apply(buckets.Peek, now, p.charges[i:i+1])
+		}
+		n.entry.slot(n.limit).state = c.State
+		c.Remaining /= s.weight(source, n.mode)
+		c.Limit, c.Cost, c.Owed = n.limit, n.cost, 0
+		if n.unavailable {
+			c.Result = buckets.Result{Denied: true, Reset: outageRetry, Next: outageRetry}
+		}
+	}
+	return allowed
+}
+
+// weigh multiplies a cost by the number of daemons that share the limit, yet
+// keeps it able to pass: a small limit still lets someone through.
+func weigh(l *buckets.Limit, cost, daemons int64) (*buckets.Limit, int64) {
+	cost *= daemons
+	switch {
+	case cost <= l.Capacity:
+		return l, cost
+	case !l.Algorithm.IsBucket():
+		return l, l.Capacity
+	}
+	deeper := *l // the rate stays, so the fleet's does too
+	deeper.Capacity = min(cost, buckets.MaxCapacity)
+	return &deeper, deeper.Capacity
+}
+
+func (s *Store) weight(source Source, mode Mode) int64 {
+	if source != Fallback || mode != Local || !s.split.Load() {
+		return 1
+	}
+	return int64(s.Instances())
+}
+
+// remember keeps Redis's answer, given at its time redisNow.
+func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64) {
+	now := s.micros(s.now())
+	s.skew.Store(redisNow - now)
+	defer s.cache.unlock(s.cache.lock(p.charges))
+	s.cache.findOrAdd(p, 0)
+	for i := range p.charges {
+		c, e := &p.charges[i], p.notes[i].entry
+		slot := e.slot(c.Limit)
+		if op <= buckets.Peek && slot.isNewer(redisNow, c.Remaining) {
+			continue
+		}
+		slot.state, slot.seen, slot.remaining = c.State, redisNow, c.Remaining
+		e.skew = redisNow - now
+		e.noteOutcome(op, allowed, c.Cost, now, Redis)
+	}
+}
+
+// noteOutcome starts a remembered denial, or ends one.
+func (e *entry) noteOutcome(op buckets.Op, allowed bool, cost, now int64, source Source) {
+	e.deniedUntil = 0
+	if !allowed && op == buckets.Take {
+		e.deniedUntil, e.deniedCost, e.deniedBy = now+denialLife.Microseconds(), cost, source
+	}
+}
+
+// isNewer reports whether the slot holds a later answer than the one given:
+// the callers of a batch wake in any order. Only a step of Redis's clock
+// goes back by a whole second.
+func (s *slot) isNewer(redisNow, remaining int64) bool {
+	ahead := s.seen - redisNow
+	return ahead > 0 && ahead < time.Second.Microseconds() || ahead == 0 && s.remaining < remaining
+}

@@ -1,0 +1,80 @@
+package fallback
+
+import (
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+)
+
+// A Mode is how a policy answers while Redis is failing.
+type Mode uint8
+
+// The modes.
+const (
+	Local Mode = iota // from this daemon's share of the limit
+	Allow
+	Deny
+)
+
+// String returns the mode's name in a config file.
+func (m Mode) String() string { return [...]string{"local", "allow", "deny"}[m] }
+
+// A Source is what decided a request.
+type Source uint8
+
+// The sources.
+const (
+	Redis    Source = iota
+	Memory          // no Redis is configured
+	Fallback        // Redis is configured and failing
+)
+
+// String returns the source's name in answers and metrics.
+func (s Source) String() string { return [...]string{"redis", "memory", "fallback"}[s] }
+
+// A Request is a set of charges that pass or fail together, and its outcome.
+// It can be used again after Begin.
+type Request struct {
+	Charges []buckets.Charge
+
+	Allowed bool
+	Source  Source
+
+	op    buckets.Op
+	start time.Time
+	notes []note // one for each charge
+}
+
+// A note is what the store keeps beside a charge during a request.
+type note struct {
+	mode        Mode
+	unavailable bool
+	entry       *entry // valid only under its shard's lock
+	limit       *buckets.Limit
+	cost        int64 // as asked, while the charge holds this daemon's weighted one
+}
+
+// Begin empties the request. Its wait for Redis counts from start.
+func (r *Request) Begin(op buckets.Op, start time.Time) {
+	*r = Request{Charges: r.Charges[:0], notes: r.notes[:0], op: op, start: start}
+}
+
+// Add charges cost to key under each limit. The limits must not change
+// afterwards, and a key may be added only once.
+func (r *Request) Add(key buckets.Key, limits []buckets.Limit, cost int64, mode Mode) {
+	for i := range limits {
+		r.Charges = append(r.Charges, buckets.Charge{Key: key, Limit: &limits[i], Cost: cost})
+		r.notes = append(r.notes, note{mode: mode, limit: &limits[i], cost: cost})
+	}
+}
+
+// Unavailable reports whether charge i was denied only because its mode is Deny.
+func (r *Request) Unavailable(i int) bool { return r.notes[i].unavailable }
+
+// A part is the run of a request's charges that one Cluster slot holds.
+type part struct {
+	charges []buckets.Charge
+	notes   []note
+}
+
+func (r *Request) part(from, to int) part { return part{r.Charges[from:to], r.notes[from:to]} }

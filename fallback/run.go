@@ -1,0 +1,94 @@
+package fallback
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+)
+
+// A probe is a real write: a Redis that is read-only or out of memory still
+// answers PING.
+var (
+	probeLimit = buckets.NewLimit("\x00probe", buckets.TokenBucket, buckets.MaxCapacity, time.Second, buckets.MaxCapacity, 1)
+	watchKey   = buckets.NewKey("\x00probe", nil)
+)
+
+// Connect makes first contact with Redis, so that the first checks already
+// know whether to use it.
+func (s *Store) Connect(ctx context.Context) {
+	if s.redis == nil {
+		return
+	}
+	s.conn.Discover(ctx)
+	for range failuresToOpen {
+		if s.watch() {
+			s.beat(ctx)
+			return
+		}
+	}
+}
+
+// Run counts the fleet, probes failing nodes and pays debts until ctx ends.
+// Then it spends up to a second more on the debts, and leaves the fleet.
+func (s *Store) Run(ctx context.Context) {
+	if s.redis == nil {
+		return
+	}
+	var loops sync.WaitGroup
+	loops.Go(func() { every(ctx, beatEvery, func() { s.beat(ctx) }) })
+	loops.Go(func() { every(ctx, beatEvery, func() { s.watch() }) })
+	loops.Go(func() { every(ctx, probeEvery, s.probeOpen) })
+	loops.Go(func() { every(ctx, probeEvery/3, func() { s.repay(ctx) }) })
+	loops.Wait()
+
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
+	defer cancel()
+	s.repay(ctx)
+	s.leave(ctx)
+}
+
+// watch notices a failure when no checks are coming in.
+func (s *Store) watch() (up bool) {
+	start, b := s.now(), s.breaker(watchKey)
+	if b.open.Load() {
+		return false
+	}
+	if err := s.probe(watchKey); err != nil {
+		b.fail(watchKey, start, s.now(), err)
+		return false
+	}
+	b.succeed()
+	return true
+}
+
+func (s *Store) probeOpen() {
+	var probes sync.WaitGroup
+	for _, b := range s.breakers.opened() {
+		probes.Go(func() {
+			err := s.probe(b.probeKey())
+			b.probed(s.now(), err)
+		})
+	}
+	probes.Wait()
+}
+
+func (s *Store) probe(key buckets.Key) error {
+	charge := []buckets.Charge{{Key: key, Limit: &probeLimit, Cost: 1}}
+	_, _, err := s.redis.Apply(buckets.Take, charge, s.now().Add(s.conn.Timeout()))
+	return err
+}
+
+func every(ctx context.Context, period time.Duration, f func()) {
+	ticker := time.NewTicker(period)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+			f()
+		}
+	}
+}

@@ -1,0 +1,68 @@
+package fallback
+
+import (
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+)
+
+// slotEnd returns the end of the run of charges in the same slot as from.
+func (s *Store) slotEnd(r *Request, from int) int {
+	slot, to := s.redis.Slot(r.Charges[from].Key), from+1
+	for to < len(r.Charges) && s.redis.Slot(r.Charges[to].Key) == slot {
+		to++
+	}
+	return to
+}
+
+// doAcrossSlots decides a request that no one script can. The slots are asked
+// side by side, so a frozen shard uses up no other's time, and a denial in one
+// refunds the others.
+func (s *Store) doAcrossSlots(r *Request) {
+	var (
+		asked   sync.WaitGroup
+		mu      sync.Mutex
+		charged []part
+	)
+	r.Allowed, r.Source = true, Redis
+	for from, to := 0, 0; from < len(r.Charges); from = to {
+		to = s.slotEnd(r, from)
+		p := r.part(from, to)
+		asked.Go(func() {
+			allowed, source := s.apply(r.op, p, r.start)
+			mu.Lock()
+			defer mu.Unlock()
+			r.Allowed, r.Source = r.Allowed && allowed, max(r.Source, source)
+			if allowed && r.op == buckets.Take {
+				charged = append(charged, p)
+			}
+		})
+	}
+	asked.Wait()
+	if !r.Allowed {
+		s.refund(charged, r.start.Add(s.conn.Timeout()))
+	}
+}
+
+// refund gives the parts' costs back. It waits until the deadline; a refund
+// still on its way then goes on alone.
+func (s *Store) refund(parts []part, deadline time.Time) {
+	done := make(chan struct{}, len(parts))
+	for _, p := range parts {
+		own := part{slices.Clone(p.charges), slices.Clone(p.notes)}
+		go func() {
+			s.apply(buckets.Refund, own, s.now())
+			done <- struct{}{}
+		}()
+	}
+	late := time.After(time.Until(deadline))
+	for range parts {
+		select {
+		case <-done:
+		case <-late:
+			return
+		}
+	}
+}

@@ -1,0 +1,130 @@
+// Package fallback keeps checks answered when Redis is not.
+//
+// Its [Store] asks Redis and remembers each key's last answer in an LRU. When a
+// node fails, that node's keys carry on from those balances, each daemon
+// spending only its share, and what they spend is charged to Redis afterwards.
+// Without Redis the same LRU is the only store.
+package fallback
+
+import (
+	"log/slog"
+	"sync/atomic"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/redisconn"
+)
+
+// Options configure a Store.
+type Options struct {
+	Conn    *redisconn.Conn     // nil keeps everything in memory
+	Observe func(time.Duration) // told the length of each round trip for checks
+	ID      string              // this daemon's, unique in the fleet
+	MaxKeys int
+	Now     func() time.Time
+	Log     *slog.Logger
+}
+
+// A Store decides requests. With Redis, [Store.Run] must be running.
+type Store struct {
+	conn  *redisconn.Conn
+	redis *buckets.Redis
+	id    string
+	now   func() time.Time
+	epoch time.Time
+
+	cache    *cache
+	breakers breakers
+	fleet    census
+	split    atomic.Bool
+	skew     atomic.Int64 // Redis's clock less the local one, in microseconds
+}
+
+// New returns a store whose daemons split each limit in an outage.
+func New(o Options) *Store {
+	s := &Store{conn: o.Conn, id: o.ID, now: o.Now, epoch: o.Now(), cache: newCache(o.MaxKeys)}
+	s.breakers.log = o.Log
+	s.split.Store(true)
+	if o.Conn != nil {
+		s.redis = buckets.NewRedis(o.Conn, o.Observe)
+	}
+	return s
+}
+
+// SetSplit chooses whether an outage leaves this daemon its share of each
+// limit, or all of it.
+func (s *Store) SetSplit(split bool) { s.split.Store(split) }
+
+// Do decides the request, within the Redis timeout from its start.
+func (s *Store) Do(r *Request) {
+	whole := r.part(0, len(r.Charges))
+	switch {
+	case s.redis == nil:
+		r.Allowed, r.Source = s.applyLocal(r.op, whole, Memory, false), Memory
+	case s.slotEnd(r, 0) == len(r.Charges):
+		r.Allowed, r.Source = s.apply(r.op, whole, r.start)
+	default:
+		s.doAcrossSlots(r)
+	}
+}
+
+// apply decides one slot's charges in Redis if it can, and else from memory.
+func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, source Source) {
+	owe, key := true, p.charges[0].Key
+	if b := s.breaker(key); !b.open.Load() {
+		s.collect(p)
+		allowed, now, err := s.redis.Apply(op, p.charges, start.Add(s.conn.Timeout()))
+		if err == nil {
+			b.succeed()
+			s.remember(op, p, allowed, now)
+			return allowed, Redis
+		}
+		b.fail(key, start, s.now(), err)
+		// What Redis may have charged already must not be charged again.
+		if owe = !redisconn.MayHaveRun(err); owe {
+			s.restore(p)
+		}
+	}
+	return s.applyLocal(op, p, Fallback, owe), Fallback
+}
+
+func (s *Store) breaker(key buckets.Key) *breaker {
+	return s.breakers.of(s.conn.Node(s.redis.Slot(key)))
+}
+
+// micros converts t to Unix microseconds by the monotonic clock, so that a
+// step of the wall clock neither refills nor stalls a bucket.
+func (s *Store) micros(t time.Time) int64 {
+	return s.epoch.UnixMicro() + t.Sub(s.epoch).Microseconds()
+}
+
+// Source returns what is deciding checks now: Fallback if any node is failing.
+func (s *Store) Source() Source {
+	switch {
+	case s.redis == nil:
+		return Memory
+	case s.breakers.failing.Load() > 0:
+		return Fallback
+	}
+	return Redis
+}
+
+// Health is the state of a Store.
+type Health struct {
+	Source    Source
+	Outages   []Outage
+	Instances int
+	Keys      int
+	Evictions int64
+}
+
+// Health returns the store's state.
+func (s *Store) Health() Health {
+	return Health{
+		Source:    s.Source(),
+		Outages:   s.breakers.outages(),
+		Instances: s.Instances(),
+		Keys:      s.cache.len(),
+		Evictions: s.cache.evictions.Load(),
+	}
+}

@@ -1,0 +1,158 @@
+// Package config reads config.toml. It accepts a file as people save and write
+// it, and reports every fault with its line.
+package config
+
+import (
+	"fmt"
+	"io"
+	"log/slog"
+	"net/netip"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/redisconn"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+const maxFileSize = 4 << 20
+
+// DefaultPolicy is the policy of a check that names none.
+const DefaultPolicy = "default"
+
+// A Config is a valid configuration, with defaults filled in.
+type Config struct {
+	Server   Server
+	Redis    redisconn.Options // URL is "" without Redis
+	Fallback Fallback
+	Targets  []Target // in the file's order
+	Policies []Policy // in the file's order; never empty
+}
+
+// Server is the [server] section.
+type Server struct {
+	Listen          string
+	APIToken        string
+	AdminToken      string
+	Headers         Headers
+	TrustedProxies  []netip.Prefix
+	TLSCert, TLSKey string
+	LogLevel        slog.Level
+	LogJSON         bool
+}
+
+// Headers says which families of rate-limit headers to send.
+type Headers struct{ XRateLimit, IETF, IETF06 bool }
+
+// Fallback is the [fallback] section.
+type Fallback struct {
+	MaxKeys int
+	Split   bool
+}
+
+// A Target is a protected service, and how to read its signals.
+type Target struct {
+	controller.Target
+	Specs []sampler.Spec // as in Signals
+}
+
+// A Policy is a set of limits that all apply to a key.
+type Policy struct {
+	Name        string
+	Target      string // "" for fixed limits
+	Priority    controller.Priority
+	OnOutage    fallback.Mode
+	Shadow      bool
+	ByAddress   bool
+	KeyHeader   string
+	RetryJitter time.Duration
+	Exempt      []string          // patterns, unless ByAddress
+	ExemptNets  []netip.Prefix    // if ByAddress
+	Overrides   map[string]string // policy names by key; addresses as ClientNet writes them
+	Limits      []Limit
+}
+
+// A Limit is a limit as configured, at scale 1.
+type Limit struct {
+	buckets.Limit
+	Name     string
+	Adaptive bool
+}
+
+// Overrides are settings from flags and the environment, which beat the file.
+// A nil field leaves the file's.
+type Overrides struct{ Listen, RedisURL, APIToken, AdminToken *string }
+
+// Load reads the file at path. Faults in it come back as [Faults].
+func Load(path string, o Overrides) (*Config, error) {
+	data, err := ReadFile(path)
+	if err != nil {
+		return nil, err
+	}
+	return Parse(path, data, o)
+}
+
+// ReadFile reads a file of at most 4 MiB.
+func ReadFile(path string) ([]byte, error) {
+	f, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer f.Close()
+	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
+	if err == nil && len(data) > maxFileSize {
+		err = fmt.Errorf("%s is larger than 4 MiB", path)
+	}
+	return data, err
+}
+
+// Parse reads the content of the file at path. No content gives the defaults.
+// Relative paths in it start from the file's folder.
+func Parse(path string, data []byte, o Overrides) (*Config, error) {
+	faults := &Faults{Path: path}
+	tree := parseTree(data, faults)
+	if tree == nil {
+		return nil, faults
+	}
+	root := &table{node: tree, faults: faults, dir: filepath.Dir(path)}
+	c := &Config{
+		Server:   readServer(root.table("server"), o),
+		Redis:    readRedis(root.table("redis"), o),
+		Fallback: readFallback(root.table("fallback")),
+	}
+	for name, t := range root.table("targets").named() {
+		c.Targets = append(c.Targets, readTarget(name, t))
+	}
+	c.Policies = readPolicies(root.table("policies"), c.Targets)
+	root.finish()
+	if len(faults.List) > 0 {
+		return nil, faults
+	}
+	return c, nil
+}
+
+// NeedsRestart lists the settings that differ in next and that a reload cannot change.
+func (c *Config) NeedsRestart(next *Config) (settings []string) {
+	for _, s := range []struct {
+		name    string
+		changed bool
+	}{
+		{"server.listen", c.Server.Listen != next.Server.Listen},
+		{"server.tls_cert", (c.Server.TLSCert == "") != (next.Server.TLSCert == "")},
+		{"server.log_format", c.Server.LogJSON != next.Server.LogJSON},
+		{"redis.url", c.Redis.URL != next.Redis.URL},
+		{"redis.mode", c.Redis.Mode != next.Redis.Mode},
+		{"redis.timeout", c.Redis.Timeout != next.Redis.Timeout},
+		{"redis.prefix", c.Redis.Prefix != next.Redis.Prefix},
+		{"redis.ca_file", c.Redis.CAFile != next.Redis.CAFile},
+		{"fallback.max_keys", c.Fallback.MaxKeys != next.Fallback.MaxKeys},
+	} {
+		if s.changed {
+			settings = append(settings, s.name)
+		}
+	}
+	return settings
+}

@@ -1,0 +1,87 @@
+package config
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+)
+
+// Faults is everything that is wrong with a file.
+type Faults struct {
+	Path string
+	List []Fault // by line
+}
+
+// A Fault is one mistake. Line is 0 when it is not in the file.
+type Fault struct {
+	Line    int
+	Message string
+}
+
+const maxFaults = 1000
+
+func (f *Faults) add(line int, message string) {
+	if len(f.List) == maxFaults {
+		return
+	}
+	i, _ := slices.BinarySearchFunc(f.List, line+1, func(f Fault, line int) int { return f.Line - line })
+	f.List = slices.Insert(f.List, i, Fault{line, message})
+}
+
+// Error gives one fault a line, as path:line: message.
+func (f *Faults) Error() string {
+	lines := make([]string, len(f.List))
+	for i, fault := range f.List {
+		lines[i] = fault.Message
+		if fault.Line > 0 {
+			lines[i] = fmt.Sprintf("%s:%d: %s", f.Path, fault.Line, fault.Message)
+		}
+	}
+	return strings.Join(lines, "\n")
+}
+
+// Suggest names the choice nearest to a wrong word, or else all the choices.
+func Suggest(word string, choices []string) string {
+	const maxListed, maxWord = 12, 64
+	best, least := "", len(word)/3+2
+	for _, choice := range choices {
+		if len(word) > maxWord {
+			break
+		}
+		d := distance(strings.ToLower(word), strings.ToLower(choice))
+		if len(word) >= 3 && strings.Contains(choice, word) {
+			d = min(d, 2)
+		}
+		if d < least {
+			best, least = choice, d
+		}
+	}
+	switch {
+	case best != "":
+		return fmt.Sprintf("did you mean %q?", best)
+	case len(choices) == 0:
+		return "none is defined"
+	case len(choices) > maxListed:
+		return "use one of " + strings.Join(choices[:maxListed], ", ") + ", …"
+	}
+	return "use one of " + strings.Join(choices, ", ")
+}
+
+// distance is the Levenshtein distance.
+func distance(a, b string) int {
+	row := make([]int, len(b)+1)
+	for j := range row {
+		row[j] = j
+	}
+	for i := range len(a) {
+		diagonal := row[0]
+		row[0] = i + 1
+		for j := range len(b) {
+			if a[i] != b[j] {
+				diagonal++
+			}
+			diagonal, row[j+1] = row[j+1], min(diagonal, row[j]+1, row[j+1]+1)
+		}
+	}
+	return row[len(b)]
+}

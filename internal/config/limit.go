@@ -1,0 +1,85 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+)
+
+const maxLimits = 8
+
+// readLimits reads a policy's limits. Target is nil for fixed ones.
+func readLimits(policy *table, target *Target) (limits []Limit) {
+	items := policy.list("limits")
+	if len(items) == 0 || len(items) > maxLimits {
+		policy.faultf("limits", `a policy needs 1 to %d limits, as in limits = [{ rate = "100/s" }]`, maxLimits)
+	}
+	for i, item := range items {
+		if item.fields == nil {
+			policy.faults.add(item.line, policy.pathTo("limits")+`: each limit is a table, such as { rate = "100/s" }`)
+			continue
+		}
+		t := policy.child(fmt.Sprintf("%s[%d]", policy.pathTo("limits"), i+1), item)
+		l, ok := readLimit(t, target)
+		if !ok {
+			continue
+		}
+		sameName := func(other Limit) bool { return other.Name == l.Name }
+		if !t.has("name") && slices.ContainsFunc(limits, sameName) {
+			l.Name += "-" + l.Algorithm.String() // only its label: the state already differs
+		}
+		if slices.ContainsFunc(limits, func(other Limit) bool { return sameName(other) || other.SharesState(&l.Limit) }) {
+			t.faultf("name", "would share its name, and so its count, with an earlier limit: give each a name of its own")
+		}
+		limits = append(limits, l)
+	}
+	return limits
+}
+
+func readLimit(t *table, target *Target) (l Limit, ok bool) {
+	if !t.has("rate") {
+		t.faultf("", `needs a rate, such as rate = "100/s"`)
+	}
+	r := read(t, "rate", rate{}, parseRate)
+	algorithm := read(t, "algorithm", buckets.TokenBucket, oneOf(
+		buckets.TokenBucket, buckets.LeakyBucket, buckets.FixedWindow, buckets.SlidingWindow, buckets.SlidingLog))
+	capacity := read(t, "burst", max(1, int64(r.count)), wholeIn(1, buckets.MaxCapacity))
+	l.Name = read(t, "name", periodName(r.period), parseName)
+	l.Adaptive = read(t, "adaptive", algorithm.IsBucket() && target != nil, oneOf(true, false))
+
+	minScale, maxScale := 1.0, 1.0
+	if l.Adaptive && target == nil {
+		t.faultf("adaptive", `needs a target to follow: add target = "…" to the policy, or remove it`)
+	} else if l.Adaptive {
+		minScale, maxScale = target.MinScale, target.MaxScale
+	}
+	if !algorithm.IsBucket() && t.has("burst") {
+		t.faultf("burst", "a %s has no burst, as its whole count can be spent at once: remove it, or use a token_bucket", algorithm)
+	}
+	largest := float64(capacity) * maxScale
+	switch {
+	case r.count == 0:
+		return l, false
+	case !algorithm.IsBucket() && r.count != math.Trunc(r.count):
+		t.faultf("rate", `a %s counts whole requests: use a longer period, as in "1/2s"`, algorithm)
+	case algorithm == buckets.SlidingLog && largest > buckets.MaxLogCapacity:
+		t.faultf("rate", "a sliding_log holds at most %d entries, and this one could need %.0f: use a sliding_window", buckets.MaxLogCapacity, largest)
+	case largest > buckets.MaxCapacity:
+		t.faultf("rate", "at max_scale the capacity would pass 1,000,000,000: count in larger units")
+	case float64(capacity)/r.count*float64(r.period) > float64(buckets.MaxPeriod):
+		t.faultf("rate", "the bucket would take more than 366 days to fill: raise the rate, or lower the burst")
+	}
+	l.Limit = buckets.NewLimit(l.Name, algorithm, r.count, r.period, capacity, minScale)
+	return l, true
+}
+
+// periodName names a limit that has none, so that its state survives a new
+// count and a reordering. It is stored, and must never change.
+func periodName(period time.Duration) string {
+	words := map[time.Duration]string{time.Second: "second", time.Minute: "minute", time.Hour: "hour", 24 * time.Hour: "day"}
+	return cmp.Or(words[period], formatPeriod(period))
+}

@@ -1,0 +1,64 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+// Summary says what the configuration means. It holds no secret and no key.
+func (c *Config) Summary() string {
+	var b strings.Builder
+	line := func(format string, args ...any) { fmt.Fprintf(&b, format+"\n", args...) }
+	when := func(on bool, yes, no string) string {
+		if on {
+			return yes
+		}
+		return no
+	}
+
+	s := c.Server
+	line("Serves %s://%s, %s; /admin is %s.", when(s.TLSCert != "", "https", "http"), s.Listen,
+		when(s.APIToken != "", "with a token", "without a token"), when(s.AdminToken != "", "on", "off"))
+	if c.Redis.URL == "" {
+		line("Counts in memory, for up to %d keys.", c.Fallback.MaxKeys)
+	} else {
+		line("Counts in Redis (%s) at %s, under %q, waiting at most %v.", c.Redis.Mode, c.Redis.Address(), c.Redis.Prefix, c.Redis.Timeout)
+		line("In an outage each daemon enforces %s, for up to %d keys.", when(c.Fallback.Split, "its share of a limit", "the full limit"), c.Fallback.MaxKeys)
+	}
+	for _, t := range c.Targets {
+		line("\nTarget %s: scales from %g to %g, every %v", t.Name, t.MinScale, t.MaxScale, t.Interval)
+		for _, spec := range t.Specs {
+			line("  %s", describeSignal(spec))
+		}
+		if len(t.Specs) == 0 {
+			line("  no signals: only a pin moves its limits")
+		}
+	}
+	for _, p := range c.Policies {
+		line("\nPolicy %s: %s%s%s", p.Name,
+			when(p.Target == "", "fixed", fmt.Sprintf("protects %s at %s priority", p.Target, p.Priority)),
+			when(p.Shadow, ", in shadow mode", ""), when(c.Redis.URL != "", ", on_outage "+p.OnOutage.String(), ""))
+		for _, l := range p.Limits {
+			line("  %s: %s per %s, %s%s, %s", l.Name, strconv.FormatFloat(l.Count, 'f', -1, 64), periodName(l.Period), l.Algorithm,
+				when(l.Algorithm.IsBucket(), fmt.Sprintf(" of %d", l.Capacity), ""), when(l.Adaptive, "adaptive", "fixed"))
+		}
+		if exempt := len(p.Exempt) + len(p.ExemptNets); p.ByAddress || p.KeyHeader != "" || exempt+len(p.Overrides) > 0 {
+			line("  keys: %s; /auth reads %s; %d exempt, %d overridden", when(p.ByAddress, "addresses", "text"),
+				cmp.Or(p.KeyHeader, "the client's address"), exempt, len(p.Overrides))
+		}
+	}
+	return b.String()
+}
+
+func describeSignal(spec sampler.Spec) string {
+	name := spec.Name
+	if spec.Kind == controller.Latency && spec.Percentile > 0 {
+		name += fmt.Sprintf(" p%g", spec.Percentile)
+	}
+	return fmt.Sprintf("%s, from %s, stays under %s", name, spec.Source, spec.Kind.Format(spec.Threshold))
+}

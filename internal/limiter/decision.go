@@ -1,0 +1,138 @@
+package limiter
+
+import (
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/fallback"
+)
+
+// A Reason says why a check was allowed or denied.
+type Reason uint8
+
+// The reasons. Those before Limited allow.
+const (
+	OK Reason = iota
+	Exempt
+	Shadow
+	Limited
+	Overload
+	CostExceedsLimit
+	StoreUnavailable
+	reasons
+)
+
+// String returns the reason's name in answers and metrics.
+func (r Reason) String() string {
+	return [...]string{"ok", "exempt", "shadow", "limited", "overload", "cost_exceeds_limit", "store_unavailable"}[r]
+}
+
+// Allows reports whether a check with this reason may go ahead.
+func (r Reason) Allows() bool { return r < Limited }
+
+// overloadRetry is the wait that a shed request is told. Nothing can promise
+// room by then, but the budget will have moved several times.
+const overloadRetry = time.Second
+
+// A Decision answers a request. It describes the limit that denied it for
+// longest, or else the one closest to denying.
+type Decision struct {
+	Reason Reason
+	Source fallback.Source
+	*Scaled
+	Index int // of the limit described
+
+	Remaining  int64
+	Reset      time.Duration // until the whole capacity is free
+	Next       time.Duration // until more is available
+	RetryAfter time.Duration // 0 if allowed, or if waiting cannot help
+	Delay      time.Duration // the longest of any leaky bucket
+
+	fits int64 // how many more such requests the limit has room for
+}
+
+// Limit returns the limit described, as scaled.
+func (d *Decision) Limit() *buckets.Limit { return &d.Limits[d.Index] }
+
+// LimitScale returns the factor on the limit described: 1 unless it is adaptive.
+func (d *Decision) LimitScale() float64 {
+	if d.Policy.Limits[d.Index].Adaptive {
+		return d.Scale
+	}
+	return 1
+}
+
+// tighter reports whether d is the one to describe, sooner than other.
+func (d *Decision) tighter(other *Decision) bool {
+	switch denies := !d.Reason.Allows(); {
+	case other.Scaled == nil:
+		return true
+	case denies == other.Reason.Allows():
+		return denies
+	case denies:
+		return d.RetryAfter > other.RetryAfter
+	case d.fits != other.fits:
+		return d.fits < other.fits
+	}
+	return d.Reset > other.Reset
+}
+
+// describe reads the store's outcome for the subjects that it was asked about.
+func describe(r *fallback.Request, subjects []subject) (d Decision) {
+	var delay time.Duration
+	next := 0
+	for _, s := range subjects {
+		for i := range s.Limits {
+			c := &r.Charges[next]
+			this := Decision{
+				Source: r.Source, Scaled: s.Scaled, Index: i,
+				Remaining: c.Remaining, Reset: c.Reset, Next: c.Next, fits: c.Remaining / max(1, s.cost),
+			}
+			if c.Denied {
+				this.Reason, this.RetryAfter = Limited, c.Next
+			}
+			if r.Unavailable(next) {
+				this.Reason = StoreUnavailable
+			}
+			if this.tighter(&d) {
+				d = this
+			}
+			delay, next = max(delay, c.Delay), next+1
+		}
+	}
+	if r.Allowed {
+		d.Delay = delay
+	}
+	return d
+}
+
+// oversized returns the denial of a cost that some limit could not hold even
+// when unused. If only scaling is in the way, the cost can pass later.
+func oversized(subjects []subject) (d Decision, found bool) {
+	for _, s := range subjects {
+		for i := range s.Limits {
+			switch {
+			case s.cost <= s.Limits[i].Capacity:
+			case s.cost > s.Policy.Limits[i].Capacity:
+				return Decision{Reason: CostExceedsLimit, Scaled: s.Scaled, Index: i}, true
+			default:
+				d, found = overload(s.Scaled, i), true
+			}
+		}
+	}
+	return d, found
+}
+
+func overload(s *Scaled, index int) Decision {
+	return Decision{Reason: Overload, Scaled: s, Index: index, Reset: overloadRetry, Next: overloadRetry, RetryAfter: overloadRetry}
+}
+
+// smallest returns the limit to describe when the store was not asked.
+func (s *Scaled) smallest() (index int) {
+	for i := range s.Limits {
+		if s.Limits[i].Capacity < s.Limits[index].Capacity {
+			index = i
+		}
+	}
+	return index
+}

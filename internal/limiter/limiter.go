@@ -1,0 +1,229 @@
+// Package limiter turns checks into decisions: it applies policies, asks the
+// targets' gates and the store, and picks the limit to describe.
+package limiter
+
+import (
+	"encoding/binary"
+	"math/rand/v2"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/config"
+)
+
+// A Check is a cost to one key under one policy. Its bytes are not kept.
+type Check struct {
+	Key    []byte
+	Policy []byte
+	Cost   int64
+	// Anonymous marks an address that stands in for a missing key. It counts
+	// apart from keys, so that no key can pose as an address.
+	Anonymous bool
+}
+
+// A Request is checks that pass or fail together. Using one again saves allocations.
+type Request struct {
+	Op     buckets.Op
+	Checks []Check // at least one
+
+	subjects []subject
+	enforced []subject
+	claims   []claim
+	store    fallback.Request
+}
+
+type claim struct {
+	controller.Claim
+	gate *controller.Gate
+	by   *Scaled
+}
+
+// A Limiter decides requests.
+type Limiter struct {
+	store *fallback.Store
+	rules atomic.Pointer[ruleSet]
+}
+
+// New returns a limiter without policies.
+func New(store *fallback.Store) *Limiter {
+	l := &Limiter{store: store}
+	l.rules.Store(&ruleSet{})
+	return l
+}
+
+// Configure replaces the policies. Gates are by target.
+func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controller.Gate) {
+	old, next := l.rules.Load(), &ruleSet{byName: map[string]*Policy{}}
+	for _, c := range policies {
+		p := &Policy{Policy: c, gate: gates[c.Target], counts: new(counts)}
+		if before := old.byName[c.Name]; before != nil {
+			p.counts = before.counts
+		}
+		next.list, next.byName[c.Name] = append(next.list, p), p
+	}
+	l.rules.Store(next)
+}
+
+// Policies returns the policies in the config's order.
+func (l *Limiter) Policies() []*Policy { return l.rules.Load().list }
+
+// Policy returns the named policy, or an [UnknownPolicyError].
+func (l *Limiter) Policy(name []byte) (*Policy, error) { return l.rules.Load().find(name) }
+
+// Decide answers a request that arrived at now. An error means that the request
+// is faulty, and nothing was charged.
+func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
+	if err := r.resolve(l.rules.Load()); err != nil {
+		return Decision{}, err
+	}
+	var d Decision
+	switch {
+	case len(r.enforced) == 0:
+	case r.Op > buckets.Peek:
+		d = l.ask(r, r.enforced, now)
+	default:
+		d = l.enforce(r, now)
+	}
+	if !d.Reason.Allows() {
+		if r.Op == buckets.Take {
+			d.Policy.counts[d.Reason][d.Source].Add(1)
+		}
+		if jitter := d.Policy.RetryJitter; jitter > 0 && d.RetryAfter > 0 {
+			d.RetryAfter += rand.N(jitter)
+		}
+		return d, nil
+	}
+
+	for i := range r.subjects {
+		s, source := &r.subjects[i], d.Source
+		switch {
+		case s.exempt:
+			s.reason, source = Exempt, l.store.Source()
+		case s.Policy.Shadow && r.Op <= buckets.Peek:
+			shadow := l.rehearse(r, i, now)
+			if s.reason, source = shadow.Reason, shadow.Source; d.Scaled == nil || shadow.Reason == Shadow {
+				shadow.Delay = d.Delay
+				d = shadow
+			}
+		}
+		if r.Op == buckets.Take {
+			s.Policy.counts[s.reason][source].Add(1)
+		}
+	}
+	if s := r.subjects[0]; d.Scaled == nil {
+		i := s.smallest()
+		d = Decision{Reason: Exempt, Source: l.store.Source(), Scaled: s.Scaled, Index: i, Remaining: s.Limits[i].Capacity}
+	}
+	return d, nil
+}
+
+// resolve finds the subjects. Checks of one key under one policy add up.
+func (r *Request) resolve(rules *ruleSet) error {
+	r.subjects, r.enforced = r.subjects[:0], r.enforced[:0]
+	for i := range r.Checks {
+		s, err := rules.resolve(&r.Checks[i])
+		if err != nil {
+			return err
+		}
+		if same := slices.IndexFunc(r.subjects, func(o subject) bool { return o.key == s.key && o.exempt == s.exempt }); same >= 0 {
+			r.subjects[same].cost += s.cost
+		} else {
+			r.subjects = append(r.subjects, s)
+		}
+	}
+	for _, s := range r.subjects {
+		if !s.exempt && (!s.Policy.Shadow || r.Op > buckets.Peek) {
+			r.enforced = append(r.enforced, s)
+		}
+	}
+	return nil
+}
+
+// enforce tries the cheapest denials first, so that neither a flood nor an
+// overload reaches Redis.
+func (l *Limiter) enforce(r *Request, now time.Time) Decision {
+	if d, found := oversized(r.enforced); found {
+		d.Source = l.store.Source()
+		return d
+	}
+	r.prepare(r.enforced, now)
+	r.claim()
+	take := r.Op == buckets.Take
+	if take && l.store.Denies(&r.store) {
+		for i := range r.claims {
+			r.claims[i].gate.Limited(&r.claims[i].Claim)
+		}
+		return describe(&r.store, r.enforced)
+	}
+	for i := range r.claims {
+		c := &r.claims[i]
+		if take && c.gate.Admit(&c.Claim, now) || !take && c.gate.WouldAdmit(&c.Claim, now) {
+			continue
+		}
+		r.giveBack(r.claims[:i])
+		d := overload(c.by, c.by.smallest())
+		d.Source = l.store.Source()
+		return d
+	}
+	if l.store.Do(&r.store); !r.store.Allowed {
+		r.giveBack(r.claims)
+	}
+	return describe(&r.store, r.enforced)
+}
+
+// rehearse decides a shadow policy's check on its own, so that it can deny
+// neither the request nor, through a budget, anyone else's.
+func (l *Limiter) rehearse(r *Request, i int, now time.Time) Decision {
+	d, found := oversized(r.subjects[i : i+1])
+	if d.Source = l.store.Source(); !found {
+		d = l.ask(r, r.subjects[i:i+1], now)
+	}
+	if !d.Reason.Allows() {
+		d.Reason = Shadow
+	}
+	d.RetryAfter = 0
+	return d
+}
+
+func (l *Limiter) ask(r *Request, subjects []subject, now time.Time) Decision {
+	r.prepare(subjects, now)
+	l.store.Do(&r.store)
+	return describe(&r.store, subjects)
+}
+
+func (r *Request) prepare(subjects []subject, now time.Time) {
+	r.store.Begin(r.Op, now)
+	for _, s := range subjects {
+		r.store.Add(s.key, s.Limits, s.cost, s.Policy.OnOutage)
+	}
+}
+
+// claim makes one claim on each target, as the request reaches it only once: at
+// its largest cost, for its last key, and at its lowest priority but normal.
+func (r *Request) claim() {
+	r.claims = r.claims[:0]
+	for _, s := range r.enforced {
+		if s.Policy.gate == nil || s.cost == 0 {
+			continue
+		}
+		i := slices.IndexFunc(r.claims, func(c claim) bool { return c.gate == s.Policy.gate })
+		if i < 0 {
+			i, r.claims = len(r.claims), append(r.claims, claim{gate: s.Policy.gate, Claim: controller.Claim{Priority: controller.Normal}})
+		}
+		c := &r.claims[i]
+		c.by, c.Key, c.Cost = s.Scaled, binary.LittleEndian.Uint64(s.key[:]), max(c.Cost, float64(s.cost))
+		if p := s.Policy.Priority; c.Priority == controller.Normal || p == controller.Low {
+			c.Priority = p
+		}
+	}
+}
+
+func (r *Request) giveBack(claims []claim) {
+	for i := 0; i < len(claims) && r.Op == buckets.Take; i++ {
+		claims[i].gate.Return(&claims[i].Claim)
+	}
+}

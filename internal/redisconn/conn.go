@@ -1,0 +1,117 @@
+// Package redisconn runs Lua scripts on one Redis, a Sentinel set or a
+// Cluster, at most once each.
+//
+// go-redis's Cluster client resends after a timeout, which would charge twice,
+// and hides which node failed. So this package keeps the slot map itself, over
+// one plain client for each node, and resends only what Redis has refused.
+package redisconn
+
+import (
+	"context"
+	"fmt"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// format is the version of everything stored, and part of every key.
+const format = "1"
+
+// A Conn is a connection to a Redis deployment. It dials when first used.
+type Conn struct {
+	opts   Options
+	prefix string
+	ends   endpoints
+	first  *Node // the only node, or a Cluster's first seed
+
+	slots      atomic.Pointer[[slotCount]*Node]
+	refreshing atomic.Bool
+	background sync.WaitGroup
+
+	mu     sync.Mutex
+	nodes  map[string]*Node
+	closed bool
+}
+
+// A Node is a server that fails on its own. Under Sentinel it is whichever
+// server is the master.
+type Node struct {
+	Name   string
+	client *redis.Client
+}
+
+// Open checks the options and returns a connection.
+func Open(o Options) (*Conn, error) {
+	ends, err := o.parse()
+	if err != nil {
+		return nil, fmt.Errorf("redis.url: %w", err)
+	}
+	if err := ends.tune(o); err != nil {
+		return nil, err
+	}
+	c := &Conn{opts: o, prefix: o.Prefix + ":" + format + ":", ends: ends, nodes: map[string]*Node{}}
+	if f := ends.failover; f != nil {
+		c.first = &Node{Name: f.MasterName, client: redis.NewFailoverClient(f)}
+		c.nodes[f.MasterName] = c.first
+		return c, nil
+	}
+	for _, seed := range ends.seeds {
+		c.nodeAt(seed)
+	}
+	c.first = c.nodeAt(ends.seeds[0])
+	return c, nil
+}
+
+// Prefix starts every key. It ends with the format version and a colon.
+func (c *Conn) Prefix() string { return c.prefix }
+
+// Timeout is the longest that a check may wait for Redis.
+func (c *Conn) Timeout() time.Duration { return c.opts.Timeout }
+
+// Clustered reports whether keys in one script call must share a slot.
+func (c *Conn) Clustered() bool { return c.opts.Mode == Cluster }
+
+// Node returns the node that is believed to serve a slot.
+func (c *Conn) Node(slot int) *Node {
+	if slots := c.slots.Load(); slots != nil && slots[slot] != nil {
+		return slots[slot]
+	}
+	return c.first
+}
+
+func (c *Conn) nodeAt(addr string) *Node {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	n := c.nodes[addr]
+	if n == nil {
+		opts := *c.ends.node
+		opts.Addr = addr
+		n = &Node{Name: addr, client: redis.NewClient(&opts)}
+		c.nodes[addr] = n
+	}
+	return n
+}
+
+// Close ends all connections.
+func (c *Conn) Close() {
+	c.mu.Lock()
+	c.closed = true
+	c.mu.Unlock()
+	c.background.Wait()
+	for _, n := range c.allNodes() {
+		_ = n.client.Close() // nothing is buffered
+	}
+}
+
+// RouteLibraryLog sends go-redis's process-wide log, a line for each failed
+// dial, to the debug level.
+func RouteLibraryLog(log *slog.Logger) { redis.SetLogger(libraryLog{log}) }
+
+type libraryLog struct{ log *slog.Logger }
+
+func (l libraryLog) Printf(ctx context.Context, format string, args ...any) {
+	l.log.DebugContext(ctx, "go-redis", "message", fmt.Sprintf(format, args...))
+}

@@ -1,0 +1,144 @@
+package redisconn
+
+import (
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"net/url"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+	"github.com/redis/go-redis/v9/maintnotifications"
+)
+
+// A Mode is a Redis topology.
+type Mode string
+
+// The topologies.
+const (
+	Single   Mode = "single"
+	Sentinel Mode = "sentinel"
+	Cluster  Mode = "cluster"
+)
+
+// Options say how to reach Redis.
+type Options struct {
+	URL     string
+	Mode    Mode
+	Timeout time.Duration
+	Prefix  string
+	CAFile  string // PEM roots for rediss://, in place of the system's
+}
+
+// Address returns the URL without its user, password and query, for logs.
+func (o Options) Address() string {
+	u, err := url.Parse(o.URL)
+	if err != nil {
+		return "(unreadable URL)"
+	}
+	return u.Scheme + "://" + u.Host + u.Path
+}
+
+// Check reports why the URL cannot be used in this mode. The error never
+// repeats a secret.
+func (o Options) Check() error {
+	_, err := o.parse()
+	return err
+}
+
+// endpoints holds failover for Sentinel, and otherwise node and its seeds.
+type endpoints struct {
+	failover *redis.FailoverOptions
+	node     *redis.Options
+	seeds    []string
+}
+
+func (o Options) parse() (e endpoints, err error) {
+	u, err := url.Parse(o.URL)
+	// A raw / ? or # in a password moves the rest of it into parts that errors quote.
+	if err != nil || u.Fragment != "" || (u.User == nil && u.Scheme != "unix" && strings.Contains(u.Path+u.Opaque, "@")) {
+		return e, errors.New("not a URL: write redis://user:password@host:port/db, and percent-encode any of / ? # @ % in the password")
+	}
+	if u.Scheme != "redis" && u.Scheme != "rediss" && u.Scheme != "unix" {
+		return e, errors.New("the URL must start with redis://, rediss:// or unix://")
+	}
+	query := u.Query()
+	for name := range query {
+		if strings.Contains(name, "@") {
+			return e, errors.New("not a URL: percent-encode the ? in the password as %3F")
+		}
+	}
+	switch {
+	case o.Mode == Sentinel:
+		return parseSentinel(o.URL)
+	case query.Has("master_name"):
+		return e, errors.New(`master_name needs mode = "sentinel"`)
+	case o.Mode == Cluster:
+		e.seeds = query["addr"]
+		query.Del("addr")
+		u.RawQuery = query.Encode()
+	}
+	if e.node, err = redis.ParseURL(u.String()); err != nil {
+		return e, err
+	}
+	if o.Mode == Cluster && (e.node.DB != 0 || u.Scheme == "unix") {
+		return e, errors.New("a Cluster has only database 0, and is reached over TCP")
+	}
+	e.seeds = append([]string{e.node.Addr}, e.seeds...)
+	return e, nil
+}
+
+func parseSentinel(rawURL string) (endpoints, error) {
+	f, err := redis.ParseFailoverURL(rawURL)
+	switch {
+	case err != nil:
+		return endpoints{}, err
+	case f.MasterName == "":
+		return endpoints{}, errors.New("a Sentinel URL needs ?master_name=NAME")
+	case f.RouteByLatency || f.RouteRandomly || f.ReplicaOnly:
+		return endpoints{}, errors.New("every check writes, so route_by_latency, route_randomly and replica_only cannot be used")
+	}
+	return endpoints{failover: f}, nil
+}
+
+const poolSize = 32
+
+// tune turns off every resend, which could charge twice, and bounds every wait.
+func (e endpoints) tune(o Options) error {
+	// A connection may take longer than a check waits: later checks use it.
+	dial := max(o.Timeout, time.Second)
+	if f := e.failover; f != nil {
+		f.MaxRetries, f.DialerRetries, f.ContextTimeoutEnabled = -1, 1, true
+		f.DialTimeout, f.ReadTimeout, f.WriteTimeout = dial, dial, dial
+		f.Protocol, f.DisableIdentity, f.PoolSize = 2, true, poolSize
+		return trust(f.TLSConfig, o.CAFile)
+	}
+	n := e.node
+	n.MaxRetries, n.DialerRetries, n.ContextTimeoutEnabled = -1, 1, true
+	n.DialTimeout, n.ReadTimeout, n.WriteTimeout = dial, dial, dial
+	n.Protocol, n.DisableIdentity, n.PoolSize = 2, true, poolSize
+	n.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
+	return trust(n.TLSConfig, o.CAFile)
+}
+
+func trust(config *tls.Config, caFile string) error {
+	if config == nil {
+		return nil
+	}
+	config.ServerName = "" // each node is verified under the name it is dialled by
+	if caFile == "" {
+		return nil
+	}
+	pem, err := os.ReadFile(caFile)
+	if err != nil {
+		return fmt.Errorf("redis.ca_file: %w", err)
+	}
+	config.RootCAs = x509.NewCertPool()
+	if !config.RootCAs.AppendCertsFromPEM(pem) {
+		return fmt.Errorf("redis.ca_file: no PEM certificate in %s", caFile)
+	}
+	return nil
+}

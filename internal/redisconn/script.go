@@ -1,0 +1,157 @@
+package redisconn
+
+import (
+	"context"
+	"errors"
+	"net"
+	"strings"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// A Script is Lua source and its digest.
+type Script struct{ source, sha string }
+
+// NewScript returns the script with this source.
+func NewScript(source string) *Script {
+	return &Script{source: source, sha: redis.NewScript(source).Hash()}
+}
+
+// A Call is one run of a script. Its keys share a slot.
+type Call struct {
+	Keys, Args []string
+
+	Reply *redis.Cmd // valid when Err is nil
+	Err   error
+}
+
+// Run runs a script on one key, within the connection's timeout.
+func (c *Conn) Run(ctx context.Context, s *Script, key string, args ...string) (*redis.Cmd, error) {
+	ctx, cancel := context.WithTimeout(ctx, c.opts.Timeout)
+	defer cancel()
+	call := Call{Keys: []string{key}, Args: args}
+	c.RunOn(ctx, c.Node(KeySlot(key)), s, []*Call{&call})
+	return call.Reply, call.Err
+}
+
+// RunOn sends the calls to node in one round trip. It sends one again only
+// when Redis says that it did not run.
+func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) {
+	if len(calls) == 1 {
+		calls[0].Reply = calls[0].command(ctx, "evalsha", s.sha)
+		calls[0].Err = node.client.Process(ctx, calls[0].Reply)
+	} else {
+		node.pipeline(ctx, calls, "evalsha", s.sha, false)
+	}
+	for _, call := range calls {
+		if call.Err != nil {
+			c.resend(ctx, node, s, call)
+		}
+	}
+}
+
+const (
+	maxResends = 8
+	// A slot in migration refuses calls until their keys are on one side.
+	migrationPause = 5 * time.Millisecond
+)
+
+func (c *Conn) resend(ctx context.Context, node *Node, s *Script, call *Call) {
+	home := node
+	for range maxResends {
+		refusal, asking := replyWords(call.Err), false
+		switch {
+		case refusal[0] == "NOSCRIPT":
+		case refusal[0] == "TRYAGAIN":
+			time.Sleep(migrationPause)
+			node = home
+		case (refusal[0] == "MOVED" || refusal[0] == "ASK") && len(refusal) == 3 && c.Clustered():
+			node, asking = c.nodeAt(resolve(refusal[2], node.Name)), refusal[0] == "ASK"
+			c.refreshSoon()
+		default:
+			if call.Err != nil {
+				c.refreshSoon()
+			}
+			return
+		}
+		if ctx.Err() != nil {
+			return
+		}
+		// The source goes along, as this node may not have seen the script.
+		node.pipeline(ctx, []*Call{call}, "eval", s.source, asking)
+	}
+}
+
+func (n *Node) pipeline(ctx context.Context, calls []*Call, verb, script string, asking bool) {
+	pipe := n.client.Pipeline()
+	if asking {
+		pipe.Do(ctx, "asking")
+	}
+	for _, call := range calls {
+		call.Reply = call.command(ctx, verb, script)
+		_ = pipe.Process(ctx, call.Reply) // only queues
+	}
+	_, err := pipe.Exec(ctx)
+	for _, call := range calls {
+		if call.Err = call.Reply.Err(); call.Err == nil && call.Reply.Val() == nil {
+			call.Err = err // the connection failed before this reply
+		}
+	}
+}
+
+func (call *Call) command(ctx context.Context, verb, script string) *redis.Cmd {
+	args := append(make([]any, 0, 3+len(call.Keys)+len(call.Args)), verb, script, len(call.Keys))
+	for i := range call.Keys {
+		args = append(args, &call.Keys[i]) // a pointer is boxed without allocating
+	}
+	for i := range call.Args {
+		args = append(args, &call.Args[i])
+	}
+	return redis.NewCmd(ctx, args...)
+}
+
+// replyWords splits an error reply from Redis. For any other error it gives
+// one empty word.
+func replyWords(err error) []string {
+	if reply, ok := errors.AsType[redis.Error](err); ok {
+		return strings.Split(reply.Error(), " ")
+	}
+	return []string{""}
+}
+
+type notRunError struct{ error }
+
+// NotRun marks err as the failure of a call that never left.
+func NotRun(err error) error { return notRunError{err} }
+
+// MayHaveRun reports whether a call that failed with err could have changed
+// anything in Redis.
+func MayHaveRun(err error) bool {
+	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
+		return false
+	}
+	_, marked := errors.AsType[notRunError](err)
+	refused := replyWords(err)[0] != "" && !strings.Contains(err.Error(), "user_script")
+	return !marked && !refused
+}
+
+// Explain puts the likely cause, in an operator's words, before err's text.
+func Explain(err error) string {
+	text := err.Error()
+	for _, known := range [...]struct{ sign, cause string }{
+		{"WRONGPASS", "wrong user name or password"},
+		{"NOAUTH", "Redis wants a password"},
+		{"NOPERM", "the ACL user lacks a permission"},
+		{"OOM ", "Redis is out of memory"},
+		{"READONLY", "Redis is a read-only replica"},
+		{"MOVED", `Redis is a Cluster, which needs mode = "cluster"`},
+		{"CROSSSLOT", `Redis is a Cluster, which needs mode = "cluster"`},
+		{"near '#'", "Redis is older than 7.0"},
+	} {
+		if strings.Contains(text, known.sign) {
+			return known.cause + ": " + text
+		}
+	}
+	return text
+}

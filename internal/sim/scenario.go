@@ -1,0 +1,87 @@
+// Package sim runs the real limiter and controller against a modelled service,
+// in virtual time. A run depends on nothing but its scenario.
+package sim
+
+import (
+	"time"
+
+	"github.com/adaptived/adaptived/internal/config"
+)
+
+// A Law is a way to set limits.
+type Law string
+
+// The laws. The last two are there for comparison.
+const (
+	Adaptive Law = "adaptived"
+	AIMD     Law = "AIMD"
+	Fixed    Law = "fixed limits"
+)
+
+// A Scenario is a service, its clients, and what happens to them.
+type Scenario struct {
+	Target   config.Target
+	Policies []config.Policy
+	Service  Service
+	Groups   []Group
+	Phases   []Phase
+	Daemons  []float64     // each one's share of the traffic; none means one daemon
+	Settle   time.Duration // into each phase, before it is measured
+	Seed     uint64
+}
+
+// A Service is workers behind one first-in, first-out queue.
+type Service struct {
+	Workers int
+	Time    time.Duration // the mean of a request's work
+	Spread  float64       // the sigma of its log-normal distribution
+	// FailFast refuses a request when as many are waiting as there are workers.
+	FailFast bool
+	// Memory goes from half to all of it as this many requests pile up.
+	MemoryRequests float64
+	// ReportEvery is how often it reports; 0 means 50 ms.
+	ReportEvery time.Duration
+}
+
+// Capacity is the requests a second that it can finish when whole.
+func (s Service) Capacity() float64 { return float64(s.Workers) / s.Time.Seconds() }
+
+// A Group is clients that behave alike. They arrive as a Poisson process.
+type Group struct {
+	Name   string
+	Policy string
+	Keys   int // 0 gives each request a key of its own
+	// The group's rate, as a share of the whole capacity, is Steady plus Surge
+	// times the phase's load.
+	Steady, Surge float64
+	Retries       int  // after a denial or a failure, 100 ms apart
+	Sticky        bool // all at the last daemon
+}
+
+// A Phase is a stretch of time with one load and capacity.
+type Phase struct {
+	Name     string
+	Length   time.Duration
+	Load     float64
+	Capacity float64 // the share of the workers that are left
+	Slowdown float64 // multiplies the work; 0 means 1
+
+	Pause      time.Duration // the service stands still for this long,
+	PauseEvery time.Duration // this often
+	CPU        float64       // at least this, whatever is admitted
+	Memory     float64       // likewise
+	Silent     bool          // no signal arrives
+	Dead       int           // this many of the first daemons are gone
+	NoRedis    bool          // the daemons cannot reach each other
+}
+
+// Overload returns the standard phases: calm, load times the capacity, the
+// capacity halved, and the capacity restored.
+func Overload(load float64, length time.Duration) []Phase {
+	return []Phase{
+		{Name: "calm", Length: length / 2, Load: 0.5, Capacity: 1},
+		{Name: "overload", Length: length, Load: load, Capacity: 1},
+		{Name: "halved", Length: length, Load: load, Capacity: 0.5},
+		{Name: "restored", Length: length, Load: load, Capacity: 1},
+	}
+}

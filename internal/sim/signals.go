@@ -1,0 +1,99 @@
+package sim
+
+import (
+	"slices"
+
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+// observed is what the service has done since its last report.
+type observed struct {
+	since     float64
+	busy      float64 // the service's total, at since
+	latencies []float64
+	failed    int
+	probes    []float64 // latencies of the probes that came back
+}
+
+// A delivery is a reading on its way, for a source that lags.
+type delivery struct {
+	due    float64
+	signal string
+	add    func(*controller.Reading)
+}
+
+// report turns what was observed into readings, for any one daemon.
+func (w *world) report() {
+	seen := w.seen
+	w.seen = observed{since: w.now, busy: w.service.busy}
+	if w.phase.Silent {
+		return
+	}
+	for _, spec := range w.Target.Specs {
+		w.deliveries = append(w.deliveries, delivery{w.now + spec.Lag.Seconds(), spec.Name, w.measure(spec, seen)})
+	}
+	to := w.alive()[w.random.IntN(len(w.alive()))]
+	w.deliveries = slices.DeleteFunc(w.deliveries, func(d delivery) bool {
+		if d.due > w.now {
+			return false
+		}
+		r := to.readings[d.signal]
+		d.add(&r)
+		to.readings[d.signal] = r
+		return true
+	})
+}
+
+func (w *world) measure(spec sampler.Spec, seen observed) func(*controller.Reading) {
+	switch {
+	case spec.Kind == controller.Latency && spec.Source == sampler.Probe:
+		return levels(w.probeLatencies(spec, seen)...)
+	case spec.Kind == controller.Latency && spec.Source == sampler.Prometheus && len(seen.latencies) > 0:
+		return levels(percentile(slices.Clone(seen.latencies), 95))
+	case spec.Kind == controller.Latency:
+		return func(r *controller.Reading) {
+			for _, l := range seen.latencies {
+				r.AddLatency(l)
+			}
+		}
+	case spec.Kind == controller.Errors:
+		return func(r *controller.Reading) {
+			r.AddErrors(float64(seen.failed), float64(seen.failed+len(seen.latencies)))
+		}
+	case spec.Kind == controller.CPU:
+		return levels(max(w.phase.CPU, (w.service.busy-seen.busy)/(w.now-seen.since)/float64(w.service.workers)))
+	case spec.Kind == controller.Memory:
+		return levels(w.memory())
+	}
+	return levels(float64(len(w.service.waiting)))
+}
+
+func levels(values ...float64) func(*controller.Reading) {
+	return func(r *controller.Reading) {
+		for _, v := range values {
+			r.AddLevel(v)
+		}
+	}
+}
+
+// probeLatencies gives what a prober reads: the probes that came back, or the
+// age of one that is already too slow, up to its timeout.
+func (w *world) probeLatencies(spec sampler.Spec, seen observed) []float64 {
+	if len(w.probes) > 0 && w.now-w.probes[0] > spec.Threshold {
+		return []float64{min(w.now-w.probes[0], spec.Timeout.Seconds())}
+	}
+	return seen.probes
+}
+
+func (w *world) memory() float64 {
+	used := 0.5
+	if w.Service.MemoryRequests > 0 {
+		used += 0.5 * float64(w.service.inside()) / w.Service.MemoryRequests
+	}
+	return min(1, max(used, w.phase.Memory))
+}
+
+func (w *world) probed() bool {
+	return slices.ContainsFunc(w.Target.Specs, func(s sampler.Spec) bool { return s.Source == sampler.Probe })
+}

@@ -1,0 +1,130 @@
+package sampler
+
+import (
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"net/url"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/adaptived/adaptived/controller"
+)
+
+const (
+	maxWaitingProbes = 32
+	maxProbeBody     = 1 << 20
+)
+
+// A prober sends one GET an interval, without waiting for earlier ones: a slow
+// service is when readings matter most.
+type prober struct {
+	spec   Spec
+	client *http.Client
+
+	mu      sync.Mutex
+	waiting []time.Time // starts of the probes that no later one has overtaken
+}
+
+func newProber(spec Spec) *prober { return &prober{spec: spec, client: newClient(spec.Timeout)} }
+
+// newClient talks to the given URL alone: it uses no proxy, and follows no redirect.
+func newClient(timeout time.Duration) *http.Client {
+	return &http.Client{
+		Timeout:       timeout,
+		Transport:     &http.Transport{MaxIdleConnsPerHost: maxWaitingProbes, IdleConnTimeout: time.Minute},
+		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
+	}
+}
+
+func (p *prober) run(ctx context.Context, s *Sampler) {
+	var probes sync.WaitGroup
+	defer p.client.CloseIdleConnections()
+	defer probes.Wait()
+	slots := make(chan struct{}, maxWaitingProbes)
+	ticker := time.NewTicker(s.interval)
+	defer ticker.Stop()
+	for {
+		select {
+		case slots <- struct{}{}:
+			probes.Go(func() {
+				p.probe(ctx, s)
+				<-slots
+			})
+		default:
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-ticker.C:
+		}
+	}
+}
+
+func (p *prober) probe(ctx context.Context, s *Sampler) {
+	p.mu.Lock()
+	start := time.Now()
+	p.waiting = append(p.waiting, start)
+	p.mu.Unlock()
+
+	status, err := p.get(ctx)
+	took := time.Since(start)
+
+	p.mu.Lock()
+	p.waiting = slices.DeleteFunc(p.waiting, func(t time.Time) bool { return !t.After(start) })
+	p.mu.Unlock()
+	if ctx.Err() != nil {
+		return
+	}
+	s.setFault(p.spec, withoutURL(err))
+	switch {
+	case p.spec.Kind == controller.Errors:
+		failed := 0.0
+		if err != nil || status >= http.StatusInternalServerError {
+			failed = 1
+		}
+		s.record(p.spec, func(r *controller.Reading) { r.AddErrors(failed, 1) })
+	case err == nil || took >= p.spec.Timeout: // a refusal says nothing about latency
+		s.record(p.spec, func(r *controller.Reading) { r.AddLevel(took.Seconds()) })
+	}
+}
+
+func (p *prober) get(ctx context.Context) (status int, err error) {
+	req, err := http.NewRequestWithContext(ctx, http.MethodGet, p.spec.URL, nil)
+	if err != nil {
+		return 0, err
+	}
+	req.Header.Set("User-Agent", "adaptived-probe")
+	resp, err := p.client.Do(req)
+	if err != nil {
+		return 0, err
+	}
+	defer resp.Body.Close()
+	_, err = io.Copy(io.Discard, io.LimitReader(resp.Body, maxProbeBody))
+	return resp.StatusCode, err
+}
+
+// withWaiting raises a latency to the age of a probe that is already too slow,
+// so that an overload shows before the probe returns.
+func (p *prober) withWaiting(r controller.Reading) controller.Reading {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if p.spec.Kind != controller.Latency || len(p.waiting) == 0 {
+		return r
+	}
+	if age := time.Since(p.waiting[0]).Seconds(); age > max(p.spec.Threshold, r.Max) {
+		r = controller.Reading{}
+		r.AddLevel(age)
+	}
+	return r
+}
+
+// withoutURL drops the URL from an error, as it may hold a secret.
+func withoutURL(err error) error {
+	if e, ok := errors.AsType[*url.Error](err); ok {
+		return e.Err
+	}
+	return err
+}

@@ -1,0 +1,99 @@
+package sampler
+
+import (
+	"time"
+
+	"github.com/adaptived/adaptived/controller"
+)
+
+// A Report is what one instance of a service says of itself.
+type Report struct {
+	Instance  string
+	Latencies []float64 // seconds, one for each request since its last report
+	Errors    int       // how many of those requests failed
+	CPU       *float64  // ratios; nil when not reported
+	Memory    *float64
+}
+
+const (
+	maxInstances = 1024
+	// An instance's level stands in for it until this long after its report.
+	levelLife = 2 * time.Second
+)
+
+// Report takes in a report made at now. Whatever is sent, a signal keeps only
+// a histogram, or one level for each of at most 1,024 instances.
+func (s *Sampler) Report(report Report, now time.Time) {
+	for _, spec := range s.specs {
+		if spec.Source != Reports {
+			continue
+		}
+		switch spec.Kind {
+		case controller.Latency:
+			s.record(spec, func(r *controller.Reading) {
+				for _, seconds := range report.Latencies {
+					r.AddLatency(seconds)
+				}
+			})
+		case controller.Errors:
+			requests := max(len(report.Latencies), report.Errors)
+			s.record(spec, func(r *controller.Reading) { r.AddErrors(float64(report.Errors), float64(requests)) })
+		case controller.CPU:
+			s.setLevel(spec, report.Instance, report.CPU, now)
+		case controller.Memory:
+			s.setLevel(spec, report.Instance, report.Memory, now)
+		case controller.Custom:
+		}
+	}
+}
+
+// levels holds each instance's latest level, so that one that reports often
+// counts no more than the others.
+type levels map[string]*level
+
+type level struct {
+	value  float64
+	at     time.Time
+	unread bool
+}
+
+func (s *Sampler) setLevel(spec Spec, instance string, value *float64, now time.Time) {
+	if value == nil {
+		return
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	l := s.levels[spec.Name]
+	if l == nil {
+		l = levels{}
+		s.levels[spec.Name] = l
+	}
+	if l[instance] == nil {
+		for other := range l {
+			if len(l) < maxInstances {
+				break
+			}
+			delete(l, other)
+		}
+	}
+	l[instance] = &level{*value, now, true}
+}
+
+// read returns all live instances' levels, if any of them is news.
+func (l levels) read() (r controller.Reading, news bool) {
+	var newest time.Time
+	for _, v := range l {
+		if v.at.After(newest) {
+			newest = v.at
+		}
+	}
+	for instance, v := range l {
+		if newest.Sub(v.at) > levelLife {
+			delete(l, instance)
+			continue
+		}
+		r.AddLevel(v.value)
+		news, v.unread = news || v.unread, false
+	}
+	return r, news
+}
