@@ -64,7 +64,7 @@ func (l *lane) do(slot int, op Op, charges []Charge, deadline time.Time) (reply 
 		return "", 0, err
 	}
 	if err := b.wait(deadline); err != nil {
-		return "", 0, err
+		return "", 0, call.Withdraw(err)
 	}
 	if call.Err != nil {
 		return "", 0, call.Err

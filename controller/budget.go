@@ -28,7 +28,7 @@ func step(t *Target, s state, in sample, dt float64, pin *Pin) state {
 	p := s.pressure(t)
 	atFloor := s.setBudget(t, p, dt)
 	s.share(&in)
-	s.rescale(t, p, &in.Counts, dt)
+	s.rescale(t, p, &in, dt)
 
 	lowest := min(s.Scales[High], s.Scales[Normal], s.Scales[Low])
 	switch {
@@ -56,7 +56,7 @@ func (s *state) observe(t *Target, readings map[string]Reading, dt float64) {
 		stale := t.stale(sig, tr, s.Clock)
 		switch {
 		case ok && stale:
-			tr = track{Bid: tr.Bid, Value: value}
+			tr = track{Bid: tr.Bid, Rest: tr.Rest}
 			fallthrough
 		case ok:
 			s.read(t, sig, &tr, r, value, dt)
@@ -69,11 +69,11 @@ func (s *state) observe(t *Target, readings map[string]Reading, dt float64) {
 }
 
 func (s *state) read(t *Target, sig Signal, tr *track, r Reading, value, dt float64) {
-	o := observation{sig: sig, value: value, now: s.Clock, since: dt, interval: t.Interval.Seconds(), ledger: s.Ledger}
+	o := observation{sig: sig, value: value, typical: r.meanUpTo(value), now: s.Clock, since: dt, interval: t.Interval.Seconds(), ledger: s.Ledger}
 	if tr.SeenAt > 0 {
 		o.since = s.Clock - tr.SeenAt
 	}
-	tr.confirm(sig, r, value, s.Clock)
+	tr.confirm(sig, r, value, s.Clock, o.interval)
 	bid := tr.law(o)
 	switch flow := s.Rates.total(); {
 	case tr.Bid > 0 && value < tr.setpoint(sig) && flow.demand() < 0.9*tr.Bid:
@@ -94,11 +94,14 @@ func (s *state) release(t *Target, dt float64) {
 		s.Slack = 0
 		return
 	}
-	if s.Slack += dt; s.Slack < releaseAfter {
-		return
+	if s.Slack += dt; s.Slack >= releaseAfter {
+		s.withdrawBids()
 	}
+}
+
+func (s *state) withdrawBids() {
 	for name, tr := range s.Tracks {
-		tr.Bid, tr.Raised = 0, 0
+		tr.Bid = 0
 		s.Tracks[name] = tr
 	}
 }
@@ -166,12 +169,8 @@ func (s *state) setBudget(t *Target, p pressure, dt float64) (atFloor bool) {
 // hold overrules the decision with an operator's pin.
 func (s *state) hold(pin *Pin) {
 	s.Phase, s.Scales = Pinned, [priorities]float64{pin.Scale, pin.Scale, pin.Scale}
-	if pin.Shed {
-		return
-	}
-	s.Budget, s.Shares = 0, [lanes]float64{}
-	for name, tr := range s.Tracks {
-		tr.Bid = 0
-		s.Tracks[name] = tr
+	if !pin.Shed {
+		s.Budget, s.Shares = 0, [lanes]float64{}
+		s.withdrawBids()
 	}
 }

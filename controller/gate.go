@@ -24,21 +24,25 @@ type Gate struct {
 	limited    bool
 	buckets    [lanes]laneBucket
 	heavyAbove [priorities]float64
+	cost       float64 // of a typical request
 	usage      sketch
 	seen       sample
 }
 
+// A laneBucket is shared by its lane and those before it.
 type laneBucket struct {
 	rate   float64
 	tokens float64 // may go below zero, so a large cost waits no longer than a small one
-	cost   float64 // of a typical request
 	at     time.Time
 }
 
-func (b *laneBucket) settle(now time.Time) {
+func (b *laneBucket) depth(cost float64) float64 {
+	return max(b.rate*burstSeconds, minBurst*max(1, cost))
+}
+
+func (b *laneBucket) settle(now time.Time, cost float64) {
 	if elapsed := now.Sub(b.at); elapsed > 0 {
-		depth := max(b.rate*burstSeconds, minBurst*max(1, b.cost))
-		b.tokens, b.at = min(depth, b.tokens+b.rate*elapsed.Seconds()), now
+		b.tokens, b.at = min(b.depth(cost), b.tokens+b.rate*elapsed.Seconds()), now
 	}
 }
 
@@ -47,6 +51,7 @@ type Claim struct {
 	Priority Priority
 	Key      uint64 // a hash of whom it is about
 	Cost     float64
+	Rate     float64 // the key's tightest adaptive limit at scale 1; 0 without one
 
 	lane int
 }
@@ -64,8 +69,7 @@ func (g *Gate) Admit(c *Claim, now time.Time) bool {
 		count.Shed += c.Cost
 		return false
 	}
-	b := &g.buckets[c.lane]
-	b.tokens, b.cost = b.tokens-c.Cost, toward(b.cost, c.Cost, 0.05)
+	g.spend(c.lane, c.Cost, now)
 	count.Admitted += c.Cost
 	g.usage.add(c.Key, c.Cost)
 	return true
@@ -75,14 +79,16 @@ func (g *Gate) Admit(c *Claim, now time.Time) bool {
 func (g *Gate) WouldAdmit(c *Claim, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.hasRoom(g.lane(c, g.usage.get(c.Key)), now)
+	return g.hasRoom(g.lane(c, g.usage.rate(c.Key)), now)
 }
 
 // Return undoes Admit for a request that was then denied.
 func (g *Gate) Return(c *Claim) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.buckets[c.lane].tokens += c.Cost
+	for i := c.lane; i < lanes; i++ {
+		g.buckets[i].tokens += c.Cost
+	}
 	g.seen.Counts[c.lane].Admitted -= c.Cost
 	g.seen.Counts[c.lane].Limited += c.Cost
 	g.usage.add(c.Key, -c.Cost)
@@ -97,13 +103,16 @@ func (g *Gate) Limited(c *Claim) {
 }
 
 func (g *Gate) offer(c *Claim) {
-	usage := g.usage.get(c.Key)
-	c.lane = g.lane(c, usage)
-	g.seen.Usage[c.Priority] += usage * c.Cost
+	rate, seen := g.usage.rate(c.Key), &g.seen.Usage[c.Priority]
+	c.lane = g.lane(c, rate)
+	seen.Rate += c.Cost * rate
+	if c.Rate > 0 {
+		seen.Scale += c.Cost * rate / c.Rate
+	}
 }
 
-func (g *Gate) lane(c *Claim, usage float64) int {
-	if usage < g.heavyAbove[c.Priority] {
+func (g *Gate) lane(c *Claim, rate float64) int {
+	if rate < g.heavyAbove[c.Priority] {
 		return lightLane(c.Priority)
 	}
 	return heavyLane(c.Priority)
@@ -113,8 +122,19 @@ func (g *Gate) hasRoom(lane int, now time.Time) bool {
 	if !g.limited {
 		return true
 	}
-	g.buckets[lane].settle(now)
+	g.buckets[lane].settle(now, g.cost)
 	return g.buckets[lane].tokens > 0
+}
+
+// spend takes cost from a lane and from all after it, so that those give way
+// to a burst at once and the total stays even. Their debt is bounded.
+func (g *Gate) spend(lane int, cost float64, now time.Time) {
+	g.cost = toward(g.cost, cost, 0.05)
+	for i := lane; g.limited && i < lanes; i++ {
+		b := &g.buckets[i]
+		b.settle(now, g.cost)
+		b.tokens = max(b.tokens-cost, min(b.tokens, -max(cost, b.depth(g.cost))))
+	}
 }
 
 // drain returns what was counted in the dt seconds since the last call.
@@ -145,7 +165,7 @@ func (g *Gate) set(scales, heavyAbove [priorities]float64, rates [lanes]float64,
 		if !g.limited {
 			b.tokens, b.at = 1, now
 		}
-		b.settle(now)
+		b.settle(now, g.cost)
 		b.rate = rates[i]
 	}
 	g.limited, g.heavyAbove = limited, heavyAbove

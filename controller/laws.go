@@ -3,17 +3,20 @@ package controller
 import "math"
 
 // Each law bids anchor × factor. The anchor is measured throughput, never the
-// previous bid, so nothing winds up while limits are not reached. The factor is
-// bounded: a queue drains at up to nine tenths of capacity.
+// previous bid, so nothing winds up while limits are not reached.
 const (
+	// minFactor lets a queue drain at up to nine tenths of capacity.
 	minFactor = 0.1
-	maxFactor = 1.5
+	// maxGrowth is how much a probing bid gains with each reading: twofold in 2.3 s.
+	// Faster would find spare capacity sooner, and overshoot it by more.
+	maxGrowth = 0.08
 )
 
 // An observation is one reading with its surroundings.
 type observation struct {
 	sig      Signal
 	value    float64
+	typical  float64 // of a latency: the mean, where value is a percentile
 	now      float64
 	since    float64 // the time since the signal's previous reading
 	interval float64
@@ -27,13 +30,6 @@ func (o observation) delay() float64 { return max(o.interval, o.since) + o.sig.L
 func (o observation) admitted() float64 {
 	end := o.now - o.sig.Lag.Seconds()
 	return (o.ledger.at(end) - o.ledger.at(end-o.since)) / o.since
-}
-
-// setpoint is where the law steers a signal: under its threshold by a margin
-// that suits how much the signal wanders.
-func (tr *track) setpoint(sig Signal) float64 {
-	base := [...]float64{CPU: 0.95, Memory: 0.95, Latency: 0.65, Errors: 0.5, Custom: 0.6}[sig.Kind]
-	return sig.Threshold * toward(base, 1, tr.Raised)
 }
 
 // law updates the track's measurements, and returns its bid.
@@ -57,25 +53,29 @@ func (tr *track) law(o observation) float64 {
 //
 // A request that finishes now with latency L was admitted L ago. So the ledger
 // says how much the service has finished, whose rate is its throughput, and how
-// much is still inside, which is the latency of a request admitted now. Acting
-// on that prediction, the law stops cutting before the queue runs dry. It needs
-// no count of completions, so probes, sampled reports and costs all work alike.
+// much is still inside, which gives the latency of a request admitted now.
+// Acting on that prediction, the law stops cutting before the queue runs dry. It
+// needs no count of completions, so probes, sampled reports and costs work alike.
 //
-// The gap to the setpoint closes over a horizon of three feedback delays: 0.75 s
-// by default, and longer for slow services, whose readings are noisier.
+// The gap to the setpoint closes over a horizon of three feedback delays, 0.75 s
+// by default, or of one threshold for a slow service. The noise in the
+// throughput is that of the latency, so a small threshold needs less smoothing.
 func (tr *track) queueLaw(o observation) float64 {
-	age := o.since/2 + o.sig.Lag.Seconds()
-	done := o.ledger.at(o.now - age - o.value)
 	horizon := max(3*o.delay(), o.sig.Threshold)
+	tr.watch(o, horizon)
+	age := o.since/2 + o.sig.Lag.Seconds() + o.typical
+	done := o.ledger.at(o.now - age)
+	k := weight(o.since, clamp(8*o.sig.Threshold, 0.7*o.delay(), 1.5*horizon))
 	if tr.SeenAt > 0 {
-		tr.Anchor = max(0, toward(tr.Anchor, (done-tr.Done)/o.since, weight(o.since, horizon)))
+		tr.Anchor = max(0, toward(tr.Anchor, (done-tr.Done)/o.since, k))
 	}
 	tr.Done = done
 	predicted := o.value
-	if tr.Anchor > 0 {
-		predicted = max(0, (o.ledger.total()-done)/tr.Anchor-age)
+	if tr.Anchor > 0 && tr.Room == 0 { // with room there is no queue to add to
+		tail := min(o.value-o.typical, o.sig.Threshold)
+		predicted = max(0, o.typical+tail+(o.ledger.total()-done)/tr.Anchor-age)
 	}
-	return tr.Anchor * tr.factor(o, (tr.setpoint(o.sig)-predicted)/horizon, horizon)
+	return tr.Anchor * tr.factor((tr.setpoint(o.sig)-predicted)/horizon, horizon, k)
 }
 
 // cpuLaw takes CPU as proportional to rate. A saturated CPU hides how far over
@@ -83,16 +83,18 @@ func (tr *track) queueLaw(o observation) float64 {
 func (tr *track) cpuLaw(o observation) float64 {
 	const saturated = 0.98
 	horizon := 2 * o.delay()
+	tr.watch(o, horizon)
 	if o.value < saturated {
-		tr.smooth(o, horizon)
-		return tr.Anchor * clamp(tr.setpoint(o.sig)/max(tr.Level, 0.01), minFactor, 2) * tr.nudge(o, horizon)
+		k := weight(o.since, horizon)
+		tr.Anchor, tr.Level = toward(tr.Anchor, o.admitted(), k), toward(tr.Level, o.value, k)
+		return tr.Anchor * clamp(tr.setpoint(o.sig)/max(tr.Level, 0.01), minFactor, 2)
 	}
 	tr.Level, tr.Anchor = o.value, o.admitted()
 	switch {
 	case tr.Bid == 0 || tr.Overs > 2 && o.now-tr.HalvedAt >= 0.9*o.delay():
 		tr.HalvedAt = o.now
 		return tr.Anchor / 2
-	case tr.Overs <= 2:
+	case tr.Overs <= 2: // perhaps a spike
 		return min(tr.Bid, tr.Anchor*tr.setpoint(o.sig))
 	}
 	return tr.Bid
@@ -102,66 +104,68 @@ func (tr *track) cpuLaw(o observation) float64 {
 // its capacity, and the bid is that plus the errors that the setpoint allows.
 func (tr *track) errorLaw(o observation) float64 {
 	horizon := 2 * o.delay()
+	tr.watch(o, horizon)
 	k := weight(o.since, horizon)
 	tr.Anchor = toward(tr.Anchor, o.admitted()*(1-o.value), k)
 	setpoint := tr.setpoint(o.sig)
-	return tr.Anchor * tr.factor(o, setpoint/(1-setpoint), horizon)
+	return tr.Anchor * tr.factor(setpoint/(1-setpoint), horizon, k)
 }
 
 // stockLaw is for what fills up and drains slowly, such as memory. The factor
-// ramps from 1 at the setpoint to its least at exhaustion, on the level that
-// the trend leads to, while a slow anchor finds the rate that holds it steady.
+// falls as the level that the trend leads to passes the setpoint and nears
+// exhaustion, while a slow anchor finds the rate that holds it steady.
 func (tr *track) stockLaw(o observation) float64 {
+	horizon := 4 * o.delay()
+	tr.watch(o, horizon)
 	setpoint := tr.setpoint(o.sig)
 	band := 2*o.sig.Threshold - setpoint
 	if o.sig.Kind == Memory {
 		band = max(1-setpoint, 0.1)
 	}
-	horizon := 4 * o.delay()
-	tr.Anchor = toward(tr.Anchor, o.admitted(), weight(o.since, horizon))
+	k := weight(o.since, horizon)
+	tr.Anchor = toward(tr.Anchor, o.admitted(), k)
 	tr.Level = toward(tr.Level, o.value, weight(o.since, o.delay()))
 	ahead := o.value + (o.value - tr.Level)
-	return tr.Anchor * tr.factor(o, 0.5*(setpoint-ahead)/band, horizon)
+	return tr.Anchor * tr.factor(0.5*(setpoint-ahead)/band, horizon, k)
 }
 
-func (tr *track) smooth(o observation, constant float64) {
-	k := weight(o.since, constant)
-	tr.Anchor, tr.Level = toward(tr.Anchor, o.admitted(), k), toward(tr.Level, o.value, k)
-}
-
-// factor turns a law's correction into a factor. Only trying finds capacity
-// that has come back, so while there is room the correction keeps doubling.
-func (tr *track) factor(o observation, correction, horizon float64) float64 {
-	tr.watch(o, horizon)
-	if correction > 0 && tr.Room > horizon {
-		correction *= math.Exp2(min(3*(tr.Room-horizon)/horizon, 20))
+// factor turns a law's correction into a factor, for an anchor that moves by k
+// with each reading. Only trying finds capacity that has come back, so once
+// there has been room for 1.5 horizons, the correction doubles four times a horizon.
+func (tr *track) factor(correction, horizon, k float64) float64 {
+	probing := max(0, tr.Room/horizon-1.5)
+	if correction > 0 {
+		correction *= math.Exp2(min(4*probing, 20))
 	}
-	return clamp(1+correction, minFactor, maxFactor)
+	growth := maxGrowth * clamp(probing/5, 1, 3) // still room after doubling: far below capacity
+	return clamp(1+correction, minFactor, 1+min(growth/k, 1))
 }
 
-// nudge only keeps the setpoint: a proportional law needs no probing.
-func (tr *track) nudge(o observation, horizon float64) float64 {
-	tr.watch(o, horizon)
-	return 1
+// setpoint is where the law steers a signal: under its threshold by a margin
+// that suits how much it wanders, yet above the level at which it rests.
+func (tr *track) setpoint(sig Signal) float64 {
+	share := [...]float64{CPU: 0.95, Memory: 0.95, Latency: 0.55, Errors: 0.5, Custom: 0.6}[sig.Kind]
+	return max(share*sig.Threshold, toward(tr.Rest, sig.Threshold, 0.35))
 }
 
-// watch times how long the signal stays under its setpoint, or stuck above it.
-// One that stays between setpoint and threshold whatever is cut is simply
-// resting there, so the setpoint moves up to meet it, and later drifts back.
+// watch times how long the signal has had room, and learns where it rests: from
+// healthy times, and from its staying between setpoint and threshold whatever
+// is cut. Otherwise a service that is merely slow would be cut to the floor.
 func (tr *track) watch(o observation, horizon float64) {
 	setpoint := tr.setpoint(o.sig)
 	tr.Room, tr.Stuck = tr.Room+o.since, tr.Stuck+o.since
-	if o.value >= 0.9*setpoint || tr.Bid == 0 {
+	if o.value >= toward(tr.Rest, setpoint, 0.75) || tr.Bid == 0 {
 		tr.Room = 0
 	}
-	if o.value < 0.9*setpoint || o.value > o.sig.Threshold || tr.Bid == 0 {
+	if o.value < toward(tr.Rest, setpoint, 0.75) || o.value > o.sig.Threshold || tr.Bid == 0 {
 		tr.Stuck = 0
 	}
-	tr.Raised *= 1 - weight(o.since, 60*horizon)
-	if o.value <= setpoint {
-		tr.Stuck = 0
-	}
-	if tr.Stuck > 3*horizon {
-		tr.Raised, tr.Stuck = toward(tr.Raised, 1, 0.5), 0
+	switch {
+	case o.value < tr.Rest:
+		tr.Rest = toward(tr.Rest, o.value, weight(o.since, 2*horizon))
+	case tr.Bid == 0 && o.value <= o.sig.Threshold:
+		tr.Rest = toward(tr.Rest, o.value, weight(o.since, 4*horizon))
+	case tr.Stuck > 3*horizon && o.value > setpoint:
+		tr.Rest, tr.Stuck = toward(tr.Rest, o.value, 0.5), 0
 	}
 }

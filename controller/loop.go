@@ -38,6 +38,9 @@ type Loop struct {
 	misses  int     // intervals in a row without the board
 	stepped bool
 
+	pinning   sync.Mutex // held across the board's calls, so a read cannot undo a newer pin
+	pinUnsent bool
+
 	mu      sync.Mutex
 	target  *Target
 	state   state
@@ -80,17 +83,46 @@ func (l *Loop) SetTarget(t Target) {
 	l.target = &t
 }
 
-// SetPin pins the scales on every daemon, or with nil lets them go.
+// SetPin pins the scales on every daemon, or with nil lets them go. If it
+// returns an error, the change holds here, and spreads once the board is back.
 func (l *Loop) SetPin(ctx context.Context, pin *Pin) error {
-	if l.board != nil {
-		if err := l.board.SetPin(ctx, encode(pin)); err != nil {
-			return err
-		}
+	l.pinning.Lock()
+	defer l.pinning.Unlock()
+	l.mu.Lock()
+	l.pin = pin
+	l.mu.Unlock()
+	l.pinUnsent = l.board != nil
+	return l.sendPin(ctx)
+}
+
+// sendPin stores a pin that the board lacks. The caller holds l.pinning.
+func (l *Loop) sendPin(ctx context.Context) error {
+	if !l.pinUnsent {
+		return nil
+	}
+	l.mu.Lock()
+	pin := l.pin
+	l.mu.Unlock()
+	err := l.board.SetPin(ctx, encode(pin))
+	l.pinUnsent = err != nil
+	return err
+}
+
+// readBoard returns the board's record, and takes over its pin.
+func (l *Loop) readBoard(ctx context.Context, gap time.Duration) (Record, error) {
+	l.pinning.Lock()
+	defer l.pinning.Unlock()
+	if err := l.sendPin(ctx); err != nil {
+		return Record{}, err
+	}
+	record, err := l.board.Read(ctx, gap)
+	if err != nil {
+		return Record{}, err
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.pin = pin
-	return nil
+	l.pin, _ = decode[*Pin](record.Pin)
+	return record, nil
 }
 
 // Run calls Tick on the real clock until ctx ends.
@@ -138,7 +170,7 @@ func (l *Loop) publish(ctx context.Context, t *Target, now time.Time) bool {
 	l.mine = l.gate.drain(l.dt)
 	l.mine.Daemons, l.mine.Readings = 1, l.read()
 	for p := range l.mine.Usage {
-		l.mine.Usage[p] /= l.part // as if its keys were as busy on the other daemons
+		l.mine.Usage[p] = l.mine.Usage[p].times(1 / l.part) // as if its keys were as busy on the other daemons
 	}
 	l.rates.follow(&l.mine.Counts, l.dt)
 	if l.board == nil {
@@ -162,19 +194,14 @@ func (l *Loop) publish(ctx context.Context, t *Target, now time.Time) bool {
 // decide takes the fleet's step if it is this daemon's turn. Otherwise it
 // adopts the stored decision, and reports whether that is still the old one.
 func (l *Loop) decide(ctx context.Context, t *Target, now time.Time, gap time.Duration) (pending bool) {
-	record, err := l.board.Read(ctx, gap)
+	record, err := l.readBoard(ctx, gap)
 	if err != nil {
 		l.miss(t, now)
 		return false
 	}
 	l.misses = 0
-	current, _ := l.current(now)
+	current, pin := l.current(now)
 	stored, found := decode[state](record.State)
-	pin, _ := decode[*Pin](record.Pin)
-	l.mu.Lock()
-	l.pin = pin
-	l.mu.Unlock()
-
 	if record.Turn.IsZero() {
 		if gap > 0 {
 			return true
@@ -200,7 +227,6 @@ func (l *Loop) decide(ctx context.Context, t *Target, now time.Time, gap time.Du
 	}
 	// Samples cover whole intervals, however late in this one the turn came.
 	dt = max(dt.Round(t.Interval), t.Interval)
-	_, pin = l.current(now)
 	next := step(t, current, merged, dt.Seconds(), pin)
 	l.adopt(t, next, now)
 	_ = l.board.Store(ctx, record.Turn, encode(&next)) // the next turn starts one step back
@@ -223,7 +249,7 @@ func (l *Loop) stepAlone(t *Target, now time.Time) {
 		in.Counts[i] = in.Counts[i].times(1 / l.part)
 	}
 	for p := range in.Usage {
-		in.Usage[p] /= l.part
+		in.Usage[p] = in.Usage[p].times(1 / l.part)
 	}
 	l.adopt(t, step(t, current, in, l.dt, pin), now)
 }
@@ -245,11 +271,14 @@ func (l *Loop) adopt(t *Target, s state, now time.Time) {
 		l.part = clamp(partOf(l.rates.total().offered(), s.Rates.total().offered(), 1, daemons), 0.001, 1)
 	}
 	rates, heavyAbove := s.Shares, s.HeavyAbove
+	var before float64 // what the earlier lanes are expected to take here
 	for i, share := range s.Shares {
-		rates[i] *= partOf(l.rates[i].demand(), s.Rates[i].demand(), 0.02*share, daemons)
+		part := partOf(l.rates[i].Admitted+l.rates[i].Shed, s.Rates[i].Admitted+s.Rates[i].Shed, 0.02*share, daemons)
+		rates[i] = before + share*part
+		before += min(share*part, l.rates[i].demand())
 	}
 	for p := range heavyAbove {
-		heavyAbove[p] *= l.part
+		heavyAbove[p] *= max(l.part, 1/daemons) // a quiet daemon may have only light keys
 	}
 	l.gate.set(s.Scales, heavyAbove, rates, s.Budget > 0, now)
 	l.stepped = true

@@ -80,6 +80,19 @@ func (r Reading) percentile(p float64) (seconds float64) {
 	return seconds
 }
 
+// meanUpTo returns the mean latency, with slower requests counted as limit so
+// that stragglers do not move it. Without latencies it returns limit.
+func (r Reading) meanUpTo(limit float64) float64 {
+	if len(r.Latencies) == 0 {
+		return limit
+	}
+	var sum float64
+	for _, bucket := range slices.Sorted(maps.Keys(r.Latencies)) { // in order, for the same rounding every time
+		sum += min(bucketMiddle(bucket), limit) * r.Latencies[bucket]
+	}
+	return sum / r.Requests
+}
+
 func bucketMiddle(bucket int) float64 {
 	return bucketZero * math.Pow(bucketGrowth, float64(bucket)+0.5)
 }

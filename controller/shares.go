@@ -15,7 +15,7 @@ const (
 func (s *state) share(in *sample) {
 	for p := range priorities {
 		if offered := in.Counts.of(p).offered(); offered > 0 {
-			s.HeavyAbove[p] = toward(s.HeavyAbove[p], heavyShare*in.Usage[p]/offered, 0.5)
+			s.HeavyAbove[p] = toward(s.HeavyAbove[p], heavyShare*in.Usage[p].Rate/offered, 0.5)
 		}
 	}
 	floor, left := laneFloor*s.Budget, s.Budget
@@ -44,20 +44,19 @@ const (
 // rescale moves each priority's scale until what passes its per-key limits
 // fits its share. The gate holds the budget meanwhile, so a scale can afford to
 // fall gently, and it rises at once when it leaves budget unused.
-func (s *state) rescale(t *Target, pr pressure, counts *flows, dt float64) {
+func (s *state) rescale(t *Target, pr pressure, in *sample, dt float64) {
 	var lower float64 // the demand of the priorities below
 	for i := range priorities {
 		p := priorities - 1 - i
 		scale, f := s.Scales[p], s.Rates.of(p)
 		share := s.Shares[lightLane(p)]
-		latest := counts.of(p).times(1 / dt)
+		latest := in.Counts.of(p).times(1 / dt)
+		s.Lately[p] = toward(s.Lately[p], latest.Admitted, weight(dt, usageMemory))
 		switch {
 		case pr.over && (lower == 0 || pr.overFor > shelter):
 			scale *= math.Pow(pressureDecay, dt)
 		case s.Budget > 0 && f.demand() > 1.1*share && latest.demand() > share:
-			// The more the limits already deny, the nearer the scale is to fitting.
-			unfit := f.Shed / (f.Shed + f.Limited + 1e-9)
-			scale *= math.Pow(fitDecay, dt*unfit)
+			scale = clamp(s.fit(p, in), scale*math.Pow(fitDecay, dt), max(scale, min(1, scale*math.Pow(regrowth, dt))))
 		case pr.over:
 		case scale < 1:
 			scale = min(1, scale*growth(latest, share, dt))
@@ -69,6 +68,16 @@ func (s *state) rescale(t *Target, pr pressure, counts *flows, dt float64) {
 		s.Scales[p] = clamp(scale, t.MinScale, t.MaxScale)
 		lower += f.demand()
 	}
+}
+
+// fit returns the scale at which the heavy keys' limits add up to their share.
+//
+// It is worked out from what those keys are admitted, because feeling for it
+// would oscillate: saved-up tokens hide a scale that has gone too low. It is 5%
+// generous, which leaves the last trim to the gate, and no budget unused.
+func (s *state) fit(p Priority, in *sample) float64 {
+	admitted := in.Usage[p].Scale / in.Counts.of(p).offered()
+	return 1.05 * admitted * s.Shares[lightLane(p)] / max(s.Lately[p], 1e-9)
 }
 
 // growth is the factor by which a scale may rise in dt. A share of 0 is unlimited.

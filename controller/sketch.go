@@ -15,9 +15,10 @@ func (s *sketch) cells(key uint64) (a, b *float32) {
 	return &s[0][key%sketchWidth], &s[1][(key>>32)%sketchWidth]
 }
 
-func (s *sketch) get(key uint64) float64 {
+// rate returns the cost per second that the key was admitted.
+func (s *sketch) rate(key uint64) float64 {
 	a, b := s.cells(key)
-	return float64(min(*a, *b))
+	return float64(min(*a, *b)) / usageMemory
 }
 
 func (s *sketch) add(key uint64, cost float64) {

@@ -62,13 +62,21 @@ func (fs *flows) follow(counts *flows, dt float64) {
 	}
 }
 
+// usage sums, over the cost offered, the rate at which its key was admitted
+// lately. Divided by that cost, it describes the key behind the average request.
+type usage struct {
+	Rate  float64 `json:"rate,omitempty"`
+	Scale float64 `json:"scale,omitempty"` // that rate over the key's configured one
+}
+
+func (u usage) times(k float64) usage { return usage{u.Rate * k, u.Scale * k} }
+
 // A sample is one interval as one daemon saw it, or as all of them did.
 type sample struct {
-	Daemons int   `json:"daemons"`
-	Counts  flows `json:"counts"`
-	// Usage sums, over the cost offered, how much its key was admitted lately.
-	Usage    [priorities]float64 `json:"usage"`
-	Readings map[string]Reading  `json:"readings,omitempty"`
+	Daemons  int                `json:"daemons"`
+	Counts   flows              `json:"counts"`
+	Usage    [priorities]usage  `json:"usage"`
+	Readings map[string]Reading `json:"readings,omitempty"`
 }
 
 func (s *sample) merge(o sample) {
@@ -77,7 +85,7 @@ func (s *sample) merge(o sample) {
 		s.Counts[i] = s.Counts[i].plus(o.Counts[i])
 	}
 	for p := range s.Usage {
-		s.Usage[p] += o.Usage[p]
+		s.Usage[p] = usage{s.Usage[p].Rate + o.Usage[p].Rate, s.Usage[p].Scale + o.Usage[p].Scale}
 	}
 	if s.Readings == nil {
 		s.Readings = map[string]Reading{}
@@ -91,17 +99,18 @@ func (s *sample) merge(o sample) {
 
 // state is all that the law remembers, and what it has decided.
 type state struct {
-	Clock   float64          `json:"clock"`
-	Daemons int              `json:"daemons"`
-	Rates   flows            `json:"rates"`
-	Ledger  ledger           `json:"ledger"`
-	Tracks  map[string]track `json:"tracks"`
-	Usual   float64          `json:"usual"` // the rate admitted while all was well
-	Slack   float64          `json:"slack"` // for how long the budget has held nothing back
+	Clock   float64             `json:"clock"`
+	Daemons int                 `json:"daemons"`
+	Rates   flows               `json:"rates"`
+	Ledger  ledger              `json:"ledger"`
+	Tracks  map[string]track    `json:"tracks"`
+	Lately  [priorities]float64 `json:"lately"` // the rate admitted, smoothed as a key's usage is
+	Usual   float64             `json:"usual"`  // the rate admitted while all was well
+	Slack   float64             `json:"slack"`  // for how long the budget has held nothing back
 
 	Budget     float64             `json:"budget"` // 0 is unlimited
 	Shares     [lanes]float64      `json:"shares"`
-	HeavyAbove [priorities]float64 `json:"heavy_above"` // the usage that makes a key heavy
+	HeavyAbove [priorities]float64 `json:"heavy_above"` // the admitted rate that makes a key heavy
 	Scales     [priorities]float64 `json:"scales"`
 	Phase      Phase               `json:"phase"`
 	Cause      string              `json:"cause"` // the signal that set the latest budget

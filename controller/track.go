@@ -16,7 +16,7 @@ type track struct {
 	Level    float64 `json:"level"`  // Value, smoothed as Anchor is
 	Done     float64 `json:"done"`   // the ledger total that the service has finished
 	Bid      float64 `json:"bid"`    // the budget that this signal asks for; 0 is none
-	Raised   float64 `json:"raised"` // the share of its margin that the setpoint has given up
+	Rest     float64 `json:"rest"`   // the value without overload
 	Stuck    float64 `json:"stuck"`  // time spent between setpoint and threshold
 	Room     float64 `json:"room"`   // time spent clearly under the setpoint
 	HalvedAt float64 `json:"halved_at"`
@@ -32,7 +32,7 @@ const (
 )
 
 // confirm extends or ends the run of readings over the threshold.
-func (tr *track) confirm(sig Signal, r Reading, value, now float64) {
+func (tr *track) confirm(sig Signal, r Reading, value, now, interval float64) {
 	if value <= sig.Threshold {
 		tr.Overs, tr.Peak, tr.Excess, tr.Confirmed = 0, 0, 0, false
 		return
@@ -45,7 +45,8 @@ func (tr *track) confirm(sig Signal, r Reading, value, now float64) {
 	tr.Peak = max(tr.Peak, value)
 	// A pause leaves a backlog that shrinks, and keeps the CPU busy while it does.
 	passing := value < 0.95*tr.Peak || sig.Kind == CPU && tr.Overs == minOvers
-	lasting := tr.Overs >= 2*minOvers || tr.Overs >= minOvers && !passing
+	long := tr.Overs >= minOvers || now-tr.OverSince >= minOvers*interval // reports may be sparse
+	lasting := tr.Overs >= 2*minOvers || long && !passing
 	tr.Confirmed = tr.Confirmed || lasting && (!counted || tr.Excess >= minExcess)
 }
 

@@ -10,7 +10,6 @@ import (
 type View struct {
 	Target  Target
 	Phase   Phase
-	Cause   string // the signal behind the latest cut
 	Summary string
 	Budget  float64 // +Inf while unlimited
 	Pin     *Pin
@@ -25,8 +24,7 @@ type View struct {
 
 // A PriorityView is one priority's part of a View.
 type PriorityView struct {
-	Scale          float64
-	Admitted, Shed float64
+	Scale float64
 	// Floored means that requests are shed because the scale can go no lower.
 	Floored bool
 }
@@ -44,18 +42,20 @@ func (l *Loop) View() View {
 	t, s := l.target, &l.state
 	total := s.Rates.total()
 	v := View{
-		Target: *t, Phase: s.Phase, Cause: s.Cause, Summary: s.explain(t), Budget: unlimitedAsInf(s.Budget), Pin: l.pin,
+		Target: *t, Phase: s.Phase, Summary: s.explain(t), Budget: unlimitedAsInf(s.Budget), Pin: l.pin,
 		Admitted: total.Admitted, Limited: total.Limited, Shed: total.Shed,
-		Changes: slices.Clone(l.journal.changes), Moves: maps.Clone(l.journal.moves),
+		Changes: slices.Clone(l.journal.changes), Moves: map[Move]int64{},
 	}
 	for p := range priorities {
 		f := s.Rates.of(p)
 		floored := s.Scales[p] <= t.MinScale && s.Budget > 0 && f.Shed > 0.01*f.offered()
-		v.Priorities[p] = PriorityView{Scale: s.Scales[p], Admitted: f.Admitted, Shed: f.Shed, Floored: floored}
+		v.Priorities[p] = PriorityView{Scale: s.Scales[p], Floored: floored}
 	}
 	for _, sig := range t.Signals {
 		tr := s.Tracks[sig.Name]
+		v.Moves[Move{true, sig.Name}], v.Moves[Move{false, sig.Name}] = 0, 0
 		v.Signals = append(v.Signals, SignalView{Value: tr.Value, Stale: t.stale(sig, tr, s.Clock)})
 	}
+	maps.Copy(v.Moves, l.journal.moves)
 	return v
 }

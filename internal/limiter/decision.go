@@ -54,14 +54,6 @@ type Decision struct {
 // Limit returns the limit described, as scaled.
 func (d *Decision) Limit() *buckets.Limit { return &d.Limits[d.Index] }
 
-// LimitScale returns the factor on the limit described: 1 unless it is adaptive.
-func (d *Decision) LimitScale() float64 {
-	if d.Policy.Limits[d.Index].Adaptive {
-		return d.Scale
-	}
-	return 1
-}
-
 // tighter reports whether d is the one to describe, sooner than other.
 func (d *Decision) tighter(other *Decision) bool {
 	switch denies := !d.Reason.Allows(); {

@@ -60,6 +60,11 @@ func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controll
 	old, next := l.rules.Load(), &ruleSet{byName: map[string]*Policy{}}
 	for _, c := range policies {
 		p := &Policy{Policy: c, gate: gates[c.Target], counts: new(counts)}
+		for _, limit := range c.Limits {
+			if limit.Adaptive && (p.rate == 0 || limit.Rate() < p.rate) {
+				p.rate = limit.Rate()
+			}
+		}
 		if before := old.byName[c.Name]; before != nil {
 			p.counts = before.counts
 		}
@@ -215,7 +220,8 @@ func (r *Request) claim() {
 			i, r.claims = len(r.claims), append(r.claims, claim{gate: s.Policy.gate, Claim: controller.Claim{Priority: controller.Normal}})
 		}
 		c := &r.claims[i]
-		c.by, c.Key, c.Cost = s.Scaled, binary.LittleEndian.Uint64(s.key[:]), max(c.Cost, float64(s.cost))
+		c.by, c.Rate = s.Scaled, s.Policy.rate
+		c.Key, c.Cost = binary.LittleEndian.Uint64(s.key[:]), max(c.Cost, float64(s.cost))
 		if p := s.Policy.Priority; c.Priority == controller.Normal || p == controller.Low {
 			c.Priority = p
 		}

@@ -17,6 +17,7 @@ type Policy struct {
 	config.Policy
 
 	gate   *controller.Gate // nil for fixed limits
+	rate   float64          // of the tightest adaptive limit; 0 without one
 	scaled atomic.Pointer[Scaled]
 	counts *counts // outlives a reload
 }

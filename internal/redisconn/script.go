@@ -3,8 +3,8 @@ package redisconn
 import (
 	"context"
 	"errors"
-	"net"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -24,6 +24,38 @@ type Call struct {
 
 	Reply *redis.Cmd // valid when Err is nil
 	Err   error
+
+	fate atomic.Int32
+}
+
+// What became of a call.
+const (
+	waiting = iota
+	written
+	withdrawn
+)
+
+// Withdraw keeps a call from leaving if it has not yet, and returns err marked
+// for [MayHaveRun] accordingly. It is safe while the call is running.
+func (call *Call) Withdraw(err error) error {
+	if call.fate.CompareAndSwap(waiting, withdrawn); call.fate.Load() == withdrawn {
+		return NotRun(err)
+	}
+	return err
+}
+
+// A tripwire is an argument that notes when its call is written. go-redis has
+// no other way to tell a timeout in the handshake from one after sending.
+type tripwire struct {
+	call *Call
+	text string
+}
+
+func (t tripwire) MarshalBinary() ([]byte, error) {
+	if t.call.fate.CompareAndSwap(waiting, written); t.call.fate.Load() == withdrawn {
+		return nil, context.DeadlineExceeded
+	}
+	return []byte(t.text), nil
 }
 
 // Run runs a script on one key, within the connection's timeout.
@@ -47,6 +79,9 @@ func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) 
 	for _, call := range calls {
 		if call.Err != nil {
 			c.resend(ctx, node, s, call)
+		}
+		if call.Err != nil {
+			call.Err = call.Withdraw(call.Err)
 		}
 	}
 }
@@ -101,7 +136,7 @@ func (n *Node) pipeline(ctx context.Context, calls []*Call, verb, script string,
 }
 
 func (call *Call) command(ctx context.Context, verb, script string) *redis.Cmd {
-	args := append(make([]any, 0, 3+len(call.Keys)+len(call.Args)), verb, script, len(call.Keys))
+	args := append(make([]any, 0, 3+len(call.Keys)+len(call.Args)), verb, tripwire{call, script}, len(call.Keys))
 	for i := range call.Keys {
 		args = append(args, &call.Keys[i]) // a pointer is boxed without allocating
 	}
@@ -128,9 +163,6 @@ func NotRun(err error) error { return notRunError{err} }
 // MayHaveRun reports whether a call that failed with err could have changed
 // anything in Redis.
 func MayHaveRun(err error) bool {
-	if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" {
-		return false
-	}
 	_, marked := errors.AsType[notRunError](err)
 	refused := replyWords(err)[0] != "" && !strings.Contains(err.Error(), "user_script")
 	return !marked && !refused

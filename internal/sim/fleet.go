@@ -65,24 +65,25 @@ func (w *world) pick() *daemon {
 	return alive[0]
 }
 
-func (w *world) tick(d *daemon) {
-	if w.law == AIMD && d == w.alive()[0] && len(d.readings) > 0 {
-		w.stepAIMD(d)
+func (w *world) tick(ctx context.Context, d *daemon) {
+	if w.law == AIMD && w.now >= w.aimdNext {
+		w.stepAIMD(ctx)
+		w.aimdNext += w.Target.Interval.Seconds()
 	}
-	d.nextTick = d.loop.Tick(context.Background(), w.clock()).Sub(epoch).Seconds()
+	d.nextTick = d.loop.Tick(ctx, w.clock()).Sub(epoch).Seconds()
 }
 
 // stepAIMD cuts the scale by 30% while a signal is over, and else adds 0.02.
-func (w *world) stepAIMD(d *daemon) {
+func (w *world) stepAIMD(ctx context.Context) {
 	scale := min(1, w.aimdScale+0.02)
 	for _, sig := range w.Target.Signals {
-		if value, ok := d.readings[sig.Name].Value(sig); ok && value > sig.Threshold {
+		if value, ok := w.aimdReadings[sig.Name].Value(sig); ok && value > sig.Threshold {
 			scale = max(w.Target.MinScale, w.aimdScale*0.7)
 		}
 	}
-	d.read()
+	clear(w.aimdReadings)
 	w.aimdScale = scale
-	_ = d.loop.SetPin(context.Background(), &controller.Pin{Scale: scale, Until: w.clock().Add(time.Hour)}) // the old pin stands
+	_ = w.fleet[0].loop.SetPin(ctx, &controller.Pin{Scale: scale, Until: w.clock().Add(time.Hour)}) // the old pin stands
 }
 
 // board is a controller.Board on the virtual clock.

@@ -33,14 +33,17 @@ func (w *world) report() {
 	for _, spec := range w.Target.Specs {
 		w.deliveries = append(w.deliveries, delivery{w.now + spec.Lag.Seconds(), spec.Name, w.measure(spec, seen)})
 	}
-	to := w.alive()[w.random.IntN(len(w.alive()))]
+	to := w.alive()[w.random.IntN(len(w.alive()))].readings
+	if w.law == AIMD {
+		to = w.aimdReadings
+	}
 	w.deliveries = slices.DeleteFunc(w.deliveries, func(d delivery) bool {
 		if d.due > w.now {
 			return false
 		}
-		r := to.readings[d.signal]
+		r := to[d.signal]
 		d.add(&r)
-		to.readings[d.signal] = r
+		to[d.signal] = r
 		return true
 	})
 }

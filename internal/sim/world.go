@@ -2,12 +2,14 @@ package sim
 
 import (
 	"cmp"
+	"context"
 	"math"
 	"math/rand/v2"
 	"net/netip"
 	"slices"
 	"time"
 
+	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
@@ -39,7 +41,9 @@ type world struct {
 	nextProbe  float64
 	nextPause  float64
 	nextPoint  float64
-	aimdScale  float64
+
+	aimdScale, aimdNext float64
+	aimdReadings        map[string]controller.Reading
 }
 
 type attempt struct {
@@ -50,8 +54,9 @@ type attempt struct {
 }
 
 // Run plays the scenario under a law.
-func Run(s Scenario, law Law) (Result, error) {
+func Run(ctx context.Context, s Scenario, law Law) (Result, error) {
 	w := &world{Scenario: s, law: law, random: rand.New(rand.NewPCG(s.Seed, 0)), aimdScale: 1}
+	w.aimdReadings = map[string]controller.Reading{}
 	w.service = service{Service: s.Service, random: w.random}
 	w.meter = newMeter(&w.Scenario)
 	w.request.Checks = make([]limiter.Check, 1)
@@ -61,7 +66,7 @@ func Run(s Scenario, law Law) (Result, error) {
 	}
 	w.startFleet()
 	for _, phase := range s.Phases {
-		if err := w.play(phase); err != nil {
+		if err := w.play(ctx, phase); err != nil {
 			return Result{}, err
 		}
 	}
@@ -70,7 +75,7 @@ func Run(s Scenario, law Law) (Result, error) {
 
 func (w *world) clock() time.Time { return epoch.Add(time.Duration(math.Round(w.now * 1e9))) }
 
-func (w *world) play(phase Phase) error {
+func (w *world) play(ctx context.Context, phase Phase) error {
 	w.enter(phase)
 	end := w.now + phase.Length.Seconds()
 	w.meter.begin(w.now)
@@ -97,7 +102,8 @@ func (w *world) play(phase Phase) error {
 		case w.service.nextEnd():
 			w.finish(w.service.finish())
 		case d.nextTick:
-			w.tick(d)
+			w.tick(ctx, d)
+			err = ctx.Err()
 		default:
 			w.chores()
 		}

@@ -1,0 +1,101 @@
+package httpapi
+
+import (
+	"encoding/json"
+	"fmt"
+	"math"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/limiter"
+)
+
+// setHeaders writes the chosen families of headers, using and returning buf.
+func setHeaders(h *fasthttp.ResponseHeader, families config.Headers, d *limiter.Decision, t *texts, now time.Time, buf []byte) []byte {
+	// Add, unlike Set, need not search the others; and names keep their case.
+	h.DisableNormalizing()
+	number := func(name string, n int64) {
+		buf = strconv.AppendInt(buf[:0], n, 10)
+		h.AddBytesV(name, buf)
+	}
+	if families.XRateLimit {
+		number("X-RateLimit-Limit", d.Limit().Capacity)
+		number("X-RateLimit-Remaining", d.Remaining)
+		number("X-RateLimit-Reset", now.Add(d.Reset+time.Second-1).Unix())
+	}
+	if families.IETF {
+		buf = strconv.AppendInt(append(append(buf[:0], t.limits[d.Index].name...), ";r="...), d.Remaining, 10)
+		buf = strconv.AppendInt(append(buf, ";t="...), roundUp(d.Next, time.Second), 10)
+		h.AddBytesV("RateLimit", buf)
+		h.Add("RateLimit-Policy", t.quotas)
+	}
+	if families.IETF06 {
+		reset := d.Reset
+		if d.RetryAfter > 0 {
+			reset = d.Next // the draft wants Retry-After no earlier than this
+		}
+		number("RateLimit-Limit", d.Limit().Capacity)
+		number("RateLimit-Remaining", d.Remaining)
+		number("RateLimit-Reset", roundUp(reset, time.Second))
+	}
+	if d.RetryAfter > 0 {
+		number("Retry-After", roundUp(d.RetryAfter, time.Second))
+	}
+	return buf
+}
+
+// texts are the parts of an answer that change only with a policy's scale.
+type texts struct {
+	scaled *limiter.Scaled
+	policy []byte // a JSON string
+	quotas string // the RateLimit-Policy header
+	limits []limitTexts
+}
+
+type limitTexts struct{ name, scale string }
+
+// A textCache holds the latest texts for each policy name.
+type textCache struct{ byPolicy sync.Map }
+
+func (c *textCache) of(s *limiter.Scaled) *texts {
+	if t, ok := c.byPolicy.Load(s.Policy.Name); ok && t.(*texts).scaled == s {
+		return t.(*texts)
+	}
+	t := &texts{scaled: s}
+	t.policy, _ = json.Marshal(s.Policy.Name)
+	quotas := make([]string, len(s.Limits))
+	for i, l := range s.Limits {
+		name, scale := structuredString(s.Policy.Limits[i].Name), 1.0
+		if s.Policy.Limits[i].Adaptive {
+			scale = math.Round(s.Scale*1e4) / 1e4
+		}
+		t.limits = append(t.limits, limitTexts{name, strconv.FormatFloat(scale, 'f', -1, 64)})
+		// A bucket's window is the time that it takes to fill.
+		quotas[i] = fmt.Sprintf("%s;q=%d;w=%.0f", name, l.Capacity, max(1, math.Ceil(float64(l.Capacity)/l.Rate()-1e-6)))
+	}
+	t.quotas = strings.Join(quotas, ",")
+	c.byPolicy.Store(s.Policy.Name, t)
+	return t
+}
+
+// structuredString quotes text for a header (RFC 9651), percent-encoding the
+// bytes that such a string cannot hold.
+func structuredString(text string) string {
+	quoted := []byte{'"'}
+	for _, c := range []byte(text) {
+		switch {
+		case c == '"' || c == '\\':
+			quoted = append(quoted, '\\', c)
+		case c < ' ' || c > '~' || c == '%':
+			quoted = fmt.Appendf(quoted, "%%%02x", c)
+		default:
+			quoted = append(quoted, c)
+		}
+	}
+	return string(append(quoted, '"'))
+}

@@ -1,0 +1,83 @@
+package httpapi
+
+import (
+	"encoding/json"
+	"fmt"
+	"regexp"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/limiter"
+)
+
+const (
+	maxKey    = 1024
+	maxChecks = 16
+	maxCost   = buckets.MaxCapacity
+)
+
+var defaultPolicy = []byte(config.DefaultPolicy)
+
+// parseChecks reads the body of /check, /refund or /admin/reset into r, whose
+// Op says which. A peek changes that.
+func parseChecks(body []byte, r *limiter.Request) *problem {
+	if r.Op == buckets.Take && scanCheck(body, r) {
+		return nil
+	}
+	return decodeChecks(body, r)
+}
+
+func decodeChecks(body []byte, r *limiter.Request) *problem {
+	single := []string{"key", "policy", "cost"}
+	if r.Op == buckets.Reset {
+		single = single[:2]
+	}
+	known := append([]string{}, single...)
+	if known = append(known, "checks"); r.Op == buckets.Take {
+		known = append(known, "peek")
+	}
+	o := parseBody(body, known...)
+	if o.flag("peek") {
+		r.Op = buckets.Peek
+	}
+	r.Checks = r.Checks[:0]
+	if !o.has("checks") {
+		r.Checks = append(r.Checks, o.check())
+		return o.problem
+	}
+
+	var items []json.RawMessage
+	if json.Unmarshal(o.fields["checks"], &items) != nil || len(items) == 0 || len(items) > maxChecks {
+		o.invalid("checks", fmt.Sprintf("a list of 1 to %d objects", maxChecks))
+	}
+	for _, name := range single {
+		if o.has(name) {
+			o.fail("invalid_checks", `%q belongs inside each of "checks", not beside them`, name)
+		}
+	}
+	for i := 0; i < len(items) && o.problem == nil; i++ {
+		item := parseObject(items[i], "a check", single)
+		r.Checks = append(r.Checks, item.check())
+		if p := item.problem; p != nil {
+			o.fail(p.Code, "checks[%d]: %s", i, p.Message)
+		}
+	}
+	return o.problem
+}
+
+var wholeNumber = regexp.MustCompile(`^(0|-?[1-9]\d*)$`)
+
+func (o *object) check() limiter.Check {
+	// A number is the same key as its digits, however many there are.
+	key := o.fields["key"]
+	switch {
+	case len(key) > 0 && key[0] == '"':
+		key = []byte(o.text("key", ""))
+	case !wholeNumber.Match(key):
+		key = nil
+	}
+	if len(key) == 0 || len(key) > maxKey {
+		o.invalid("key", "a string of 1 to 1,024 bytes, or a whole number")
+	}
+	return limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1, maxCost)}
+}

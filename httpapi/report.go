@@ -1,0 +1,72 @@
+package httpapi
+
+import (
+	"encoding/json"
+	"slices"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+const maxInstanceName = 256
+
+func (s *Server) report(c *fasthttp.RequestCtx) *problem {
+	name, report, p := parseReport(c.Request.Body())
+	if p != nil {
+		return p
+	}
+	target, p := s.target(name, fasthttp.StatusBadRequest)
+	if p != nil {
+		return p
+	}
+	target.Report(report)
+	c.SetStatusCode(fasthttp.StatusNoContent)
+	return nil
+}
+
+func parseReport(body []byte) (target string, r sampler.Report, p *problem) {
+	o := parseBody(body, "target", "instance", "latencies_ms", "errors", "cpu", "memory")
+	if target = o.text("target", ""); target == "" {
+		o.invalid("target", "the name of a target")
+	}
+	if r.Instance = o.text("instance", ""); len(r.Instance) > maxInstanceName {
+		o.invalid("instance", "at most 256 bytes")
+	}
+	r.Errors = int(o.whole("errors", 0, 1_000_000_000))
+	r.CPU, r.Memory = o.ratio("cpu"), o.ratio("memory")
+	if raw := o.fields["latencies_ms"]; raw != nil {
+		// In valid JSON of numbers, only a null has an n.
+		if json.Unmarshal(raw, &r.Latencies) != nil || slices.Contains(raw, 'n') || slices.ContainsFunc(r.Latencies, func(ms float64) bool { return ms < 0 }) {
+			o.invalid("latencies_ms", "a list of numbers, none below 0")
+		}
+	}
+	for i := range r.Latencies {
+		r.Latencies[i] /= 1000
+	}
+	return target, r, o.problem
+}
+
+func (o *object) ratio(name string) *float64 {
+	n := o.number(name, 0, 100, "a percentage from 0 to 100")
+	if n != nil {
+		*n /= 100
+	}
+	return n
+}
+
+// target finds a target, or gives a problem with this status.
+func (s *Server) target(name string, status int) (*engine.Target, *problem) {
+	if t := s.engine.Target(name); t != nil {
+		return t, nil
+	}
+	var names []string
+	for _, t := range s.engine.Targets() {
+		names = append(names, t.Name)
+	}
+	p := badRequest("unknown_target", "there is no target %.64q; %s", name, config.Suggest(name, names))
+	p.status = status
+	return nil, p
+}

@@ -1,0 +1,94 @@
+package httpapi
+
+import (
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/limiter"
+)
+
+// scanCheck reads the usual body without allocating: one check, in ASCII, with
+// no escapes. For anything else, right or wrong, it returns false and leaves
+// the verdict to decodeChecks.
+func scanCheck(body []byte, r *limiter.Request) bool {
+	s := scanner(body)
+	check, peek := limiter.Check{Policy: defaultPolicy, Cost: 1}, false
+	var seen uint8
+	for opening := "{"; s.take(opening); opening = "," {
+		name, ok := s.text()
+		if !ok || !s.take(":") {
+			return false
+		}
+		var field uint8
+		switch string(name) {
+		case "key":
+			field = 1
+			check.Key, ok = s.text()
+		case "policy":
+			field = 2
+			check.Policy, ok = s.text()
+		case "cost":
+			field = 4
+			check.Cost, ok = s.digits()
+		case "peek":
+			field = 8
+			peek = s.take("true")
+			ok = peek || s.take("false")
+		}
+		if !ok || field == 0 || seen&field != 0 {
+			return false
+		}
+		seen |= field
+	}
+	closed := s.take("}")
+	if s.skipSpace(); !closed || len(s) > 0 || len(check.Key) == 0 || len(check.Key) > maxKey {
+		return false
+	}
+	if r.Checks = append(r.Checks[:0], check); peek {
+		r.Op = buckets.Peek
+	}
+	return true
+}
+
+// A scanner is the input that is left.
+type scanner []byte
+
+func (s *scanner) skipSpace() {
+	for len(*s) > 0 && ((*s)[0] == ' ' || (*s)[0] == '\n' || (*s)[0] == '\r' || (*s)[0] == '\t') {
+		*s = (*s)[1:]
+	}
+}
+
+func (s *scanner) take(token string) bool {
+	s.skipSpace()
+	found := len(*s) >= len(token) && string((*s)[:len(token)]) == token
+	if found {
+		*s = (*s)[len(token):]
+	}
+	return found
+}
+
+func (s *scanner) text() (text []byte, ok bool) {
+	if !s.take(`"`) {
+		return nil, false
+	}
+	for i, c := range *s {
+		if c == '"' {
+			text, *s = (*s)[:i], (*s)[i+1:]
+			return text, true
+		}
+		if c < ' ' || c > '~' || c == '\\' {
+			break
+		}
+	}
+	return nil, false
+}
+
+// digits reads 1 to 999,999,999. A tenth digit is left to fail the caller.
+func (s *scanner) digits() (n int64, ok bool) {
+	s.skipSpace()
+	for i := 0; i < 9 && len(*s) > 0 && '0' <= (*s)[0] && (*s)[0] <= '9'; i++ {
+		if n, *s = n*10+int64((*s)[0]-'0'), (*s)[1:]; n == 0 {
+			break
+		}
+	}
+	return n, n > 0
+}

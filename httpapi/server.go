@@ -1,0 +1,143 @@
+// Package httpapi is adaptived's HTTP interface: a request in, one decision
+// out, and the status page.
+package httpapi
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"net"
+	"runtime/debug"
+	"strings"
+	"time"
+
+	"github.com/valyala/fasthttp"
+	"github.com/valyala/fasthttp/fasthttpadaptor"
+
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/metrics"
+)
+
+const (
+	maxBody       = 64 << 10
+	maxReportBody = 1 << 20
+	maxHeaders    = 16 << 10
+	maxConns      = 16384
+
+	readTimeout  = 5 * time.Second
+	writeTimeout = 10 * time.Second
+	// idleTimeout outlasts the pools of common clients and proxies, so that they
+	// close first and never send on a connection that is closing.
+	idleTimeout = 2 * time.Minute
+	// drainTimeout is how long a shutdown waits for requests in flight.
+	drainTimeout = 10 * time.Second
+)
+
+// A Server answers HTTP for one engine.
+type Server struct {
+	engine  *engine.Engine
+	metrics *metrics.Metrics
+	scrape  fasthttp.RequestHandler
+	log     *slog.Logger
+	texts   textCache
+}
+
+// New returns a server for e.
+func New(e *engine.Engine, m *metrics.Metrics, log *slog.Logger) *Server {
+	return &Server{engine: e, metrics: m, scrape: fasthttpadaptor.NewFastHTTPHandler(m.Handler(e)), log: log}
+}
+
+// Serve answers on ln until ctx ends, and then finishes the requests in flight.
+func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
+	if s.engine.Certificate() != nil {
+		ln = tls.NewListener(ln, &tls.Config{
+			MinVersion:     tls.VersionTLS12,
+			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.engine.Certificate(), nil },
+		})
+	}
+	server := &fasthttp.Server{
+		Handler: s.handle, ErrorHandler: unreadable, HeaderReceived: bodyLimit, Logger: libraryLog{s.log},
+		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
+		ReadBufferSize: maxHeaders, Concurrency: maxConns,
+		NoDefaultServerHeader: true, NoDefaultContentType: true, DisablePreParseMultipartForm: true,
+		SecureErrorLogMessage: true, CloseOnShutdown: true,
+	}
+	failed := make(chan error, 1)
+	go func() { failed <- server.Serve(ln) }()
+	select {
+	case err := <-failed:
+		return err
+	case <-ctx.Done():
+	}
+	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	defer cancel()
+	if err := server.ShutdownWithContext(drain); err != nil {
+		s.log.Warn("some requests were still in flight at shutdown", "waited", drainTimeout)
+	}
+	_ = ln.Close() // in case Serve had not begun
+	<-failed
+	return nil
+}
+
+func (s *Server) handle(c *fasthttp.RequestCtx) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
+			c.Response.Reset()
+			fail(c, &problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
+		}
+	}()
+	if p := s.route(c); p != nil {
+		fail(c, p)
+	}
+}
+
+func bodyLimit(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
+	if string(pathOf(h)) == "/report" {
+		return fasthttp.RequestConfig{MaxRequestBodySize: maxReportBody}
+	}
+	return fasthttp.RequestConfig{MaxRequestBodySize: maxBody}
+}
+
+// unreadable answers a request that could not be read. The connection then closes.
+func unreadable(c *fasthttp.RequestCtx, err error) {
+	_, longHeaders := errors.AsType[*fasthttp.ErrSmallBuffer](err)
+	netErr, _ := errors.AsType[net.Error](err)
+	switch {
+	case errors.Is(err, fasthttp.ErrBodyTooLarge):
+		discardInput(c.Conn())
+		fail(c, &problem{fasthttp.StatusRequestEntityTooLarge, "body_too_large", "the body is over the limit of 64 KiB (1 MiB for /report)"})
+	case longHeaders:
+		discardInput(c.Conn())
+		fail(c, &problem{fasthttp.StatusRequestHeaderFieldsTooLarge, "headers_too_large", "the headers are over the limit of 16 KiB"})
+	case netErr != nil && netErr.Timeout():
+		fail(c, &problem{fasthttp.StatusRequestTimeout, "timeout", fmt.Sprintf("the request took more than %v to arrive", readTimeout)})
+	default:
+		fail(c, badRequest("bad_request", "the request is not valid HTTP/1.1"))
+	}
+}
+
+// discardInput reads what the client is still sending, within bounds: closing
+// on unread input would reset the connection, and lose the answer.
+func discardInput(conn net.Conn) {
+	const chunk, chunks, pause = 64 << 10, 256, 50 * time.Millisecond
+	for i, end := 0, time.Now().Add(time.Second); i < chunks && time.Now().Before(end); i++ {
+		_ = conn.SetReadDeadline(time.Now().Add(pause)) // a failure shows in the read
+		if _, err := io.CopyN(io.Discard, conn, chunk); err != nil {
+			return
+		}
+	}
+}
+
+// libraryLog keeps fasthttp's lines about single connections out of the log,
+// as they can quote a request. The others are about the listener.
+type libraryLog struct{ log *slog.Logger }
+
+func (l libraryLog) Printf(format string, args ...any) {
+	if !strings.Contains(format, "when serving connection") {
+		l.log.Warn("listener", "message", fmt.Sprintf(format, args...))
+	}
+}

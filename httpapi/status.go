@@ -1,0 +1,58 @@
+package httpapi
+
+import (
+	"crypto/sha256"
+	_ "embed"
+	"encoding/base64"
+	"fmt"
+	"strings"
+
+	"github.com/valyala/fasthttp"
+)
+
+var (
+	//go:embed page/index.html
+	pageHTML string
+	//go:embed page/style.css
+	pageCSS string
+	//go:embed page/chart.js
+	chartJS string
+	//go:embed page/status.js
+	statusJS string
+
+	// One document, so that it also works behind a proxy's path prefix.
+	pageBody = strings.NewReplacer("/*style*/", pageCSS, "/*script*/", chartJS+statusJS).Replace(pageHTML)
+	// Nothing but that style and script may run, whatever a name holds.
+	pagePolicy = fmt.Sprintf("default-src 'none'; connect-src 'self'; img-src data:; style-src %s; script-src %s",
+		digest(pageCSS), digest(chartJS+statusJS))
+)
+
+func digest(source string) string {
+	sum := sha256.Sum256([]byte(source))
+	return "'sha256-" + base64.StdEncoding.EncodeToString(sum[:]) + "'"
+}
+
+func (*Server) page(c *fasthttp.RequestCtx) *problem {
+	c.SetContentType("text/html; charset=utf-8")
+	c.Response.Header.Set("Content-Security-Policy", pagePolicy)
+	c.SetBodyString(pageBody)
+	return nil
+}
+
+func (s *Server) status(c *fasthttp.RequestCtx) *problem {
+	c.Response.Header.Set("Cache-Control", "no-store")
+	sendJSON(c, fasthttp.StatusOK, s.engine.Status(c.QueryArgs().Has("history")))
+	return nil
+}
+
+func (s *Server) prometheus(c *fasthttp.RequestCtx) *problem {
+	s.scrape(c)
+	return nil
+}
+
+// alive serves readiness too: a daemon that listens can decide, with or without Redis.
+func (*Server) alive(c *fasthttp.RequestCtx) *problem {
+	c.SetContentType("text/plain")
+	c.SetBodyString("ok\n")
+	return nil
+}

@@ -1,0 +1,106 @@
+package chaos
+
+import (
+	"context"
+	"strconv"
+	"syscall"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/testbed"
+)
+
+// A fault's play breaks something, waits for the outage, and mends it.
+type fault struct {
+	name, about string
+	play        func(ctx context.Context, f *fleet) error
+
+	harmless bool // no daemon should need its fallback
+	forgets  bool // Redis loses its counts
+	lonely   bool // only the first daemon is hit
+}
+
+var faults = []fault{
+	{name: "kill", about: "Redis is killed, and restarts with its data", play: restart(false)},
+	{name: "freeze", about: "Redis is stopped in its tracks", play: func(ctx context.Context, f *fleet) error {
+		f.redis.Signal(syscall.SIGSTOP)
+		defer f.redis.Signal(syscall.SIGCONT)
+		return testbed.Sleep(ctx, f.Outage)
+	}},
+	{name: "restart-empty", about: "Redis is killed, and restarts without its data", forgets: true, play: restart(true)},
+	{name: "latency", about: "replies take twice the timeout", play: func(ctx context.Context, f *fleet) error {
+		return trouble(ctx, f.proxies, testbed.Trouble{Delay: 2 * f.Config.Redis.Timeout}, f.Outage)
+	}},
+	{name: "cut", about: "connections are cut in the middle of a reply", play: func(ctx context.Context, f *fleet) error {
+		return trouble(ctx, f.proxies, testbed.Trouble{Cut: true}, f.Outage)
+	}},
+	{name: "script-flush", about: "Redis keeps forgetting its scripts", harmless: true, play: func(ctx context.Context, f *fleet) error {
+		return repeat(f.Outage, func() error {
+			if err := f.redis.Client.ScriptFlush(ctx).Err(); err != nil {
+				return err
+			}
+			return testbed.Sleep(ctx, 200*time.Millisecond)
+		})
+	}},
+	{name: "oom", about: "Redis is out of memory", play: func(ctx context.Context, f *fleet) error {
+		return between(ctx, f, []any{"config", "set", "maxmemory", 1}, []any{"config", "set", "maxmemory", 0})
+	}},
+	{name: "read-only", about: "Redis becomes a replica", play: func(ctx context.Context, f *fleet) error {
+		nobody := strconv.Itoa(testbed.FreePort(ctx))
+		return between(ctx, f, []any{"replicaof", "127.0.0.1", nobody}, []any{"replicaof", "no", "one"})
+	}},
+	{name: "flap", about: "Redis comes and goes", play: func(ctx context.Context, f *fleet) error {
+		return repeat(f.Outage, func() error {
+			if err := testbed.Sleep(ctx, 200*time.Millisecond); err != nil {
+				return err
+			}
+			return trouble(ctx, f.proxies, testbed.Trouble{Cut: true}, 300*time.Millisecond)
+		})
+	}},
+	{name: "partition", about: "one daemon is cut off from Redis", lonely: true, play: func(ctx context.Context, f *fleet) error {
+		return trouble(ctx, f.proxies[:1], testbed.Trouble{Swallow: true}, f.Outage)
+	}},
+}
+
+// Faults returns the names that Options take.
+func Faults() (names []string) {
+	for _, f := range faults {
+		names = append(names, f.name)
+	}
+	return names
+}
+
+func restart(empty bool) func(context.Context, *fleet) error {
+	return func(ctx context.Context, f *fleet) error {
+		f.redis.Kill()
+		if err := testbed.Sleep(ctx, f.Outage); err != nil {
+			return err
+		}
+		return f.redis.Restart(ctx, empty)
+	}
+}
+
+func trouble(ctx context.Context, proxies []*testbed.Proxy, t testbed.Trouble, d time.Duration) error {
+	for _, p := range proxies {
+		p.Set(t)
+		defer p.Set(testbed.Trouble{})
+	}
+	return testbed.Sleep(ctx, d)
+}
+
+// between holds an outage between two Redis commands.
+func between(ctx context.Context, f *fleet, start, end []any) error {
+	if err := f.redis.Client.Do(ctx, start...).Err(); err != nil {
+		return err
+	}
+	if err := testbed.Sleep(ctx, f.Outage); err != nil {
+		return err
+	}
+	return f.redis.Client.Do(ctx, end...).Err()
+}
+
+func repeat(d time.Duration, step func() error) (err error) {
+	for end := time.Now().Add(d); err == nil && time.Now().Before(end); {
+		err = step()
+	}
+	return err
+}

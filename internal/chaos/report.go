@@ -1,0 +1,142 @@
+package chaos
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"text/tabwriter"
+	"time"
+
+	"github.com/adaptived/adaptived/fallback"
+)
+
+// The promises.
+const (
+	maxOverhead = 25 * time.Millisecond // over redis.timeout
+	maxRecovery = 2 * time.Second
+	tolerance   = 0.05
+)
+
+// allowed returns the most that a key may have been admitted in the trial, but
+// for the tolerance. It is +Inf for a policy that promises no bound.
+func (t *trial) allowed(k *key) float64 {
+	bound, span, daemons := math.Inf(1), t.ended.Sub(t.began), float64(t.fleet.Daemons)
+	if k.policy.Shadow || k.policy.OnOutage == fallback.Allow {
+		return bound
+	}
+	for _, l := range k.policy.Limits {
+		capacity := float64(l.Capacity)
+		if !t.harmless {
+			capacity = max(capacity, daemons) // each daemon lets someone through
+		}
+		switch {
+		case l.Algorithm.IsBucket():
+			bound = min(bound, capacity+l.Rate()*span.Seconds())
+		case isQuota(k.policy):
+			bound = capacity
+		default:
+			period := l.Period.Microseconds()
+			bound = min(bound, capacity*float64(t.ended.UnixMicro()/period-t.began.UnixMicro()/period+1))
+		}
+	}
+	left := bound - float64(k.early)
+	switch {
+	case t.harmless:
+	case !t.fleet.Config.Fallback.Split:
+		bound += left * (daemons - 1)
+	case t.lonely: // the others go on using all of what is left
+		bound += left / daemons
+	}
+	if t.forgets {
+		bound += float64(k.early)
+	}
+	return math.Floor(bound)
+}
+
+// slowest returns the longest time from start to one of the instants, and how
+// many of them are set.
+func slowest(start time.Time, instants []time.Time) (longest time.Duration, count int) {
+	for _, at := range instants {
+		if !at.IsZero() {
+			longest, count = max(longest, at.Sub(start)), count+1
+		}
+	}
+	return longest.Round(time.Millisecond), count
+}
+
+// broken lists the promises that the trial broke.
+func (t *trial) broken() (promises []string) {
+	breaks := func(format string, args ...any) { promises = append(promises, fmt.Sprintf(format, args...)) }
+	o := t.fleet.Options
+	if t.errors > 0 {
+		breaks("%d checks got neither 200 nor 429", t.errors)
+	}
+	if limit := o.Config.Redis.Timeout + maxOverhead + o.Slack; t.worst > limit {
+		breaks("a check took %v, more than %v", t.worst.Round(time.Millisecond), limit)
+	}
+	if _, fell := slowest(t.broke, t.fell); fell == 0 && !t.harmless {
+		breaks("no daemon fell back, so the fault proved nothing")
+	}
+	if took, recovered := slowest(t.mended, t.recovered); recovered < o.Daemons {
+		breaks("a daemon did not return to Redis")
+	} else if took > maxRecovery+o.Slack {
+		breaks("recovery took %v, more than %v", took, maxRecovery+o.Slack)
+	}
+	for _, k := range t.keys {
+		admitted, allowed := float64(k.admitted), t.allowed(k)
+		if admitted > math.Ceil(allowed*(1+tolerance)) {
+			breaks("%s admitted %d, more than 5%% over %.0f", k.policy.Name, k.admitted, allowed)
+		}
+		if quota := k.policy.Limits[0].Capacity; isQuota(k.policy) && admitted < float64(quota)*(1-tolerance) {
+			breaks("%s admitted %d, more than 5%% under %d", k.policy.Name, k.admitted, quota)
+		}
+	}
+	return promises
+}
+
+func report(out io.Writer, trials []*trial) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintln(w, "\nfault\tchecks\terrors\tworst latency\tfell back in\trecovered in\tpromises")
+	var failures []error
+	for _, t := range trials {
+		verdict, fellIn, recoveredIn := "kept", "-", "-"
+		for _, promise := range t.broken() {
+			verdict, failures = "BROKEN", append(failures, fmt.Errorf("%s: %s", t.name, promise))
+		}
+		if took, fell := slowest(t.broke, t.fell); fell > 0 {
+			back, _ := slowest(t.mended, t.recovered)
+			fellIn, recoveredIn = took.String(), back.String()
+		}
+		fmt.Fprintf(w, "%s\t%d\t%d\t%v\t%s\t%s\t%s\n", t.name, t.checks, t.errors, t.worst.Round(time.Millisecond), fellIn, recoveredIn, verdict)
+	}
+	printAdmitted(w, trials)
+	fmt.Fprintln(w, "Each column is one key. Daily quota A runs out during the fault, and B after it.")
+	if err := w.Flush(); err != nil || len(failures) > 0 {
+		return errors.Join(append(failures, err)...)
+	}
+	fmt.Fprintln(out, "\nEvery promise was kept.")
+	return nil
+}
+
+func printAdmitted(w io.Writer, trials []*trial) {
+	shown := func(t *trial) []*key {
+		return slices.DeleteFunc(slices.Clone(t.keys), func(k *key) bool { return k.policy.Name == witness.Name })
+	}
+	fmt.Fprint(w, "\nadmitted/allowed")
+	for _, k := range shown(trials[0]) {
+		fmt.Fprintf(w, "\t%s", k.policy.Name)
+	}
+	for _, t := range trials {
+		fmt.Fprintf(w, "\n%s", t.name)
+		for _, k := range shown(t) {
+			allowed := "any"
+			if n := t.allowed(k); !math.IsInf(n, 1) {
+				allowed = fmt.Sprintf("%.0f", n)
+			}
+			fmt.Fprintf(w, "\t%d/%s", k.admitted, allowed)
+		}
+	}
+	fmt.Fprintln(w)
+}

@@ -1,0 +1,138 @@
+package engine
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/config"
+)
+
+// ReloadStatus is the outcome of the latest reload.
+type ReloadStatus struct {
+	OK           bool      `json:"last_reload_successful"`
+	At           time.Time `json:"last_reload_at"`
+	Error        string    `json:"error,omitempty"`
+	NeedsRestart []string  `json:"needs_restart"`
+}
+
+// LastReload returns the outcome of the latest reload.
+func (e *Engine) LastReload() ReloadStatus { return *e.reload.Load() }
+
+// A Source is a config file, and the content that is in force.
+type Source struct {
+	Path      string
+	Content   []byte
+	Overrides config.Overrides
+}
+
+const (
+	// The file is polled, not watched: reading it by its path sees a write, a
+	// rename and a swap of symlinks alike, on any file system.
+	pollEvery = 200 * time.Millisecond
+	// A file rewritten in place as the start of what it was may be a write that
+	// has stalled. It counts once it has stayed so for this long.
+	truncationWait = 5 * time.Second
+)
+
+// Watch reloads the file when it has changed and come to rest, and at once on
+// each hangup, until ctx ends.
+func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal) {
+	ticker := time.NewTicker(pollEvery)
+	defer ticker.Stop()
+	tried := look(src.Path)
+	tried.content, tried.err = src.Content, nil
+	inForce, seen, seenSince := tried, tried, time.Now()
+	for {
+		forced := false
+		select {
+		case <-ctx.Done():
+			return
+		case <-hangups:
+			forced = true
+		case <-ticker.C:
+		}
+		now := look(src.Path)
+		resting := now.same(seen)
+		if !resting {
+			seenSince = time.Now()
+		}
+		seen = now
+		if !forced && (!resting || now.same(tried)) {
+			continue
+		}
+		cfg, err := now.parse(src)
+		if err == nil && !forced && now.truncates(inForce) && time.Since(seenSince) < truncationWait {
+			continue
+		}
+		if tried = now; e.finishReload(cfg, err) {
+			inForce = now
+		}
+	}
+}
+
+// A snapshot is a file at one moment.
+type snapshot struct {
+	content []byte
+	info    os.FileInfo
+	err     error
+}
+
+func look(path string) (s snapshot) {
+	if s.info, s.err = os.Stat(path); s.err == nil {
+		s.content, s.err = config.ReadFile(path)
+	}
+	return s
+}
+
+func (s snapshot) same(o snapshot) bool {
+	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content)
+}
+
+func (s snapshot) truncates(o snapshot) bool {
+	return os.SameFile(s.info, o.info) && len(s.content) < len(o.content) && bytes.HasPrefix(o.content, s.content)
+}
+
+func (s snapshot) parse(src Source) (*config.Config, error) {
+	switch {
+	case s.err != nil:
+		return nil, s.err
+	case len(bytes.TrimSpace(s.content)) == 0:
+		return nil, errors.New(src.Path + " is empty")
+	}
+	return config.Parse(src.Path, s.content, src.Overrides)
+}
+
+// finishReload puts cfg in force unless err is set, and records the outcome.
+func (e *Engine) finishReload(cfg *config.Config, err error) (ok bool) {
+	status := e.LastReload()
+	status.At, status.Error = time.Now(), ""
+	if err == nil {
+		err = e.reconfigure(cfg)
+	}
+	if status.OK = err == nil; status.OK {
+		status.NeedsRestart = append([]string{}, e.initial.NeedsRestart(cfg)...)
+		e.opts.Log.Info("config reloaded", "policies", len(cfg.Policies), "targets", len(cfg.Targets))
+		if len(status.NeedsRestart) > 0 {
+			e.opts.Log.Warn("some changed settings need a restart", "settings", strings.Join(status.NeedsRestart, ", "))
+		}
+	} else {
+		status.Error = err.Error()
+		e.opts.Log.Error("config not reloaded: the running one stays in force", "cause", err)
+	}
+	e.reload.Store(&status)
+	return status.OK
+}
+
+func (e *Engine) reconfigure(cfg *config.Config) error {
+	certificate, err := loadCertificate(cfg)
+	if err != nil {
+		return err
+	}
+	e.apply(cfg, cmp.Or(certificate, e.Certificate())) // TLS stays on until a restart
+	return nil
+}

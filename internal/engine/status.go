@@ -1,0 +1,179 @@
+package engine
+
+import (
+	"math"
+	"slices"
+	"time"
+
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/limiter"
+)
+
+// Status is the body of GET /status.
+type Status struct {
+	Version   string         `json:"version"`
+	Now       time.Time      `json:"now"`
+	StartedAt time.Time      `json:"started_at"`
+	Store     StoreStatus    `json:"store"`
+	Config    ReloadStatus   `json:"config"`
+	Checks    Rates          `json:"checks"` // this daemon's
+	Targets   []TargetStatus `json:"targets"`
+	Policies  []PolicyStatus `json:"policies"`
+	History   []Moment       `json:"history,omitempty"`
+}
+
+// StoreStatus says what is deciding checks.
+type StoreStatus struct {
+	Source    string            `json:"source"`
+	Redis     string            `json:"redis,omitempty"`
+	Outages   []fallback.Outage `json:"outages"`
+	Instances int               `json:"instances"`
+	Keys      int               `json:"fallback_keys"`
+	MaxKeys   int               `json:"fallback_max_keys"`
+}
+
+// Rates are per second.
+type Rates struct {
+	Allowed float64 `json:"allowed"`
+	Limited float64 `json:"limited"`
+	Shed    float64 `json:"shed"`
+}
+
+// TargetStatus is what the controller is doing to a target, across the fleet.
+type TargetStatus struct {
+	Name     string           `json:"name"`
+	Phase    controller.Phase `json:"phase"`
+	Summary  string           `json:"summary"`
+	Budget   *float64         `json:"budget"` // nil while unlimited
+	Rates    Rates            `json:"rates"`
+	Scales   ByPriority       `json:"scales"`
+	MinScale float64          `json:"min_scale"`
+	MaxScale float64          `json:"max_scale"`
+	// ShedAtMinScale lists the priorities that are shed with their scale at min_scale.
+	ShedAtMinScale []string            `json:"shed_at_min_scale"`
+	Pin            *controller.Pin     `json:"pin"`
+	Signals        []SignalStatus      `json:"signals"`
+	Changes        []controller.Change `json:"changes"` // newest first
+}
+
+// ByPriority is a number for each priority.
+type ByPriority struct {
+	High   float64 `json:"high"`
+	Normal float64 `json:"normal"`
+	Low    float64 `json:"low"`
+}
+
+// SignalStatus is a signal, in ratios and seconds.
+type SignalStatus struct {
+	Name      string   `json:"name"`
+	Kind      string   `json:"kind"`
+	Source    string   `json:"source"`
+	Value     *float64 `json:"value"` // nil when stale
+	Threshold float64  `json:"threshold"`
+	Stale     bool     `json:"stale"`
+	Error     string   `json:"error,omitempty"` // why this daemon cannot read it
+}
+
+// PolicyStatus is a policy's limits as they are now in force.
+type PolicyStatus struct {
+	Name     string        `json:"name"`
+	Target   string        `json:"target,omitempty"`
+	Priority string        `json:"priority"`
+	Shadow   bool          `json:"shadow"`
+	Limits   []LimitStatus `json:"limits"`
+}
+
+// LimitStatus is one limit.
+type LimitStatus struct {
+	Name               string  `json:"name"`
+	Algorithm          string  `json:"algorithm"`
+	Adaptive           bool    `json:"adaptive"`
+	Count              float64 `json:"count"`
+	PeriodMS           float64 `json:"period_ms"`
+	Capacity           int64   `json:"capacity"`
+	ConfiguredCount    float64 `json:"configured_count"`
+	ConfiguredCapacity int64   `json:"configured_capacity"`
+}
+
+// Status returns the daemon's state, on request with its last five minutes.
+func (e *Engine) Status(withHistory bool) Status {
+	health := e.Health()
+	s := Status{
+		Version: e.opts.Version, Now: time.Now(), StartedAt: e.started, Config: e.LastReload(), Targets: e.targetStatuses(),
+		Store: StoreStatus{
+			Source: health.Source.String(), Outages: health.Outages, Instances: health.Instances,
+			Keys: health.Keys, MaxKeys: e.initial.Fallback.MaxKeys,
+		},
+	}
+	if e.conn != nil {
+		s.Store.Redis = e.initial.Redis.Address()
+	}
+	for _, p := range e.Limiter.Policies() {
+		s.Policies = append(s.Policies, policyStatus(p))
+	}
+	moments := e.history.read()
+	if len(moments) > 0 {
+		s.Checks = moments[len(moments)-1].Checks
+	}
+	if withHistory {
+		s.History = moments
+	}
+	return s
+}
+
+func (e *Engine) targetStatuses() []TargetStatus {
+	now, statuses := e.live.Load(), []TargetStatus{}
+	for i, t := range now.targets {
+		statuses = append(statuses, t.status(now.config.Targets[i]))
+	}
+	return statuses
+}
+
+func (t *Target) status(c config.Target) TargetStatus {
+	v, faults := t.Loop.View(), t.sampler.Load().Faults()
+	s := TargetStatus{
+		Name: t.Name, Phase: v.Phase, Summary: v.Summary, Pin: v.Pin, MinScale: v.Target.MinScale, MaxScale: v.Target.MaxScale,
+		Rates:          Rates{round(v.Admitted), round(v.Limited), round(v.Shed)},
+		Scales:         ByPriority{v.Priorities[controller.High].Scale, v.Priorities[controller.Normal].Scale, v.Priorities[controller.Low].Scale},
+		ShedAtMinScale: []string{}, Signals: []SignalStatus{}, Changes: append([]controller.Change{}, v.Changes...),
+	}
+	slices.Reverse(s.Changes)
+	if !math.IsInf(v.Budget, 1) {
+		s.Budget = new(round(v.Budget))
+	}
+	for p, view := range v.Priorities {
+		if view.Floored {
+			s.ShedAtMinScale = append(s.ShedAtMinScale, controller.Priority(p).String())
+		}
+	}
+	if len(s.ShedAtMinScale) > 0 {
+		s.Summary += " Limits can shrink no further than min_scale, so the rest is shed."
+	}
+	for i, sig := range v.Target.Signals {
+		status := SignalStatus{Name: sig.Name, Kind: sig.Kind.String(), Threshold: sig.Threshold, Stale: v.Signals[i].Stale, Error: faults[sig.Name]}
+		if i < len(c.Specs) { // they differ for an instant during a reload
+			status.Source = string(c.Specs[i].Source)
+		}
+		if !status.Stale {
+			status.Value = &v.Signals[i].Value
+		}
+		s.Signals = append(s.Signals, status)
+	}
+	return s
+}
+
+func policyStatus(p *limiter.Policy) PolicyStatus {
+	s := PolicyStatus{Name: p.Name, Target: p.Target, Priority: p.Priority.String(), Shadow: p.Shadow}
+	for i, now := range p.InForce().Limits {
+		l := p.Limits[i]
+		s.Limits = append(s.Limits, LimitStatus{
+			Name: l.Name, Algorithm: l.Algorithm.String(), Adaptive: l.Adaptive, PeriodMS: l.Period.Seconds() * 1000,
+			Count: now.Count, Capacity: now.Capacity, ConfiguredCount: l.Count, ConfiguredCapacity: l.Capacity,
+		})
+	}
+	return s
+}
+
+func round(rate float64) float64 { return math.Round(rate*100) / 100 }

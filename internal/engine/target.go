@@ -1,0 +1,55 @@
+package engine
+
+import (
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+// A Target is a protected service's sampler and control loop. The loop, with
+// all that it has learnt, lasts across reloads.
+type Target struct {
+	Name string
+	Loop *controller.Loop
+
+	config      config.Target
+	sampler     atomic.Pointer[sampler.Sampler]
+	stopLoop    func()
+	stopSampler func()
+}
+
+// Report takes in what an instance of the service says of itself.
+func (t *Target) Report(r sampler.Report) { t.sampler.Load().Report(r, time.Now()) }
+
+func (e *Engine) startTarget(c config.Target) *Target {
+	t := &Target{Name: c.Name}
+	e.startSampler(t, c)
+	options := controller.Options{
+		Target: c.Target, Log: e.opts.Log,
+		Read: func() map[string]controller.Reading { return t.sampler.Load().Read() },
+	}
+	if e.conn != nil {
+		options.Board = controller.NewRedisBoard(e.conn, c.Name)
+	}
+	t.Loop = controller.NewLoop(options)
+	t.stopLoop = e.spawn(t.Loop.Run)
+	return t
+}
+
+func (e *Engine) retarget(t *Target, c config.Target) {
+	if c.Interval != t.config.Interval || !slices.Equal(c.Specs, t.config.Specs) {
+		t.stopSampler()
+		e.startSampler(t, c)
+	}
+	t.Loop.SetTarget(c.Target)
+}
+
+func (e *Engine) startSampler(t *Target, c config.Target) {
+	s := sampler.New(c.Specs, c.Interval, e.opts.Log.With("target", c.Name))
+	t.sampler.Store(s)
+	t.config, t.stopSampler = c, e.spawn(s.Run)
+}

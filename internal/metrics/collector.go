@@ -1,0 +1,118 @@
+package metrics
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/limiter"
+)
+
+const prefix = "adaptived_"
+
+type metric struct {
+	desc *prometheus.Desc
+	kind prometheus.ValueType
+}
+
+func gauge(name, help string, labels ...string) metric {
+	return metric{prometheus.NewDesc(prefix+name, help, labels, nil), prometheus.GaugeValue}
+}
+
+func counter(name, help string, labels ...string) metric {
+	return metric{prometheus.NewDesc(prefix+name, help, labels, nil), prometheus.CounterValue}
+}
+
+var (
+	checks        = counter("checks_total", "Checks by outcome. Peeks are not counted.", "policy", "reason", "source")
+	limitCapacity = gauge("limit_capacity", "A limit's capacity, as scaled.", "policy", "limit")
+	limitRate     = gauge("limit_rate", "A limit's cost per second, as scaled.", "policy", "limit")
+
+	scale        = gauge("scale", "The factor on adaptive limits; 1 is as configured.", "target", "priority")
+	budget       = gauge("budget", "Cost per second that the fleet admits; +Inf while unlimited.", "target")
+	atFloor      = gauge("at_floor", "1 while a target is cut as far as allowed and still over a threshold.", "target")
+	pinned       = gauge("pinned", "1 while a target's scale is held by hand.", "target")
+	limitChanges = counter("limit_changes_total", "Control steps that moved a target's scales or budget.", "target", "direction", "signal")
+	signal       = gauge("signal", "A signal, as a ratio or in seconds; absent while stale.", "target", "signal")
+	threshold    = gauge("signal_threshold", "A signal's threshold, as a ratio or in seconds.", "target", "signal")
+	stale        = gauge("signal_stale", "1 while a signal has no recent reading.", "target", "signal")
+
+	redisUp   = gauge("redis_up", "1 while every Redis node in use answers; absent without Redis.")
+	instances = gauge("instances", "Daemons that share this Redis.")
+	keys      = gauge("fallback_keys", "Keys in this daemon's memory.")
+	evictions = counter("fallback_evictions_total", "Keys dropped from memory to stay within max_keys.")
+	reloadOK  = gauge("config_last_reload_successful", "0 while the config file has a fault and an older one is in force.")
+)
+
+type collector struct{ engine *engine.Engine }
+
+// Describe sends nothing, which lets the set of series change with the config.
+func (collector) Describe(chan<- *prometheus.Desc) {}
+
+type sink chan<- prometheus.Metric
+
+func (s sink) put(m metric, value float64, labels ...string) {
+	s <- prometheus.MustNewConstMetric(m.desc, m.kind, value, labels...)
+}
+
+func (c collector) Collect(out chan<- prometheus.Metric) {
+	s, health := sink(out), c.engine.Health()
+	if health.Source != fallback.Memory {
+		s.put(redisUp, flag(health.Source == fallback.Redis))
+	}
+	s.put(instances, float64(health.Instances))
+	s.put(keys, float64(health.Keys))
+	s.put(evictions, float64(health.Evictions))
+	s.put(reloadOK, flag(c.engine.LastReload().OK))
+	for _, p := range c.engine.Limiter.Policies() {
+		s.policy(p, health.Source == fallback.Memory)
+	}
+	for _, t := range c.engine.Targets() {
+		s.target(t.Name, t.Loop.View())
+	}
+}
+
+func (s sink) policy(p *limiter.Policy, inMemory bool) {
+	p.Counts(func(reason limiter.Reason, source fallback.Source, n int64) {
+		// The usual series start at 0, so that rate() sees their first checks.
+		usual := reason == limiter.OK || reason == limiter.Limited || reason == limiter.Overload
+		if n > 0 || usual && inMemory == (source == fallback.Memory) {
+			s.put(checks, float64(n), p.Name, reason.String(), source.String())
+		}
+	})
+	for i, l := range p.InForce().Limits {
+		s.put(limitCapacity, float64(l.Capacity), p.Name, p.Limits[i].Name)
+		s.put(limitRate, l.Rate(), p.Name, p.Limits[i].Name)
+	}
+}
+
+func (s sink) target(name string, v controller.View) {
+	s.put(budget, v.Budget, name)
+	s.put(atFloor, flag(v.Phase == controller.AtFloor), name)
+	s.put(pinned, flag(v.Phase == controller.Pinned), name)
+	for p, priority := range v.Priorities {
+		s.put(scale, priority.Scale, name, controller.Priority(p).String())
+	}
+	for i, sig := range v.Target.Signals {
+		s.put(threshold, sig.Threshold, name, sig.Name)
+		s.put(stale, flag(v.Signals[i].Stale), name, sig.Name)
+		if !v.Signals[i].Stale {
+			s.put(signal, v.Signals[i].Value, name, sig.Name)
+		}
+	}
+	for move, n := range v.Moves {
+		direction := "up"
+		if move.Down {
+			direction = "down"
+		}
+		s.put(limitChanges, float64(n), name, direction, move.Signal)
+	}
+}
+
+func flag(on bool) float64 {
+	if on {
+		return 1
+	}
+	return 0
+}

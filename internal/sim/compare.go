@@ -1,0 +1,182 @@
+package sim
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"text/tabwriter"
+	"time"
+
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/internal/config"
+)
+
+// Options say what to try a configuration against.
+type Options struct {
+	Scenarios []string // none means all
+	Policy    string
+	Capacity  float64
+	Load      float64
+	Latency   time.Duration
+	Seed      uint64
+}
+
+// A Comparison is one scenario under each law.
+type Comparison struct {
+	Name     string
+	Scenario Scenario
+	Results  [len(laws)]Result
+}
+
+var laws = [...]Law{Adaptive, AIMD, Fixed}
+
+// maxRequests bounds a run's time, and the queue that fixed limits build.
+const maxRequests = 20e6
+
+// A story sets a scenario's clients. The first group is the one to be fair to.
+type story struct {
+	name, about string
+	cast        func(s *Scenario, p config.Policy, load float64)
+}
+
+var stories = []story{
+	{"heavy", "a few heavy keys beside light ones", castHeavy},
+	{"crowd", "a crowd, every request with a new key", func(s *Scenario, p config.Policy, _ float64) {
+		s.Groups = []Group{{Name: "all", Policy: p.Name, Surge: 1}}
+	}},
+	{"priority", "high-priority keys beside a low-priority crowd", func(s *Scenario, p config.Policy, _ float64) {
+		high, low := p, p
+		high.Name, high.Priority, low.Name, low.Priority = "high", controller.High, "low", controller.Low
+		s.Policies = []config.Policy{high, low}
+		s.Groups = []Group{{Name: "high priority", Policy: high.Name, Steady: 0.2}, {Policy: low.Name, Surge: 1}}
+	}},
+	{"fleet", "heavy and light keys, through three daemons with uneven traffic", func(s *Scenario, p config.Policy, load float64) {
+		castHeavy(s, p, load)
+		s.Daemons = []float64{0.7, 0.2, 0.1}
+	}},
+}
+
+// castHeavy has as many heavy keys as it takes for their limits to allow the load.
+func castHeavy(s *Scenario, p config.Policy, load float64) {
+	perKey := math.Inf(1)
+	for _, l := range p.Limits {
+		if l.Period <= time.Hour || len(p.Limits) == 1 { // a longer quota outlasts the run
+			perKey = min(perKey, l.Rate())
+		}
+	}
+	heavy := int(min(max(5, math.Ceil(load*s.Service.Capacity()/perKey)), 1e6))
+	s.Groups = []Group{{Name: "light keys", Policy: p.Name, Keys: 10 * heavy, Steady: 0.1}, {Policy: p.Name, Keys: heavy, Surge: 1}}
+}
+
+// Scenarios returns the names that Options take.
+func Scenarios() (names []string) {
+	for _, s := range stories {
+		names = append(names, s.name)
+	}
+	return names
+}
+
+// Compare runs the scenarios under each law, and prints a table for each.
+func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) ([]Comparison, error) {
+	base, err := model(cfg, o)
+	if err != nil {
+		return nil, err
+	}
+	percentile, threshold, deadline := base.Goal()
+	fmt.Fprintf(out, "Policy %s protects %s: %d workers, %v a request, %.0f requests a second; offered %g times that.\n",
+		base.Policies[0].Name, base.Target.Name, base.Service.Workers, base.Service.Time, base.Service.Capacity(), o.Load)
+	fmt.Fprintf(out, "Goodput is the share of capacity answered within %s; p%g should stay under %s. Figures are from %v into each phase.\n\n",
+		controller.Latency.Format(deadline), percentile, controller.Latency.Format(threshold), base.Settle)
+
+	var all []Comparison
+	for _, story := range stories {
+		if len(o.Scenarios) > 0 && !slices.Contains(o.Scenarios, story.name) {
+			continue
+		}
+		c := Comparison{Name: story.name + ": " + story.about, Scenario: base}
+		story.cast(&c.Scenario, base.Policies[0], o.Load)
+		for i, law := range laws {
+			if c.Results[i], err = Run(ctx, c.Scenario, law); err != nil {
+				return nil, err
+			}
+		}
+		c.print(out, percentile)
+		all = append(all, c)
+	}
+	return all, nil
+}
+
+// model returns the scenario without its clients.
+func model(cfg *config.Config, o Options) (s Scenario, err error) {
+	for _, name := range o.Scenarios {
+		if !slices.Contains(Scenarios(), name) {
+			return s, fmt.Errorf("there is no scenario %q; %s", name, config.Suggest(name, Scenarios()))
+		}
+	}
+	if !(o.Capacity >= 1 && o.Load > 0) || o.Latency < 0 {
+		return s, errors.New("--capacity must be at least 1, and --load and --latency above 0")
+	}
+	policy, err := choosePolicy(cfg, o.Policy)
+	if err != nil {
+		return s, err
+	}
+	policy.Exempt, policy.ExemptNets, policy.Overrides = nil, nil, nil // the model's keys are not the user's
+	s = Scenario{Policies: []config.Policy{policy}, Seed: o.Seed, Service: Service{Time: 20 * time.Millisecond, Spread: 0.3}}
+	s.Target = cfg.Targets[slices.IndexFunc(cfg.Targets, func(t config.Target) bool { return t.Name == policy.Target })]
+
+	_, threshold, _ := s.Goal()
+	work := cmp.Or(o.Latency.Seconds(), threshold/10)
+	s.Service.Workers = max(1, int(math.Round(min(o.Capacity*work, maxRequests))))
+	s.Service.Time = time.Duration(float64(s.Service.Workers) / o.Capacity * float64(time.Second))
+	s.Service.MemoryRequests = o.Capacity * 10 * threshold
+	s.Service.FailFast = len(s.Target.Signals) == 1 && s.Target.Signals[0].Kind == controller.Errors
+
+	s.Settle = max(6*time.Second, 24*s.Target.Interval, time.Duration(5*threshold)*time.Second)
+	for _, sig := range s.Target.Signals {
+		s.Settle = max(s.Settle, 20*sig.Lag)
+	}
+	s.Phases = Overload(o.Load, 4*s.Settle)
+	if requests := o.Capacity * (o.Load + 1) * 12 * s.Settle.Seconds(); requests > maxRequests {
+		return s, fmt.Errorf("that is about %.0f million requests a run, and the most is 20 million: lower --capacity or --load", requests/1e6)
+	}
+	return s, nil
+}
+
+func choosePolicy(cfg *config.Config, name string) (config.Policy, error) {
+	var names []string
+	for _, p := range cfg.Policies {
+		if p.Target == "" {
+			continue
+		}
+		if name == "" || name == p.Name {
+			return p, nil
+		}
+		names = append(names, p.Name)
+	}
+	if len(names) == 0 {
+		return config.Policy{}, errors.New(`no policy has a target, so nothing adapts: add [targets.NAME], and target = "NAME" to a policy`)
+	}
+	return config.Policy{}, fmt.Errorf("there is no policy %q with a target; %s", name, config.Suggest(name, names))
+}
+
+func (c *Comparison) print(out io.Writer, percentile float64) {
+	fmt.Fprintln(out, c.Name)
+	w := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
+	fmt.Fprintf(w, "  law\tphase\tgoodput\tp%g\t%s served\n", percentile, c.Scenario.Groups[0].Name)
+	for i, law := range laws {
+		for _, p := range c.Results[i].Phases[1:] {
+			latency := "-"
+			if !math.IsNaN(p.Latency) {
+				latency = controller.Latency.Format(p.Latency)
+			}
+			fmt.Fprintf(w, "  %s\t%s\t%.2f\t%s\t%.1f%%\n", law, p.Name, p.Goodput, latency, 100*p.Served[0])
+			law = ""
+		}
+	}
+	_ = w.Flush() // a broken terminal cannot be told
+	fmt.Fprintln(out)
+}
