@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"slices"
 	"time"
 )
 
@@ -114,35 +115,43 @@ func unlimitedAsInf(budget float64) float64 {
 
 // explain says in plain words what is being done, and why.
 func (s *state) explain(t *Target) string {
-	why := "No signal is over its threshold"
-	for _, sig := range t.Signals {
-		tr := s.Tracks[sig.Name]
-		if sig.Name != s.Cause {
-			continue
-		}
-		value, threshold := sig.Kind.Format(tr.Value), sig.Kind.Format(sig.Threshold)
-		switch {
-		case t.stale(sig, tr, s.Clock):
-			why = sig.Name + " is unknown"
-		case tr.Value > sig.Threshold:
-			why = fmt.Sprintf("%s is %s, over its threshold of %s", sig.Name, value, threshold)
-		default:
-			why = fmt.Sprintf("%s is %s, within its threshold of %s", sig.Name, value, threshold)
-		}
-	}
 	switch {
 	case s.Phase == Pinned:
 		return fmt.Sprintf("An operator has pinned the limits at %.0f%%.", s.Scales[Normal]*100)
 	case s.Phase == Healthy:
 		return "Nothing is being cut."
 	case s.Phase == Recovering:
-		return why + ": limits are growing back."
-	case s.Phase == AtFloor && s.Budget > 0:
-		return fmt.Sprintf("%s, and cutting has not cured it: holding at the floor of %.0f a second.", why, s.Budget)
-	case s.Phase == AtFloor:
-		return why + ": limits are held at min_scale."
-	case s.Budget > 0:
-		return fmt.Sprintf("%s: admitting %.0f a second.", why, s.Budget)
+		return "Limits are growing back: " + s.reason(t)
+	case s.Budget == 0 && s.Phase == AtFloor:
+		return "Limits are held at min_scale: " + s.reason(t)
+	case s.Budget == 0:
+		return "Limits are shrinking: " + s.reason(t)
 	}
-	return why + ": limits are shrinking."
+	what := fmt.Sprintf("Admitting up to %.0f a second", s.Budget)
+	if offered := s.Rates.total().offered(); offered > s.Budget {
+		what = fmt.Sprintf("Admitting %.0f of %.0f a second", s.Budget, offered)
+	}
+	if s.Phase == AtFloor {
+		what += ", which is the floor"
+	}
+	return what + ": " + s.reason(t)
+}
+
+func (s *state) reason(t *Target) string {
+	i := slices.IndexFunc(t.Signals, func(sig Signal) bool { return sig.Name == s.Cause })
+	if i < 0 {
+		return "no signal is over its threshold."
+	}
+	sig, tr, side := t.Signals[i], s.Tracks[s.Cause], "is %s, under"
+	switch {
+	case t.stale(sig, tr, s.Clock):
+		return sig.Name + " is unknown."
+	case tr.Value > sig.Threshold && s.Phase == AtFloor:
+		side = "is still %s, over"
+	case tr.Value > sig.Threshold:
+		side = "is %s, over"
+	case s.Budget > 0:
+		side = "is held at %s, under"
+	}
+	return fmt.Sprintf("%s "+side+" its threshold of %s.", sig.Name, sig.Kind.Format(tr.Value), sig.Kind.Format(sig.Threshold))
 }

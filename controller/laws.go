@@ -71,7 +71,7 @@ func (tr *track) queueLaw(o observation) float64 {
 	}
 	tr.Done = done
 	predicted := o.value
-	if tr.Anchor > 0 && tr.Room == 0 { // with room there is no queue to add to
+	if tr.Anchor > 0 && !tr.clear(o) { // or there is no queue to add to
 		tail := min(o.value-o.typical, o.sig.Threshold)
 		predicted = max(0, o.typical+tail+(o.ledger.total()-done)/tr.Anchor-age)
 	}
@@ -148,24 +148,34 @@ func (tr *track) setpoint(sig Signal) float64 {
 	return max(share*sig.Threshold, toward(tr.Rest, sig.Threshold, 0.35))
 }
 
+// clear reports whether a value is nearer to rest than a held queue would be.
+func (tr *track) clear(o observation) bool {
+	return o.value < toward(tr.Rest, tr.setpoint(o.sig), 0.75)
+}
+
 // watch times how long the signal has had room, and learns where it rests: from
-// healthy times, and from its staying between setpoint and threshold whatever
-// is cut. Otherwise a service that is merely slow would be cut to the floor.
+// healthy times, and from its staying between setpoint and threshold while the
+// throughput is cut. Otherwise a service that is merely slow would be cut to
+// the floor.
 func (tr *track) watch(o observation, horizon float64) {
-	setpoint := tr.setpoint(o.sig)
-	tr.Room, tr.Stuck = tr.Room+o.since, tr.Stuck+o.since
-	if o.value >= toward(tr.Rest, setpoint, 0.75) || tr.Bid == 0 {
+	above := o.value >= tr.setpoint(o.sig)
+	switch {
+	case above || tr.Bid == 0:
 		tr.Room = 0
+	case tr.clear(o):
+		tr.Room += o.since
+	default:
+		tr.Room += o.since / 4
 	}
-	if o.value < toward(tr.Rest, setpoint, 0.75) || o.value > o.sig.Threshold || tr.Bid == 0 {
-		tr.Stuck = 0
+	if tr.Stuck += o.since; !above || o.value > o.sig.Threshold || tr.Bid == 0 {
+		tr.Stuck, tr.StuckFrom = 0, tr.Anchor
 	}
 	switch {
 	case o.value < tr.Rest:
 		tr.Rest = toward(tr.Rest, o.value, weight(o.since, 2*horizon))
 	case tr.Bid == 0 && o.value <= o.sig.Threshold:
 		tr.Rest = toward(tr.Rest, o.value, weight(o.since, 4*horizon))
-	case tr.Stuck > 3*horizon && o.value > setpoint:
-		tr.Rest, tr.Stuck = toward(tr.Rest, o.value, 0.5), 0
+	case tr.Stuck > 3*horizon && tr.Anchor < 0.95*tr.StuckFrom:
+		tr.Rest, tr.Stuck, tr.StuckFrom = o.value, 0, tr.Anchor
 	}
 }

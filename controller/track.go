@@ -12,14 +12,15 @@ type track struct {
 	Excess    float64 `json:"excess"` // bad requests beyond what the threshold allows
 	Confirmed bool    `json:"confirmed"`
 
-	Anchor   float64 `json:"anchor"` // the measured throughput that bids start from
-	Level    float64 `json:"level"`  // Value, smoothed as Anchor is
-	Done     float64 `json:"done"`   // the ledger total that the service has finished
-	Bid      float64 `json:"bid"`    // the budget that this signal asks for; 0 is none
-	Rest     float64 `json:"rest"`   // the value without overload
-	Stuck    float64 `json:"stuck"`  // time spent between setpoint and threshold
-	Room     float64 `json:"room"`   // time spent clearly under the setpoint
-	HalvedAt float64 `json:"halved_at"`
+	Anchor    float64 `json:"anchor"`     // the measured throughput that bids start from
+	Level     float64 `json:"level"`      // Value, smoothed as Anchor is
+	Done      float64 `json:"done"`       // the ledger total that the service has finished
+	Bid       float64 `json:"bid"`        // the budget that this signal asks for; 0 is none
+	Rest      float64 `json:"rest"`       // the value without overload
+	Stuck     float64 `json:"stuck"`      // time spent between setpoint and threshold
+	StuckFrom float64 `json:"stuck_from"` // the anchor when that began
+	Room      float64 `json:"room"`       // time spent clearly under the setpoint
+	HalvedAt  float64 `json:"halved_at"`
 }
 
 // An overload is believed after minOvers readings in a row if it is not

@@ -13,24 +13,38 @@ import (
 
 const maxInstanceName = 256
 
-func (s *Server) report(c *fasthttp.RequestCtx) *problem {
-	name, report, p := parseReport(c.Request.Body())
-	if p != nil {
-		return p
-	}
-	target, p := s.target(name, fasthttp.StatusBadRequest)
-	if p != nil {
-		return p
-	}
-	target.Report(report)
-	c.SetStatusCode(fasthttp.StatusNoContent)
-	return nil
+// A report names its target, or a policy that stands for it.
+type report struct {
+	sampler.Report
+	target, policy string
 }
 
-func parseReport(body []byte) (target string, r sampler.Report, p *problem) {
-	o := parseBody(body, "target", "instance", "latencies_ms", "errors", "cpu", "memory")
-	if target = o.text("target", ""); target == "" {
-		o.invalid("target", "the name of a target")
+func (s *Server) report(c *fasthttp.RequestCtx) *problem {
+	r, p := parseReport(c.Request.Body())
+	if p != nil {
+		return p
+	}
+	c.SetStatusCode(fasthttp.StatusNoContent)
+	if r.target == "" {
+		policy, err := s.engine.Limiter.Policy([]byte(r.policy))
+		if err != nil {
+			return undecidable(err)
+		}
+		if r.target = policy.Target; r.target == "" {
+			return nil // fixed limits have no use for it
+		}
+	}
+	target, p := s.target(r.target, fasthttp.StatusBadRequest)
+	if p == nil {
+		target.Report(r.Report)
+	}
+	return p
+}
+
+func parseReport(body []byte) (r report, p *problem) {
+	o := parseBody(body, "target", "policy", "instance", "latencies_ms", "errors", "cpu", "memory")
+	if r.target, r.policy = o.text("target", ""), o.text("policy", ""); (r.target == "") == (r.policy == "") {
+		o.invalid("target", `the name of a target, unless "policy" is given instead`)
 	}
 	if r.Instance = o.text("instance", ""); len(r.Instance) > maxInstanceName {
 		o.invalid("instance", "at most 256 bytes")
@@ -46,7 +60,7 @@ func parseReport(body []byte) (target string, r sampler.Report, p *problem) {
 	for i := range r.Latencies {
 		r.Latencies[i] /= 1000
 	}
-	return target, r, o.problem
+	return r, o.problem
 }
 
 func (o *object) ratio(name string) *float64 {

@@ -89,8 +89,14 @@ func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) 
 	percentile, threshold, deadline := base.Goal()
 	fmt.Fprintf(out, "Policy %s protects %s: %d workers, %v a request, %.0f requests a second; offered %g times that.\n",
 		base.Policies[0].Name, base.Target.Name, base.Service.Workers, base.Service.Time, base.Service.Capacity(), o.Load)
-	fmt.Fprintf(out, "Goodput is the share of capacity answered within %s; p%g should stay under %s. Figures are from %v into each phase.\n\n",
+	fmt.Fprintf(out, "Goodput is the share of capacity answered within %s; p%g should stay under %s. Figures are from %v into each phase.\n",
 		controller.Latency.Format(deadline), percentile, controller.Latency.Format(threshold), base.Settle)
+	for _, sig := range base.Target.Signals {
+		if sig.Kind == controller.CPU {
+			fmt.Fprintf(out, "The model's capacity is its whole CPU, so the cpu threshold keeps goodput under %.2f.\n", sig.Threshold)
+		}
+	}
+	fmt.Fprintln(out)
 
 	var all []Comparison
 	for _, story := range stories {

@@ -1,0 +1,150 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/testbed"
+)
+
+const perSecond = "thousand checks/s"
+
+func rate(r result) float64 { return r.rate / 1000 }
+
+// An outcome is how nearly all of a case's checks must be decided.
+type outcome struct {
+	reason, source string
+	share          float64
+}
+
+var fromRedis = outcome{"ok", "redis", 1}
+
+// measure runs wrk on the daemon, and holds its counters against the outcome.
+func (r *rig) measure(ctx context.Context, d *testbed.Daemon, l load, want outcome) (result, error) {
+	count := func() float64 {
+		return d.Metric(ctx, "adaptived_checks_total", `reason="`+want.reason+`"`, `source="`+want.source+`"`)
+	}
+	before := count()
+	res, err := r.wrk(ctx, d.URL, l)
+	if err != nil {
+		return res, err
+	}
+	statuses := res.denied
+	if want.reason == "ok" {
+		statuses = res.requests - res.denied
+	}
+	if got := min(count()-before, float64(statuses)); !(got >= want.share*float64(res.requests)) {
+		return res, fmt.Errorf("only %.0f of %d checks were %s from %s", got, res.requests, want.reason, want.source)
+	}
+	return res, nil
+}
+
+func (r *rig) against(ctx context.Context, d *testbed.Daemon, yardstick string, l load, want outcome) (match, error) {
+	return r.alternate(
+		func() (result, error) { return r.measure(ctx, d, l, want) },
+		func() (result, error) {
+			res, err := r.wrk(ctx, yardstick, l)
+			if err == nil && res.denied > 0 {
+				err = fmt.Errorf("the yardstick refused %d requests", res.denied)
+			}
+			return res, err
+		})
+}
+
+// againstRecipe also verifies that Redis was charged for each check, and once.
+func (r *rig) againstRecipe(ctx context.Context, l load) (m match, err error) {
+	err = r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
+		start := time.Now()
+		if m, err = r.against(ctx, d, r.recipe, l, fromRedis); err != nil {
+			return err
+		}
+		var spent, capacity float64
+		for key := range l.keys {
+			a, err := d.Do(ctx, http.MethodPost, "/check", fmt.Sprintf(`{"key":"user:%d","policy":%q,"peek":true}`, 10_000_000+key, l.policy))
+			if err != nil {
+				return err
+			}
+			spent, capacity = spent+float64(a.Limit-a.Remaining), capacity+float64(a.Limit)
+		}
+		admitted := d.Metric(ctx, "adaptived_checks_total", `reason="ok"`)
+		refilled := math.Ceil(capacity * time.Since(start).Hours() / (366 * 24))
+		if spent > admitted || spent < admitted-refilled {
+			return fmt.Errorf("%.0f checks were admitted, but Redis was charged %.0f", admitted, spent)
+		}
+		return nil
+	})
+	return m, err
+}
+
+func (r *rig) allowed(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections})
+	if err == nil {
+		m.show("10,000 keys: rate / recipe", rate, perSecond, target{least: 2})
+		m.show("10,000 keys: p99 / recipe", func(r result) float64 { return r.p99 }, "µs", target{most: 0.5})
+		m.show("10,000 keys: Redis CPU a check / recipe", func(r result) float64 { return r.redisCPU }, "µs", target{most: 0.4})
+	}
+	return err
+}
+
+func (r *rig) hot(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "hot", keys: 1, connections: connections})
+	if err == nil {
+		m.show("one hot key: rate / recipe", rate, perSecond, target{least: 2})
+	}
+	return err
+}
+
+func (r *rig) lone(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: 1})
+	if err == nil {
+		m.show("one connection: p50 / recipe", func(r result) float64 { return r.p50 }, "µs", target{most: 1.1})
+	}
+	return err
+}
+
+func (r *rig) againstEmpty(ctx context.Context, d *testbed.Daemon, figure string, l load, want outcome) error {
+	m, err := r.against(ctx, d, r.empty, l, want)
+	if err == nil {
+		m.show(figure+": rate / empty handler", rate, perSecond, target{least: 0.7})
+	}
+	return err
+}
+
+func (r *rig) denied(ctx context.Context) error {
+	return r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
+		if _, err := d.Check(ctx, "tiny", "user:10000000"); err != nil {
+			return err
+		}
+		return r.againstEmpty(ctx, d, "a flood from a denied key", load{policy: "tiny", keys: 1, connections: connections}, outcome{"limited", "redis", 1})
+	})
+}
+
+// shed reports a slow service throughout, which holds the budget at its floor.
+func (r *rig) shed(ctx context.Context) error {
+	return r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
+		ctx, stop := context.WithCancel(ctx)
+		defer stop()
+		go func() {
+			report := `{"target":"api","latencies_ms":[` + strings.Repeat("900,", 20) + `900]}`
+			for testbed.Sleep(ctx, 100*time.Millisecond) == nil {
+				_, _ = d.Do(ctx, http.MethodPost, "/report", report) // a failure shows as checks not shed
+			}
+		}()
+		l := load{policy: "default", keys: 10_000, connections: connections}
+		if _, err := r.wrk(ctx, d.URL, l); err != nil {
+			return err
+		}
+		return r.againstEmpty(ctx, d, "shedding", l, outcome{"overload", "redis", 0.9})
+	})
+}
+
+func (r *rig) fallback(ctx context.Context) error {
+	nowhere := fmt.Sprint("redis://127.0.0.1:", testbed.FreePort(ctx))
+	return r.withDaemon(ctx, nowhere, func(d *testbed.Daemon) error {
+		return r.againstEmpty(ctx, d, "fallback", load{policy: "default", keys: 10_000, connections: connections}, outcome{"ok", "fallback", 1})
+	})
+}
