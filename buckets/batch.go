@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"runtime"
+	"strings"
 	"sync"
 	"time"
 
@@ -32,9 +34,10 @@ type lane struct {
 	store *Redis
 	node  *redisconn.Node
 
-	mu   sync.Mutex
-	open *batch // still gathering
-	out  int    // batches sent and not yet answered
+	mu       sync.Mutex
+	open     *batch // still gathering
+	out      int    // batches sent and not yet answered
+	lastSize int    // of the latest script call: a guess at the next one's
 }
 
 // A batch is one round trip. Callers copy their arguments in and read their
@@ -44,60 +47,97 @@ type batch struct {
 	weight   int64
 	calls    []*scriptCall // one for each slot
 	overdue  *time.Timer
-
-	once sync.Once
-	done chan struct{}
-	err  error // of the whole batch; when set, calls must not be read
+	done     chan struct{} // closed when every call has its reply or error
 }
 
 type scriptCall struct {
 	redisconn.Call
 	slot   int
-	names  []byte // of equal length, back to back
-	packed []byte
+	names  strings.Builder // of equal length, back to back
+	packed strings.Builder
 	count  int
 }
 
+// A ticket is a caller's place in a batch.
+type ticket struct {
+	batch *batch
+	call  *scriptCall
+	skip  int  // charges before the caller's, in the reply
+	leads bool // the caller is to send the batch
+}
+
 func (l *lane) do(slot int, op Op, charges []Charge, deadline time.Time) (reply string, skip int, err error) {
-	b, call, skip, err := l.join(slot, op, charges, deadline)
+	t, err := l.join(slot, op, charges, deadline)
 	if err != nil {
 		return "", 0, err
 	}
-	if err := b.wait(deadline); err != nil {
-		return "", 0, call.Withdraw(err)
+	if t.leads { // on this goroutine: waking another would add a tenth to a lone check
+		l.send(t.batch)
+		if next := l.next(); next != nil {
+			go l.drain(next)
+		}
 	}
-	if call.Err != nil {
-		return "", 0, call.Err
+	if !t.batch.wait(deadline) {
+		return "", 0, t.call.Withdraw(errTimeout)
 	}
-	reply, err = call.Reply.Text()
-	if want := replyHeader + call.count*replyCharge; err == nil && len(reply) != want {
+	if t.call.Err != nil {
+		return "", 0, t.call.Err
+	}
+	reply, err = t.call.Reply.Text()
+	if want := replyHeader + t.call.count*replyCharge; err == nil && len(reply) != want {
 		err = fmt.Errorf("reply of %d bytes from Redis, want %d", len(reply), want)
 	}
-	return reply, skip, err
+	return reply, t.skip, err
 }
 
-func (l *lane) join(slot int, op Op, charges []Charge, deadline time.Time) (b *batch, call *scriptCall, skip int, err error) {
+func (l *lane) join(slot int, op Op, charges []Charge, deadline time.Time) (t ticket, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	timeout := l.store.conn.Timeout()
 	if l.open == nil {
 		switch {
 		case l.out >= maxBatches:
-			return nil, nil, 0, errBusy
+			return t, errBusy
 		case time.Until(deadline) <= 0:
-			return nil, nil, 0, errTooLate
+			return t, errTooLate
 		}
-		l.open = &batch{deadline: time.Now().Add(timeout), done: make(chan struct{})}
+		l.open = &batch{deadline: deadline, done: make(chan struct{})}
 	}
-	b = l.open
-	call, skip = b.add(l.store.conn.Prefix(), slot, op, charges)
+	b := l.open
+	t = ticket{batch: b, call: l.callFor(slot), leads: l.out == 0}
+	t.skip = t.call.count
+	b.weight += t.call.add(l.store.conn.Prefix(), op, charges)
 	switch {
-	case l.out == 0 || b.weight >= batchWeight:
-		l.launch()
+	case t.leads:
+		l.take()
+	case b.weight >= batchWeight:
+		go l.drain(l.take())
 	case b.overdue == nil:
-		b.overdue = time.AfterFunc(timeout/20, func() { l.hurry(b) })
+		// Others will join, so the batch has a whole timeout even if this caller has not.
+		timeout := l.store.conn.Timeout()
+		b.deadline, b.overdue = time.Now().Add(timeout), time.AfterFunc(timeout/20, func() { l.hurry(b) })
 	}
-	return b, call, skip, nil
+	return t, nil
+}
+
+// callFor returns the open batch's call for a slot. The caller holds l.mu.
+func (l *lane) callFor(slot int) *scriptCall {
+	for _, call := range l.open.calls {
+		if call.slot == slot {
+			return call
+		}
+	}
+	call := &scriptCall{slot: slot}
+	call.names.Grow(l.lastSize * 40)
+	call.packed.Grow(l.lastSize * 64)
+	l.open.calls = append(l.open.calls, call)
+	return call
+}
+
+// take closes the open batch, which the caller must send. It holds l.mu.
+func (l *lane) take() *batch {
+	b := l.open
+	l.open, l.out, l.lastSize = nil, l.out+1, b.calls[0].count
+	return b
 }
 
 // hurry sends b on another connection if it is still waiting its turn.
@@ -105,100 +145,81 @@ func (l *lane) hurry(b *batch) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.open == b {
-		l.launch()
+		go l.drain(l.take())
 	}
 }
 
-// launch sends the open batch, and after it each one that has gathered
-// meanwhile. The caller holds l.mu.
-func (l *lane) launch() {
-	b := l.open
-	l.open = nil
-	l.out++
-	go func() {
-		for b != nil {
-			l.send(b)
-			l.mu.Lock()
-			if b, l.open = l.open, nil; b == nil {
-				l.out--
-			}
-			l.mu.Unlock()
-		}
-	}()
+// drain sends b, and after it each batch that has gathered meanwhile.
+func (l *lane) drain(b *batch) {
+	for ; b != nil; b = l.next() {
+		l.send(b)
+		runtime.Gosched() // lets requests that are ready join the next batch
+	}
+}
+
+// next ends a batch's turn, and returns the one that has gathered, if any.
+func (l *lane) next() *batch {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.out--; l.open == nil {
+		return nil
+	}
+	return l.take()
 }
 
 func (l *lane) send(b *batch) {
+	defer close(b.done)
 	if b.overdue != nil {
 		b.overdue.Stop()
 	}
-	ctx, cancel := context.WithDeadline(context.Background(), b.deadline)
-	defer cancel()
-	// Waiters are released on time even where the client overruns its context.
-	stop := context.AfterFunc(ctx, func() { b.finish(errTimeout) })
-	defer stop()
-
 	calls := make([]*redisconn.Call, len(b.calls))
 	for i, c := range b.calls {
-		names, size := string(c.names), len(c.names)/c.count
-		c.Keys = make([]string, c.count)
-		for k := range c.Keys {
-			c.Keys[k] = names[k*size : (k+1)*size]
-		}
-		c.Args = []string{string(c.packed)}
-		calls[i] = &c.Call
+		calls[i] = c.seal()
 	}
+	ctx, cancel := context.WithDeadline(context.Background(), b.deadline)
+	defer cancel()
 	start := time.Now()
 	l.store.conn.RunOn(ctx, l.node, l.store.script, calls)
 	l.store.observe(time.Since(start))
-	b.finish(nil)
 }
 
-// add appends a call's charges, and returns how many precede them in the reply.
-func (b *batch) add(prefix string, slot int, op Op, charges []Charge) (call *scriptCall, skip int) {
-	for _, c := range b.calls {
-		if c.slot == slot {
-			call = c
-		}
-	}
-	if call == nil {
-		call = &scriptCall{slot: slot}
-		b.calls = append(b.calls, call)
-	}
+// add appends one caller's charges, and returns their weight.
+func (c *scriptCall) add(prefix string, op Op, charges []Charge) (weight int64) {
+	var scratch [128]byte
 	for i := range charges {
-		c := &charges[i]
-		call.names = appendName(append(call.names, prefix...), c.Key, c.Limit)
-		b.weight++
-		if c.Limit.Algorithm == SlidingLog {
-			b.weight += c.Limit.Capacity / logUnitWeight
+		l := charges[i].Limit
+		c.names.WriteString(prefix)
+		c.names.Write(appendName(scratch[:0], charges[i].Key, l))
+		if weight++; l.Algorithm == SlidingLog {
+			weight += l.Capacity / logUnitWeight
 		}
 	}
-	call.packed = appendCall(call.packed, op, charges)
-	skip = call.count
-	call.count += len(charges)
-	return call, skip
+	c.packed.Write(appendCall(scratch[:0], op, charges))
+	c.count += len(charges)
+	return weight
 }
 
-func (b *batch) finish(err error) {
-	b.once.Do(func() {
-		b.err = err
-		close(b.done)
-	})
+func (c *scriptCall) seal() *redisconn.Call {
+	names, size := c.names.String(), c.names.Len()/c.count
+	c.Keys, c.Args = make([]string, c.count), []string{c.packed.String()}
+	for k := range c.Keys {
+		c.Keys[k] = names[k*size : (k+1)*size]
+	}
+	return &c.Call
 }
 
-// wait returns when the batch ends or the deadline passes. Nearly every caller
-// can rely on the batch's own deadline, and needs no timer.
-func (b *batch) wait(deadline time.Time) error {
+// wait reports whether the batch ended by the deadline. Nearly every caller can
+// rely on the batch's own deadline, and needs no timer.
+func (b *batch) wait(deadline time.Time) bool {
 	const grace = 2 * time.Millisecond
 	if b.deadline.Sub(deadline) <= grace {
 		<-b.done
-		return b.err
+		return true
 	}
-	timer := time.NewTimer(time.Until(deadline))
-	defer timer.Stop()
 	select {
 	case <-b.done:
-		return b.err
-	case <-timer.C:
-		return errTimeout
+		return true
+	case <-time.After(time.Until(deadline)):
+		return false
 	}
 }

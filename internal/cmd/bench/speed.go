@@ -135,7 +135,10 @@ func (r *rig) shed(ctx context.Context) error {
 			}
 		}()
 		l := load{policy: "default", keys: 10_000, connections: connections}
-		if _, err := r.wrk(ctx, d.URL, l); err != nil {
+		if err := testbed.Until(ctx, func() bool {
+			_, err := r.wrk(ctx, d.URL, l)
+			return err == nil && d.Metric(ctx, "adaptived_at_floor") == 1
+		}); err != nil {
 			return err
 		}
 		return r.againstEmpty(ctx, d, "shedding", l, outcome{"overload", "redis", 0.9})
