@@ -36,8 +36,9 @@ end
 
 local function refill(since, want, count, period)
   local till, seconds = now > since and now or since, period / MICRO
-  local earned = floor((till - since) * count / seconds)
+  local earned = (till - since) * count / seconds
   if earned >= want then return want, till end
+  earned = earned - earned % 1 -- floor, without a call
   local paid = since + ceil(earned * seconds / count)
   return earned, paid < till and paid or till
 end

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime"
 	"strings"
 	"sync"
 	"time"
@@ -17,6 +16,9 @@ const (
 	// and a sliding log more, by its size.
 	batchWeight   = 128
 	logUnitWeight = 256
+	// A batch this heavy is worth a second connection, so that Redis works
+	// while the daemon answers the batch before.
+	overlapWeight = 16
 	// maxBatches bounds the batches on their way to one node.
 	maxBatches = 128
 )
@@ -29,7 +31,7 @@ var (
 
 // A lane gathers the calls to one node. On an idle lane a call leaves at once.
 // While a batch is out, calls gather in the next one, which leaves when the
-// reply comes, when it is full, or when that reply is overdue.
+// reply comes, when it is large enough, or when that reply is overdue.
 type lane struct {
 	store *Redis
 	node  *redisconn.Node
@@ -109,7 +111,7 @@ func (l *lane) join(slot int, op Op, charges []Charge, deadline time.Time) (t ti
 	switch {
 	case t.leads:
 		l.take()
-	case b.weight >= batchWeight:
+	case b.weight >= batchWeight, b.weight >= overlapWeight && l.out == 1:
 		go l.drain(l.take())
 	case b.overdue == nil:
 		// Others will join, so the batch has a whole timeout even if this caller has not.
@@ -153,7 +155,6 @@ func (l *lane) hurry(b *batch) {
 func (l *lane) drain(b *batch) {
 	for ; b != nil; b = l.next() {
 		l.send(b)
-		runtime.Gosched() // lets requests that are ready join the next batch
 	}
 }
 

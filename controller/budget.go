@@ -56,7 +56,7 @@ func (s *state) observe(t *Target, readings map[string]Reading, dt float64) {
 		stale := t.stale(sig, tr, s.Clock)
 		switch {
 		case ok && stale:
-			tr = track{Bid: tr.Bid, Rest: tr.Rest}
+			tr = track{Bid: tr.Bid, Mean: tr.Mean, Rest: tr.Rest}
 			fallthrough
 		case ok:
 			s.read(t, sig, &tr, r, value, dt)

@@ -44,6 +44,11 @@ type journal struct {
 
 func (j *journal) note(t *Target, old, s *state, now time.Time) {
 	j.count(old, s)
+	j.noteSignals(t, old, s, now)
+	j.noteLimits(t, old, s, now)
+}
+
+func (j *journal) noteSignals(t *Target, old, s *state, now time.Time) {
 	for _, sig := range t.Signals {
 		before, after := old.Tracks[sig.Name], s.Tracks[sig.Name]
 		was, is := t.stale(sig, before, old.Clock), t.stale(sig, after, s.Clock)
@@ -54,7 +59,9 @@ func (j *journal) note(t *Target, old, s *state, now time.Time) {
 			j.add(slog.LevelInfo, Change{now, s.Phase, sig.Name, sig.Name + " is being read again."})
 		}
 	}
+}
 
+func (j *journal) noteLimits(t *Target, old, s *state, now time.Time) {
 	// A budget brushes its floor whenever a long queue drains.
 	brief := (s.Phase == AtFloor || j.phase == AtFloor && s.Phase == Limiting) && now.Sub(j.at) < noteEvery
 	level := slog.LevelInfo

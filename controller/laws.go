@@ -66,6 +66,9 @@ func (tr *track) queueLaw(o observation) float64 {
 	age := o.since/2 + o.sig.Lag.Seconds() + o.typical
 	done := o.ledger.at(o.now - age)
 	k := weight(o.since, clamp(8*o.sig.Threshold, 0.7*o.delay(), 1.5*horizon))
+	if tr.clear(o) && tr.Room > 2*horizon {
+		k = max(k, 0.5) // without a queue, the throughput has no noise to smooth
+	}
 	if tr.SeenAt > 0 {
 		tr.Anchor = max(0, toward(tr.Anchor, (done-tr.Done)/o.since, k))
 	}
@@ -111,22 +114,27 @@ func (tr *track) errorLaw(o observation) float64 {
 	return tr.Anchor * tr.factor(setpoint/(1-setpoint), horizon, k)
 }
 
-// stockLaw is for what fills up and drains slowly, such as memory. The factor
-// falls as the level that the trend leads to passes the setpoint and nears
-// exhaustion, while a slow anchor finds the rate that holds it steady.
+// stockLaw is for what fills up under excess and drains without it, such as
+// memory. It is a queue in unknown units, and the fastest that it has moved
+// lately stands for one second of work. So a small stock is handled gently, a
+// large one firmly, and either is cut hard as it nears exhaustion.
 func (tr *track) stockLaw(o observation) float64 {
-	horizon := 4 * o.delay()
+	horizon := 3 * o.delay()
 	tr.watch(o, horizon)
 	setpoint := tr.setpoint(o.sig)
 	band := 2*o.sig.Threshold - setpoint
 	if o.sig.Kind == Memory {
 		band = max(1-setpoint, 0.1)
 	}
+	slope := (o.value - tr.Level) / o.since
+	if tr.Level = o.value; tr.Bid == 0 {
+		tr.Speed *= 1 - weight(o.since, 40*horizon)
+	}
+	tr.Speed = clamp(max(tr.Speed, math.Abs(slope)), band/(40*horizon), 4*band/horizon)
 	k := weight(o.since, horizon)
-	tr.Anchor = toward(tr.Anchor, o.admitted(), k)
-	tr.Level = toward(tr.Level, o.value, weight(o.since, o.delay()))
-	ahead := o.value + (o.value - tr.Level)
-	return tr.Anchor * tr.factor(0.5*(setpoint-ahead)/band, horizon, k)
+	tr.Anchor = toward(tr.Anchor, o.admitted()/clamp(1+slope/tr.Speed, 0.5, 2), k)
+	ahead := o.value + slope*o.delay()
+	return tr.Anchor * tr.factor((setpoint-ahead)/tr.Speed/horizon, horizon, k)
 }
 
 // factor turns a law's correction into a factor, for an anchor that moves by k
@@ -167,15 +175,19 @@ func (tr *track) watch(o observation, horizon float64) {
 	default:
 		tr.Room += o.since / 4
 	}
-	if tr.Stuck += o.since; !above || o.value > o.sig.Threshold || tr.Bid == 0 {
+	if tr.Stuck += o.since; !above || tr.Overs > 0 || tr.Bid == 0 {
 		tr.Stuck, tr.StuckFrom = 0, tr.Anchor
 	}
+	if tr.Overs > 0 {
+		return
+	}
+	tr.Mean = toward(tr.Mean, o.value, weight(o.since, horizon))
 	switch {
-	case o.value < tr.Rest:
-		tr.Rest = toward(tr.Rest, o.value, weight(o.since, 2*horizon))
-	case tr.Bid == 0 && o.value <= o.sig.Threshold:
-		tr.Rest = toward(tr.Rest, o.value, weight(o.since, 4*horizon))
-	case tr.Stuck > 3*horizon && tr.Anchor < 0.95*tr.StuckFrom:
-		tr.Rest, tr.Stuck, tr.StuckFrom = o.value, 0, tr.Anchor
+	case tr.Bid == 0:
+		tr.Rest = toward(tr.Rest, tr.Mean, weight(o.since, 3*horizon))
+	case tr.Stuck > 5*horizon && tr.Anchor < 0.975*tr.StuckFrom:
+		tr.Rest, tr.Stuck, tr.StuckFrom = tr.Mean, 0, tr.Anchor
+	case tr.Mean < tr.Rest:
+		tr.Rest = toward(tr.Rest, tr.Mean, weight(o.since, horizon))
 	}
 }

@@ -267,8 +267,10 @@ func (l *Loop) current(now time.Time) (state, *Pin) {
 // follows its part of the lane's demand, and is even when there is hardly any.
 func (l *Loop) adopt(t *Target, s state, now time.Time) {
 	daemons := float64(max(1, s.Daemons))
+	keyPart := l.part // of a heavy key's traffic
 	if l.board != nil && l.misses == 0 {
 		l.part = clamp(partOf(l.rates.total().offered(), s.Rates.total().offered(), 1, daemons), 0.001, 1)
+		keyPart = max(l.part, 1/daemons) // a quiet daemon may have only light keys
 	}
 	rates, heavyAbove := s.Shares, s.HeavyAbove
 	var before float64 // what the earlier lanes are expected to take here
@@ -278,7 +280,7 @@ func (l *Loop) adopt(t *Target, s state, now time.Time) {
 		before += min(share*part, l.rates[i].demand())
 	}
 	for p := range heavyAbove {
-		heavyAbove[p] *= max(l.part, 1/daemons) // a quiet daemon may have only light keys
+		heavyAbove[p] *= keyPart
 	}
 	l.gate.set(s.Scales, heavyAbove, rates, s.Budget > 0, now)
 	l.stepped = true

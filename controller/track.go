@@ -14,9 +14,11 @@ type track struct {
 
 	Anchor    float64 `json:"anchor"`     // the measured throughput that bids start from
 	Level     float64 `json:"level"`      // Value, smoothed as Anchor is
+	Speed     float64 `json:"speed"`      // the fastest that a stock has moved lately
 	Done      float64 `json:"done"`       // the ledger total that the service has finished
 	Bid       float64 `json:"bid"`        // the budget that this signal asks for; 0 is none
-	Rest      float64 `json:"rest"`       // the value without overload
+	Mean      float64 `json:"mean"`       // of the recent values under the threshold
+	Rest      float64 `json:"rest"`       // the value below which cutting will not bring it
 	Stuck     float64 `json:"stuck"`      // time spent between setpoint and threshold
 	StuckFrom float64 `json:"stuck_from"` // the anchor when that began
 	Room      float64 `json:"room"`       // time spent clearly under the setpoint

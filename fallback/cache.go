@@ -1,6 +1,7 @@
 package fallback
 
 import (
+	"encoding/binary"
 	"math/bits"
 	"sync"
 	"sync/atomic"
@@ -21,6 +22,10 @@ const (
 type cache struct {
 	shards    []shard
 	evictions atomic.Int64
+
+	// These two let a check that is allowed by Redis lock its shard only once.
+	indebted atomic.Int64       // entries in all the debtors maps
+	denials  [4096]atomic.Int64 // by a key's hash: no denial is remembered past this
 }
 
 type shard struct {
@@ -60,7 +65,7 @@ func newCache(maxKeys int) *cache {
 		size := max(1, (maxKeys+i)/len(c.shards)) // the sizes add up to maxKeys
 		s.lru, _ = simplelru.NewLRU(size, func(key buckets.Key, _ *entry) {
 			c.evictions.Add(1)
-			delete(s.debtors, key)
+			c.setDebtor(key, nil)
 		})
 	}
 	return c
@@ -69,6 +74,23 @@ func newCache(maxKeys int) *cache {
 func (c *cache) index(key buckets.Key) int { return int(key[len(key)-1]) % len(c.shards) }
 
 func (c *cache) shard(key buckets.Key) *shard { return &c.shards[c.index(key)] }
+
+func (c *cache) denialsUntil(key buckets.Key) *atomic.Int64 {
+	return &c.denials[int(binary.LittleEndian.Uint16(key[:]))%len(c.denials)]
+}
+
+// setDebtor lists an entry as a debtor, or with nil unlists the key. The caller
+// holds the lock.
+func (c *cache) setDebtor(key buckets.Key, e *entry) {
+	switch debtors := c.shard(key).debtors; {
+	case e != nil && debtors[key] == nil:
+		debtors[key] = e
+		c.indebted.Add(1)
+	case e == nil && debtors[key] != nil:
+		delete(debtors, key)
+		c.indebted.Add(-1)
+	}
+}
 
 // lock takes the shards of all the charges, lowest first, and returns the set.
 func (c *cache) lock(charges []buckets.Charge) (set uint) {

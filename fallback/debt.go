@@ -21,10 +21,12 @@ const (
 // collect moves the part's debts into its charges, so that Redis hears of
 // them before it decides anything more for these keys.
 func (s *Store) collect(p part) {
+	if s.cache.indebted.Load() == 0 {
+		return
+	}
 	defer s.cache.unlock(s.cache.lock(p.charges))
 	for i := range p.charges {
 		c := &p.charges[i]
-		c.Owed = 0
 		if e := s.cache.shard(c.Key).debtors[c.Key]; e != nil {
 			c.Owed = s.takeDebt(e, e.slot(c.Limit))
 		}
@@ -53,10 +55,9 @@ func (s *Store) restore(p part) {
 		if c.Owed == 0 {
 			continue
 		}
-		shard := s.cache.shard(c.Key)
-		if e, ok := shard.lru.Peek(c.Key); ok {
+		if e, ok := s.cache.shard(c.Key).lru.Peek(c.Key); ok {
 			e.slot(c.Limit).owed += c.Owed
-			shard.debtors[c.Key] = e
+			s.cache.setDebtor(c.Key, e)
 		}
 	}
 }
@@ -115,7 +116,7 @@ func (s *Store) appendDue(due [][]buckets.Charge, sh *shard) [][]buckets.Charge 
 			passed++
 			continue
 		}
-		delete(sh.debtors, key)
+		s.cache.setDebtor(key, nil)
 		var charges []buckets.Charge
 		for i := range e.slots {
 			if owed := s.takeDebt(e, &e.slots[i]); owed > 0 {

@@ -19,6 +19,9 @@ const outageRetry = time.Second
 // This is exact because other daemons can only have spent more since.
 func (s *Store) Denies(r *Request) bool {
 	p, now := r.part(0, len(r.Charges)), s.micros(r.start)
+	if now >= s.cache.denialsUntil(p.charges[0].Key).Load() {
+		return false
+	}
 	defer s.cache.unlock(s.cache.lock(p.charges))
 	if !s.cache.find(p) {
 		return false
@@ -42,7 +45,7 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 	allowed = s.decide(op, p, now, source)
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
-		n.entry.noteOutcome(op, allowed, n.cost, now, source)
+		s.noteOutcome(c.Key, n, op == buckets.Take && !allowed, now, source)
 		if source != Fallback {
 			continue
 		}
@@ -50,7 +53,7 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 		switch {
 		case op == buckets.Take && allowed && owe:
 			slot.owed, slot.weight = slot.owed+n.cost, s.weight(source, n.mode)
-			s.cache.shard(c.Key).debtors[c.Key] = n.entry
+			s.cache.setDebtor(c.Key, n.entry)
 		case op == buckets.Refund:
 			slot.owed = max(0, slot.owed-n.cost)
 		case op == buckets.Reset:
@@ -130,20 +133,22 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64) {
 	for i := range p.charges {
 		c, e := &p.charges[i], p.notes[i].entry
 		slot := e.slot(c.Limit)
+		c.Owed = 0 // paid
 		if op <= buckets.Peek && slot.isNewer(redisNow, c.Remaining) {
 			continue
 		}
 		slot.state, slot.seen, slot.remaining = c.State, redisNow, c.Remaining
 		e.skew = redisNow - now
-		e.noteOutcome(op, allowed, c.Cost, now, Redis)
+		s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now, Redis)
 	}
 }
 
 // noteOutcome starts a remembered denial, or ends one.
-func (e *entry) noteOutcome(op buckets.Op, allowed bool, cost, now int64, source Source) {
-	e.deniedUntil = 0
-	if !allowed && op == buckets.Take {
-		e.deniedUntil, e.deniedCost, e.deniedBy = now+denialLife.Microseconds(), cost, source
+func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64, source Source) {
+	e := n.entry
+	if e.deniedUntil = 0; denied {
+		e.deniedUntil, e.deniedCost, e.deniedBy = now+denialLife.Microseconds(), n.cost, source
+		s.cache.denialsUntil(key).Store(e.deniedUntil)
 	}
 }
 

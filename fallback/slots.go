@@ -27,9 +27,9 @@ func (s *Store) doAcrossSlots(r *Request) {
 		charged []part
 	)
 	r.Allowed, r.Source = true, Redis
-	for from, to := 0, 0; from < len(r.Charges); from = to {
-		to = s.slotEnd(r, from)
-		p := r.part(from, to)
+	for from := 0; from < len(r.Charges); {
+		p := r.part(from, s.slotEnd(r, from))
+		from += len(p.charges)
 		asked.Go(func() {
 			allowed, source := s.apply(r.op, p, r.start)
 			mu.Lock()

@@ -75,7 +75,7 @@ func syntaxFault(data []byte, err error) (line int, message string) {
 	hint := `put text, rates and durations in quotes, as in rate = "30/min", and close every " [ and {`
 	switch {
 	case strings.Contains(message, "already"):
-		hint = "keep one of the two"
+		message, hint = "this key or table is defined twice", "keep one of the two" // a key may be a secret
 	case strings.ContainsAny(text, "“”‘’„"):
 		hint = `use straight quotes ("), not curly ones`
 	case strings.ContainsAny(text, "\u00a0\u202f\u200b\ufeff"):

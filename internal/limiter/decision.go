@@ -48,7 +48,7 @@ type Decision struct {
 	RetryAfter time.Duration // 0 if allowed, or if waiting cannot help
 	Delay      time.Duration // the longest of any leaky bucket
 
-	fits int64 // how many more such requests the limit has room for
+	fits float64 // how many more such requests the limit has room for
 }
 
 // Limit returns the limit described, as scaled.
@@ -78,7 +78,7 @@ func describe(r *fallback.Request, subjects []subject) (d Decision) {
 			c := &r.Charges[next]
 			this := Decision{
 				Source: r.Source, Scaled: s.Scaled, Index: i,
-				Remaining: c.Remaining, Reset: c.Reset, Next: c.Next, fits: c.Remaining / max(1, s.cost),
+				Remaining: c.Remaining, Reset: c.Reset, Next: c.Next, fits: float64(c.Remaining) / float64(max(1, s.cost)),
 			}
 			if c.Denied {
 				this.Reason, this.RetryAfter = Limited, c.Next

@@ -106,7 +106,11 @@ func (rs *ruleSet) resolve(c *Check) (subject, error) {
 	}
 	s, override, err := p.identify(c)
 	if override != "" && !s.exempt {
-		s, _, err = rs.byName[override].identify(c)
+		moved := *c
+		if addr, _ := config.ParseAddress(string(c.Key)); p.ByAddress && !rs.byName[override].ByAddress {
+			moved.Key = config.ClientNet(addr).Addr().AppendTo(nil) // one client stays one key
+		}
+		s, _, err = rs.byName[override].identify(&moved)
 	}
 	return s, err
 }

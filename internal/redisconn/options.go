@@ -56,21 +56,26 @@ type endpoints struct {
 	seeds    []string
 }
 
-func (o Options) parse() (e endpoints, err error) {
+func (o Options) parse() (endpoints, error) {
+	garbled := errors.New("not a URL: write redis://user:password@host:port/db, and percent-encode any of / ? # @ % in the password")
 	u, err := url.Parse(o.URL)
-	// A raw / ? or # in a password moves the rest of it into parts that errors quote.
-	if err != nil || u.Fragment != "" || (u.User == nil && u.Scheme != "unix" && strings.Contains(u.Path+u.Opaque, "@")) {
-		return e, errors.New("not a URL: write redis://user:password@host:port/db, and percent-encode any of / ? # @ % in the password")
+	if err != nil || u.Fragment != "" {
+		return endpoints{}, garbled
 	}
 	if u.Scheme != "redis" && u.Scheme != "rediss" && u.Scheme != "unix" {
-		return e, errors.New("the URL must start with redis://, rediss:// or unix://")
+		return endpoints{}, errors.New("the URL must start with redis://, rediss:// or unix://")
 	}
+	// A raw / or ? in a password moves the rest of it into parts that errors quote.
+	spilled := strings.Contains(u.Opaque+u.Path+u.RawQuery, "@")
+	e, err := o.endpoints(u)
+	if err != nil && spilled {
+		err = garbled
+	}
+	return e, err
+}
+
+func (o Options) endpoints(u *url.URL) (e endpoints, err error) {
 	query := u.Query()
-	for name := range query {
-		if strings.Contains(name, "@") {
-			return e, errors.New("not a URL: percent-encode the ? in the password as %3F")
-		}
-	}
 	switch {
 	case o.Mode == Sentinel:
 		return parseSentinel(o.URL)

@@ -64,7 +64,7 @@ func (c *Conn) Discover(ctx context.Context) {
 	}
 	for _, n := range c.allNodes() {
 		ctx, cancel := context.WithTimeout(ctx, c.opts.Timeout)
-		ranges, err := n.client.ClusterSlots(ctx).Result()
+		ranges, err := n.client.ClusterSlots(ctx).Result() //nolint:staticcheck // unlike CLUSTER SHARDS, it leaves out failed nodes
 		cancel()
 		if err == nil && len(ranges) > 0 {
 			c.slots.Store(c.slotMap(ranges, n))

@@ -141,7 +141,7 @@ func model(cfg *config.Config, o Options) (s Scenario, err error) {
 	s.Service.MemoryRequests = o.Capacity * 10 * threshold
 	s.Service.FailFast = len(s.Target.Signals) == 1 && s.Target.Signals[0].Kind == controller.Errors
 
-	s.Settle = max(6*time.Second, 24*s.Target.Interval, time.Duration(5*threshold)*time.Second)
+	s.Settle = max(6*time.Second, 24*s.Target.Interval, time.Duration(5+5*threshold)*time.Second)
 	for _, sig := range s.Target.Signals {
 		s.Settle = max(s.Settle, 20*sig.Lag)
 	}

@@ -12,8 +12,7 @@ import (
 	"regexp"
 	"strconv"
 	"strings"
-
-	"github.com/adaptived/adaptived/internal/engine"
+	"time"
 )
 
 // A Daemon is an adaptived process on a loopback port of its own.
@@ -120,15 +119,6 @@ func (d *Daemon) Check(ctx context.Context, policy, key string) (Response, error
 	return r, err
 }
 
-// Status returns the daemon's /status.
-func (d *Daemon) Status(ctx context.Context) (s engine.Status, err error) {
-	r, err := d.Do(ctx, http.MethodGet, "/status", "")
-	if err == nil {
-		err = json.Unmarshal([]byte(r.Body), &s)
-	}
-	return s, err
-}
-
 // Metric sums the series of one metric whose labels hold all the given texts.
 // It is NaN if there is none.
 func (d *Daemon) Metric(ctx context.Context, name string, labels ...string) float64 {
@@ -169,8 +159,9 @@ func Build(dir string, flags ...string) (binary string, err error) {
 	if err != nil {
 		return "", err
 	}
-	if <-p.done; p.err != nil {
-		return "", fmt.Errorf("%w\n%s", p.err, p.Output())
+	defer p.Kill()
+	if err := p.WaitFor(20 * time.Minute); err != nil {
+		return "", fmt.Errorf("%w\n%s", err, p.Output())
 	}
 	return binary, nil
 }

@@ -72,12 +72,15 @@ func (p *Process) PID() int { return p.cmd.Process.Pid }
 // Signal sends a signal, unless the process has ended.
 func (p *Process) Signal(s syscall.Signal) { _ = p.cmd.Process.Signal(s) }
 
-// Wait returns how the process ended.
-func (p *Process) Wait() error {
+// Wait returns how the process ended, or an error after Patience.
+func (p *Process) Wait() error { return p.WaitFor(Patience) }
+
+// WaitFor is Wait for a program that takes longer.
+func (p *Process) WaitFor(d time.Duration) error {
 	select {
 	case <-p.done:
 		return p.err
-	case <-time.After(Patience):
+	case <-time.After(d):
 		return errors.New("the process is still running")
 	}
 }

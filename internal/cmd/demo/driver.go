@@ -113,7 +113,7 @@ func (d *driver) print(ctx context.Context, p phase, t tally) {
 	}
 	for _, policy := range status.Policies {
 		if l := policy.Limits[0]; policy.Name == d.surge.policy {
-			fmt.Printf("%-9s  %6d/s  %6d/s  %8v  %8s  %6.0f/s  %6.2f\n", p.name, t.inTime, t.denied, t.p95(), budget, l.Count, l.Count/l.ConfiguredCount)
+			fmt.Printf("%-9s  %6d/s  %6d/s  %8v  %8s  %6.0f/s  %6.2f\n", p.name, t.inTime, t.denied, t.p95(), budget, l.Count, l.Count/l.Configured)
 		}
 	}
 }

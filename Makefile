@@ -1,0 +1,73 @@
+VERSION   ?= $(shell git describe --tags --exact-match 2>/dev/null || echo dev)
+COMMIT    ?= $(shell git rev-parse HEAD 2>/dev/null)
+PREFIX    ?= /usr/local
+DIST      ?= dist
+PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64
+FUZZTIME  ?= 30s
+
+BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION) -X main.commit=$(COMMIT)'
+
+# The linter is built into bin/, which keeps it out of go.mod.
+LINT_VERSION = v2.15.0
+LINT = bin/tools/$(LINT_VERSION)/golangci-lint
+
+.PHONY: build run test test-integrations lint fuzz bench demo chaos install dist clean
+
+build:
+	$(BUILD) -o bin/adaptived ./cmd/adaptived
+
+run: build
+	bin/adaptived $(ARGS)
+
+# The simulations are single-threaded, and ten times slower with the race detector.
+test:
+	@scripts/need redis-server cc
+	go test -race -timeout 30m $$(go list ./... | grep -v /internal/sim)
+	go test -timeout 30m ./internal/sim
+
+test-integrations:
+	@scripts/need redis-server cc nginx caddy prometheus promtool chromium curl python3 node
+	PATH="$$PATH:/usr/sbin" go test -count 1 -timeout 30m -tags integration -run Integration ./internal/e2e
+
+lint: $(LINT)
+	go vet -tags integration ./...
+	$(LINT) run
+
+$(LINT):
+	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+fuzz:
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzRate ./internal/config
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzConfig ./internal/config
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzChecks ./httpapi
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzReport ./httpapi
+
+bench: build
+	@scripts/need redis-server wrk
+	go run ./internal/cmd/bench $(ARGS)
+
+demo: build
+	@scripts/need redis-server
+	go run ./internal/cmd/demo $(ARGS)
+
+chaos: build
+	@scripts/need redis-server
+	bin/adaptived chaos $(ARGS)
+
+install: build
+	install -d "$(DESTDIR)$(PREFIX)/bin"
+	install -m 755 bin/adaptived "$(DESTDIR)$(PREFIX)/bin/adaptived"
+
+dist:
+	@set -e; for platform in $(PLATFORMS); do \
+		name=adaptived-$(VERSION)-$${platform%/*}-$${platform#*/}; \
+		echo "$(DIST)/$$name.tar.gz"; \
+		GOOS=$${platform%/*} GOARCH=$${platform#*/} $(BUILD) -o "$(DIST)/$$name/adaptived" ./cmd/adaptived; \
+		cp -R README.md config.toml deploy docs "$(DIST)/$$name"; \
+		tar -C "$(DIST)" -czf "$(DIST)/$$name.tar.gz" "$$name"; \
+		rm -r "$(DIST)/$$name"; \
+	done
+	cd "$(DIST)" && $$(command -v sha256sum || echo shasum -a 256) *.tar.gz > SHA256SUMS
+
+clean:
+	rm -rf bin dist

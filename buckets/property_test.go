@@ -1,0 +1,165 @@
+package buckets
+
+import (
+	"fmt"
+	"math/big"
+	"math/rand/v2"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/testkit"
+)
+
+func pick[T any](r *rand.Rand, from ...T) T { return from[r.IntN(len(from))] }
+
+func randomLimit(r *rand.Rand, name string, a Algorithm) Limit {
+	period := pick(r, ms, 7*ms, time.Second, 10*time.Second, time.Minute, 24*time.Hour)
+	capacity := pick[int64](r, 1, 2, 5, 30, 1000, 300_000_000, MaxCapacity/2)
+	if a == SlidingLog {
+		capacity = min(capacity, 1000)
+	}
+	count := float64(capacity)
+	if a.IsBucket() {
+		count *= pick(r, 0.1, 1.0/3, 1, 1, 1.7)
+	}
+	return NewLimit(name, a, count, period, capacity, 0.1)
+}
+
+func randomPause(r *rand.Rand, l *Limit) int64 {
+	period := float64(l.Period.Microseconds())
+	return int64(pick(r, 0, 0, 1, r.Float64()*period/l.Count*2, r.Float64()*period/3, period, r.Float64()*period*12))
+}
+
+func randomCost(r *rand.Rand, l *Limit) int64 {
+	return pick(r, 0, 1, 1, 1, 1+r.Int64N(l.Capacity), 1+r.Int64N(l.Capacity)/4, l.Capacity)
+}
+
+// Odd seeds also step the clock back and change the limits. Even seeds let
+// Redis's keys expire while Go's never do, so a key that expired with state in
+// it would show as a difference.
+func TestLuaAndGoAgree(t *testing.T) {
+	lua := newInRedis(t)
+	for seed := range uint64(120) {
+		r, memory, now, wild := rand.New(rand.NewPCG(seed, 1)), inMemory{}, start, seed%2 == 1
+		if lua.expiry = nil; !wild {
+			lua.expiry = map[string]int64{}
+		}
+		key := NewKey(fmt.Sprint(seed), nil)
+		configured := []Limit{randomLimit(r, "a", algorithms[seed/2%5]), randomLimit(r, "b", pick(r, algorithms...))}[:1+r.IntN(2)]
+		limits := slices.Clone(configured)
+		for step := range 120 {
+			i := r.IntN(len(limits))
+			now += randomPause(r, &limits[i])
+			switch r.IntN(12) {
+			case 0:
+				limits[i] = configured[i].Scaled(pick(r, 0.1, 0.1+r.Float64(), 1, 2))
+			case 1:
+				if wild {
+					now -= randomPause(r, &limits[i])
+				}
+			case 2:
+				if wild && r.IntN(4) == 0 {
+					configured[i] = randomLimit(r, "ab"[i:i+1], pick(r, limits[i].Algorithm, pick(r, algorithms...)))
+					limits[i] = configured[i]
+				}
+			}
+			op := pick(r, Take, Take, Take, Take, Take, Take, Peek, Refund, pick(r, Take, Take, Reset))
+			var ours []Charge
+			for i := range limits {
+				ours = append(ours, Charge{Key: key, Limit: &limits[i], Cost: randomCost(r, &limits[i]), Owed: pick[int64](r, 0, 0, 0, 0, 0, 0, 0, 3)})
+			}
+			theirs := slices.Clone(ours)
+			inGo, inLua := memory.apply(t, op, now, ours), lua.apply(t, op, now, theirs)
+			for i := range ours {
+				if inGo != inLua || ours[i].Result != theirs[i].Result {
+					t.Fatalf("seed %d, step %d, op %d, cost %d, %+v:\n Go  %+v\n Lua %+v", seed, step, op, ours[i].Cost, limits[i], ours[i].Result, theirs[i].Result)
+				}
+			}
+		}
+	}
+}
+
+// naiveRoom works a limit's room out from every admission so far, in exact arithmetic.
+func naiveRoom(l *Limit, admitted []run, now int64) *big.Rat {
+	period, capacity := l.Period.Microseconds(), big.NewRat(l.Capacity, 1)
+	since := func(from, to int64) (cost int64) {
+		for _, a := range admitted {
+			if from <= a.at && a.at < to {
+				cost += a.cost
+			}
+		}
+		return cost
+	}
+	window := now - now%period
+	switch l.Algorithm {
+	case FixedWindow:
+		return big.NewRat(l.Capacity-since(window, now+1), 1)
+	case SlidingLog:
+		return big.NewRat(l.Capacity-since(now-period+1, now+1), 1)
+	case SlidingWindow:
+		faded := new(big.Int).Mul(big.NewInt(since(window-period, window)), big.NewInt(window+period-now))
+		return big.NewRat(l.Capacity-since(window, now+1)-faded.Quo(faded, big.NewInt(period)).Int64(), 1)
+	default: // no stretch of time may hold more than the burst and the rate allow
+		least, rate := capacity, new(big.Rat).Quo(new(big.Rat).SetFloat64(l.Count), big.NewRat(period, 1))
+		for _, a := range admitted {
+			room := new(big.Rat).Mul(rate, big.NewRat(now-a.at, 1))
+			if room.Add(room, big.NewRat(l.Capacity-since(a.at, now+1), 1)); room.Cmp(least) < 0 {
+				least = room
+			}
+		}
+		return least
+	}
+}
+
+func TestAlgorithmsMatchANaiveModel(t *testing.T) {
+	eachAlgorithm(t, func(t *testing.T, s store, a Algorithm) {
+		for seed := range uint64(12) {
+			r := rand.New(rand.NewPCG(seed, 2))
+			u := &user{t, s, randomLimit(r, fmt.Sprint(seed), a), start}
+			var admitted []run
+			for step := range 60 {
+				u.now += randomPause(r, &u.limit)
+				cost := max(1, randomCost(r, &u.limit))
+				room, _ := naiveRoom(&u.limit, admitted, u.now).Float64()
+				// Never over; and under by no more than each write can round away.
+				slack := 1e-6 * float64(len(admitted)+1)
+				got := u.do(Take, cost)
+				if !got.Denied && room < float64(cost)-1e-6 || got.Denied && room >= float64(cost)+slack {
+					t.Fatalf("seed %d, step %d: cost %d with room for %f gave %+v under %+v", seed, step, cost, room, got, u.limit)
+				}
+				if !got.Denied {
+					admitted = append(admitted, run{u.now, cost})
+				}
+			}
+		}
+	})
+}
+
+func TestWaitsAreEnoughAndNoLonger(t *testing.T) {
+	eachAlgorithm(t, func(t *testing.T, s store, a Algorithm) {
+		denials := 0
+		for seed := range uint64(12) {
+			r := rand.New(rand.NewPCG(seed, 3))
+			u := &user{t, s, randomLimit(r, fmt.Sprint(seed), a), start}
+			configured := u.limit
+			for range 40 {
+				u.now += randomPause(r, &u.limit) / pick[int64](r, 1, 50, -50)
+				u.limit = configured.Scaled(pick(r, 1, 1, 0.3))
+				cost := max(1, randomCost(r, &u.limit))
+				got, later := u.do(Take, cost), *u
+				later.wait(got.Reset)
+				testkit.Equal(t, "remaining after the reset time", later.remaining(), u.limit.Capacity)
+				if !got.Denied {
+					continue
+				}
+				denials++
+				later.now = u.now + got.Next.Microseconds()
+				testkit.Equal(t, "denied after the retry time", later.do(Peek, cost).Denied, false)
+				later.wait(-min(got.Next, ms))
+				testkit.Equal(t, "denied just before it", later.do(Peek, cost).Denied, true)
+			}
+		}
+		testkit.Between(t, "denials tried", denials, 30, 480)
+	})
+}

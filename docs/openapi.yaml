@@ -1,0 +1,338 @@
+openapi: 3.0.3
+info:
+  title: adaptived
+  version: "1"
+  description: An adaptive, load-aware rate limiter. Bodies are read as JSON whatever their Content-Type.
+servers:
+  - url: http://127.0.0.1:8080
+security: [{}, { bearer: [] }, { header: [] }]
+
+paths:
+  /check:
+    post:
+      operationId: check
+      summary: Spend a cost, if every limit allows it
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/CheckRequest" }
+      responses:
+        "200": { $ref: "#/components/responses/Decision" }
+        "429": { $ref: "#/components/responses/Decision" }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /refund:
+    post:
+      operationId: refund
+      summary: Give a cost back, never past a limit's capacity
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Check" }
+      responses:
+        "200": { $ref: "#/components/responses/Decision" }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /report:
+    post:
+      operationId: report
+      summary: Send a service's own signals
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Report" }
+      responses:
+        "204": { description: Taken in. }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /auth/{policy}:
+    get:
+      operationId: auth
+      summary: Check a proxied request
+      description: Takes any method, and ignores any further path. The key is the policy's key_header, else the client's address.
+      parameters:
+        - { name: policy, in: path, required: true, schema: { type: string } }
+        - { name: deny_status, in: query, schema: { type: integer, enum: [403, 429] } }
+      responses:
+        "200": { description: "Allowed, after any delay. The body is empty." }
+        "403": { $ref: "#/components/responses/Denial" }
+        "429": { $ref: "#/components/responses/Denial" }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /admin/reset:
+    post:
+      operationId: reset
+      summary: Forget a key
+      security: [{ bearer: [] }, { header: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [key]
+              properties:
+                key: { $ref: "#/components/schemas/Key" }
+                policy: { type: string, default: default }
+      responses:
+        "200": { $ref: "#/components/responses/Decision" }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /admin/targets/{name}/pin:
+    parameters:
+      - { name: name, in: path, required: true, schema: { type: string } }
+    put:
+      operationId: pin
+      summary: Hold a target's scale by hand, on every daemon
+      security: [{ bearer: [] }, { header: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              required: [scale]
+              properties:
+                scale: { type: number, description: From min_scale to max_scale. }
+                duration: { type: string, default: 15m, description: From 1s to 24h. }
+                shed: { type: boolean, default: false, description: Keep enforcing the budget. }
+      responses:
+        "200": { $ref: "#/components/responses/Pinned" }
+        4XX: { $ref: "#/components/responses/Problem" }
+    delete:
+      operationId: unpin
+      summary: End a pin
+      security: [{ bearer: [] }, { header: [] }]
+      responses:
+        "200": { $ref: "#/components/responses/Pinned" }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /status:
+    get:
+      operationId: status
+      summary: Signals, scales, budgets, recent changes and the store's state
+      security: []
+      parameters:
+        - { name: history, in: query, description: "If present, adds the last five minutes.", schema: { type: boolean } }
+      responses:
+        "200":
+          description: The daemon's state.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Status" }
+  /:
+    get: { operationId: page, summary: The status page, security: [], responses: { "200": { description: HTML. } } }
+  /metrics:
+    get: { operationId: metrics, summary: Prometheus metrics, security: [], responses: { "200": { description: The text format. } } }
+  /healthz:
+    get: { operationId: healthz, summary: Liveness, security: [], responses: { "200": { description: Alive. } } }
+  /readyz:
+    get: { operationId: readyz, summary: Readiness, security: [], responses: { "200": { description: "Ready, in fallback too." } } }
+
+components:
+  securitySchemes:
+    bearer: { type: http, scheme: bearer, description: "api_token, or admin_token under /admin." }
+    header: { type: apiKey, in: header, name: X-Adaptived-Token }
+
+  responses:
+    Decision:
+      description: The limit that denied for longest, else the one closest to denying.
+      headers:
+        X-RateLimit-Limit: { schema: { type: integer } }
+        X-RateLimit-Remaining: { schema: { type: integer } }
+        X-RateLimit-Reset: { schema: { type: integer }, description: Unix seconds. }
+        RateLimit: { schema: { type: string } }
+        RateLimit-Policy: { schema: { type: string } }
+        Retry-After: { schema: { type: integer }, description: "Seconds, on a denial that can ever pass." }
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [allowed, reason, policy, limit, remaining, reset_ms, retry_after_ms, delay_ms, scale, source]
+            properties:
+              allowed: { type: boolean }
+              reason: { type: string, enum: [ok, exempt, shadow, limited, overload, cost_exceeds_limit, store_unavailable] }
+              policy: { type: string }
+              limit: { type: integer, description: The capacity now in force. }
+              remaining: { type: integer }
+              reset_ms: { type: integer, description: Until the whole capacity is free. }
+              retry_after_ms: { type: integer }
+              delay_ms: { type: integer, description: A leaky bucket's wait. }
+              scale: { type: number }
+              source: { $ref: "#/components/schemas/Source" }
+    Denial:
+      description: A denial, written for the end client, with the headers of a decision.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [error, message, retry_after]
+            properties:
+              error: { type: string, enum: [limited, overload, store_unavailable] }
+              message: { type: string }
+              retry_after: { type: integer, description: Seconds. }
+    Problem:
+      description: A faulty request. Nothing was charged.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [error, message]
+            properties:
+              error: { type: string, example: unknown_policy }
+              message: { type: string }
+    Pinned:
+      description: The pin now in force.
+      content:
+        application/json:
+          schema:
+            type: object
+            required: [pin, fleet]
+            properties:
+              pin: { $ref: "#/components/schemas/Pin" }
+              fleet: { type: boolean, description: False while Redis is failing and only this daemon knows. }
+
+  schemas:
+    Key:
+      description: 1 to 1,024 bytes. A whole number is the same key as its digits.
+      oneOf: [{ type: string, minLength: 1, maxLength: 1024 }, { type: integer }]
+    Cost: { type: integer, minimum: 0, maximum: 1000000000, default: 1 }
+    Check:
+      type: object
+      required: [key]
+      properties:
+        key: { $ref: "#/components/schemas/Key" }
+        policy: { type: string, default: default }
+        cost: { $ref: "#/components/schemas/Cost" }
+    CheckRequest:
+      type: object
+      description: Either key, with policy and cost, or checks.
+      properties:
+        key: { $ref: "#/components/schemas/Key" }
+        policy: { type: string }
+        cost: { type: integer, minimum: 0, maximum: 1000000000 }
+        checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
+        peek: { type: boolean, description: Answer without spending. }
+    Report:
+      type: object
+      description: Names either target, or a policy that has it as its target.
+      properties:
+        target: { type: string }
+        policy: { type: string }
+        instance: { type: string, maxLength: 256 }
+        latencies_ms: { type: array, items: { type: number, minimum: 0 }, description: One for each request finished since the last report. }
+        errors: { type: integer, minimum: 0, description: How many of those failed. }
+        cpu: { type: number, minimum: 0, maximum: 100 }
+        memory: { type: number, minimum: 0, maximum: 100 }
+    Source: { type: string, enum: [redis, memory, fallback] }
+    Phase: { type: string, enum: [healthy, limiting, at_floor, recovering, pinned] }
+    Time: { type: string, format: date-time }
+    Pin:
+      type: object
+      nullable: true
+      properties: { scale: { type: number }, shed: { type: boolean }, until: { $ref: "#/components/schemas/Time" } }
+    Rates:
+      type: object
+      description: Per second.
+      properties: { allowed: { type: number }, limited: { type: number }, shed: { type: number } }
+    Scales:
+      type: object
+      properties: { high: { type: number }, normal: { type: number }, low: { type: number } }
+    Budget: { type: number, nullable: true, description: Cost per second; null while unlimited. }
+    Status:
+      type: object
+      required: [version, now, started_at, store, config, checks, targets, policies]
+      properties:
+        version: { type: string }
+        now: { $ref: "#/components/schemas/Time" }
+        started_at: { $ref: "#/components/schemas/Time" }
+        store:
+          type: object
+          properties:
+            source: { $ref: "#/components/schemas/Source" }
+            redis: { type: string, description: The URL without its secrets. }
+            instances: { type: integer }
+            fallback_keys: { type: integer }
+            fallback_max_keys: { type: integer }
+            outages:
+              type: array
+              items:
+                type: object
+                properties: { node: { type: string }, since: { $ref: "#/components/schemas/Time" }, cause: { type: string } }
+        config:
+          type: object
+          properties:
+            last_reload_successful: { type: boolean }
+            last_reload_at: { $ref: "#/components/schemas/Time" }
+            error: { type: string }
+            needs_restart: { type: array, items: { type: string } }
+        checks: { $ref: "#/components/schemas/Rates" }
+        targets: { type: array, items: { $ref: "#/components/schemas/Target" } }
+        policies: { type: array, items: { $ref: "#/components/schemas/Policy" } }
+        history: { type: array, items: { $ref: "#/components/schemas/Moment" } }
+    Target:
+      type: object
+      properties:
+        name: { type: string }
+        phase: { $ref: "#/components/schemas/Phase" }
+        summary: { type: string }
+        budget: { $ref: "#/components/schemas/Budget" }
+        rates: { $ref: "#/components/schemas/Rates" }
+        scales: { $ref: "#/components/schemas/Scales" }
+        min_scale: { type: number }
+        max_scale: { type: number }
+        shed_at_min_scale: { type: array, items: { type: string }, description: Priorities that are shed with their scale at min_scale. }
+        pin: { $ref: "#/components/schemas/Pin" }
+        signals:
+          type: array
+          items:
+            type: object
+            properties:
+              name: { type: string }
+              kind: { type: string, enum: [cpu, memory, latency, errors, custom] }
+              source: { type: string }
+              value: { type: number, nullable: true, description: A ratio or seconds; null when stale. }
+              threshold: { type: number }
+              stale: { type: boolean }
+              error: { type: string }
+        changes:
+          type: array
+          description: The latest 50, newest first.
+          items:
+            type: object
+            properties:
+              at: { $ref: "#/components/schemas/Time" }
+              phase: { $ref: "#/components/schemas/Phase" }
+              signal: { type: string }
+              message: { type: string }
+    Policy:
+      type: object
+      properties:
+        name: { type: string }
+        target: { type: string }
+        priority: { type: string, enum: [high, normal, low] }
+        shadow: { type: boolean }
+        limits:
+          type: array
+          items:
+            type: object
+            properties:
+              name: { type: string }
+              algorithm: { type: string }
+              adaptive: { type: boolean }
+              count: { type: number }
+              period_ms: { type: number }
+              capacity: { type: integer }
+              configured_count: { type: number }
+              configured_capacity: { type: integer }
+    Moment:
+      type: object
+      properties:
+        at_ms: { type: integer, format: int64 }
+        checks: { $ref: "#/components/schemas/Rates" }
+        targets:
+          type: object
+          additionalProperties:
+            type: object
+            properties:
+              budget: { $ref: "#/components/schemas/Budget" }
+              rates: { $ref: "#/components/schemas/Rates" }
+              scales: { $ref: "#/components/schemas/Scales" }
+              signals: { type: object, additionalProperties: { type: number, nullable: true } }
