@@ -115,7 +115,7 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 		if cost <= count.room(l, s) {
 			return 0
 		}
-		return time.Duration(count.fitsAt(l, s, cost)-now) * time.Microsecond
+		return time.Duration(min(count.fitsAt(l, s, cost)-now, maxKeep.Microseconds())) * time.Microsecond
 	}
 	c.Remaining = max(0, count.room(l, s))
 	c.Reset = until(s, l.Capacity)

@@ -3,10 +3,10 @@
 -- floating-point steps. It returns states; Go derives the answers from them.
 --
 -- KEYS     one for each charge, in order
--- ARGV[1]  each call: op, number of charges, then each charge as in CHARGE
+-- ARGV[1]  each call: op, number of charges, expiry, then each charge as in CHARGE
 -- reply    the time, then each charge as in REPLY
 
-local CALL, CHARGE, REPLY = '<BH', '<Bddddds', '<Bddd'
+local CALL, CHARGE, REPLY = '<BHd', '<Bddddds', '<Bddd'
 local TAKE, PEEK, REFUND, RESET = 0, 1, 2, 3
 local MICRO, WRAP = 1e6, 2 ^ 48
 
@@ -151,8 +151,9 @@ local args, cursor, done = ARGV[1], 1, 0
 local reply, loaded = { pack('<d', now) }, {}
 
 while cursor <= #args do
-  local op, charges
-  op, charges, cursor = unpack_at(CALL, args, cursor)
+  local op, charges, expiry
+  op, charges, expiry, cursor = unpack_at(CALL, args, cursor)
+  if expiry > 0 and now > expiry then op = PEEK end
 
   local allowed = true
   for i = 1, charges do

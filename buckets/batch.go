@@ -68,8 +68,8 @@ type ticket struct {
 	leads bool // the caller is to send the batch
 }
 
-func (l *lane) do(slot int, op Op, charges []Charge, deadline time.Time) (reply string, skip int, err error) {
-	t, err := l.join(slot, op, charges, deadline)
+func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
+	t, err := l.join(slot, call)
 	if err != nil {
 		return "", 0, err
 	}
@@ -79,8 +79,8 @@ func (l *lane) do(slot int, op Op, charges []Charge, deadline time.Time) (reply 
 			go l.drain(next)
 		}
 	}
-	if !t.batch.wait(deadline) {
-		return "", 0, t.call.Withdraw(errTimeout)
+	if !t.batch.wait(call.Deadline) {
+		return "", 0, errTimeout
 	}
 	if t.call.Err != nil {
 		return "", 0, t.call.Err
@@ -92,22 +92,21 @@ func (l *lane) do(slot int, op Op, charges []Charge, deadline time.Time) (reply 
 	return reply, t.skip, err
 }
 
-func (l *lane) join(slot int, op Op, charges []Charge, deadline time.Time) (t ticket, err error) {
+func (l *lane) join(slot int, call *Call) (t ticket, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.open == nil {
-		switch {
-		case l.out >= maxBatches:
-			return t, errBusy
-		case time.Until(deadline) <= 0:
-			return t, errTooLate
-		}
-		l.open = &batch{deadline: deadline, done: make(chan struct{})}
+	switch {
+	case time.Until(call.Deadline) <= 0:
+		return t, errTooLate
+	case l.open == nil && l.out >= maxBatches:
+		return t, errBusy
+	case l.open == nil:
+		l.open = &batch{deadline: call.Deadline, done: make(chan struct{})}
 	}
 	b := l.open
 	t = ticket{batch: b, call: l.callFor(slot), leads: l.out == 0}
 	t.skip = t.call.count
-	b.weight += t.call.add(l.store.conn.Prefix(), op, charges)
+	b.weight += t.call.add(l.store.conn.Prefix(), call)
 	switch {
 	case t.leads:
 		l.take()
@@ -185,7 +184,8 @@ func (l *lane) send(b *batch) {
 }
 
 // add appends one caller's charges, and returns their weight.
-func (c *scriptCall) add(prefix string, op Op, charges []Charge) (weight int64) {
+func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
+	charges := call.Charges
 	var scratch [128]byte
 	for i := range charges {
 		l := charges[i].Limit
@@ -195,7 +195,7 @@ func (c *scriptCall) add(prefix string, op Op, charges []Charge) (weight int64) 
 			weight += l.Capacity / logUnitWeight
 		}
 	}
-	c.packed.Write(appendCall(scratch[:0], op, charges))
+	c.packed.Write(appendCall(scratch[:0], call))
 	c.count += len(charges)
 	return weight
 }

@@ -35,20 +35,32 @@ func (r *Redis) Slot(key Key) int {
 	return redisconn.TagSlot(text[:tagLen])
 }
 
-// Apply is [Apply] on the state in Redis, and also returns Redis's time. The
-// keys must share a slot. It returns by the deadline, which is at most the
-// connection's timeout away.
-func (r *Redis) Apply(op Op, charges []Charge, deadline time.Time) (allowed bool, now int64, err error) {
-	slot := r.Slot(charges[0].Key)
+// A Call is an operation for Redis. Its keys must share a slot.
+type Call struct {
+	Op      Op
+	Charges []Charge
+	// Deadline is when the caller stops waiting: at most the connection's timeout away.
+	Deadline time.Time
+	// Expiry, unless 0, is an instant on Redis's clock after which the call
+	// spends nothing and fails. A stalled Redis runs calls long given up on.
+	Expiry int64
+}
+
+// Apply is [Apply] on the state in Redis, and also returns Redis's time.
+func (r *Redis) Apply(call Call) (allowed bool, now int64, err error) {
+	slot := r.Slot(call.Charges[0].Key)
 	node := r.conn.Node(slot)
 	l, ok := r.lanes.Load(node)
 	if !ok {
 		l, _ = r.lanes.LoadOrStore(node, &lane{store: r, node: node})
 	}
-	reply, skip, err := l.(*lane).do(slot, op, charges, deadline)
+	reply, skip, err := l.(*lane).do(slot, &call)
 	if err != nil {
 		return false, 0, err
 	}
-	allowed, now = readReply(reply, skip, op, charges)
+	allowed, now = readReply(reply, skip, call.Op, call.Charges)
+	if call.Expiry > 0 && now > call.Expiry {
+		return false, 0, errTimeout
+	}
 	return allowed, now, nil
 }

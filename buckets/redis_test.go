@@ -32,7 +32,7 @@ func newClient(t *testing.T, url string, a Algorithm, timeout time.Duration) *cl
 
 func (c *client) do(op Op) (Result, error) {
 	charges := []Charge{{Key: NewKey("test", nil), Limit: &c.limit, Cost: 1}}
-	_, _, err := c.Apply(op, charges, time.Now().Add(c.conn.Timeout()))
+	_, _, err := c.Apply(Call{Op: op, Charges: charges, Deadline: time.Now().Add(c.conn.Timeout())})
 	return charges[0].Result, err
 }
 

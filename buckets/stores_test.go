@@ -78,7 +78,7 @@ func (r *inRedis) apply(t *testing.T, op Op, now int64, charges []Charge) bool {
 	}
 	_, err := pipe.Exec(ctx)
 	testkit.OK(t, err)
-	allowed, _, err := r.Apply(op, charges, time.Now().Add(testbed.Patience))
+	allowed, _, err := r.Apply(Call{Op: op, Charges: charges, Deadline: time.Now().Add(testbed.Patience)})
 	testkit.OK(t, err)
 	if r.expiry != nil {
 		for key, ttl := range r.server.Client.HGetAll(ctx, "ttls").Val() {

@@ -38,10 +38,11 @@ func (k Key) text() (text [16]byte) {
 	return text
 }
 
-func appendCall(dst []byte, op Op, charges []Charge) []byte {
-	dst = binary.LittleEndian.AppendUint16(append(dst, byte(op)), uint16(len(charges)))
-	for i := range charges {
-		c, l := &charges[i], charges[i].Limit
+func appendCall(dst []byte, call *Call) []byte {
+	dst = binary.LittleEndian.AppendUint16(append(dst, byte(call.Op)), uint16(len(call.Charges)))
+	dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(float64(call.Expiry)))
+	for i := range call.Charges {
+		c, l := &call.Charges[i], call.Charges[i].Limit
 		dst = append(dst, byte(l.Algorithm))
 		for _, f := range [...]float64{float64(l.Capacity), l.Count, float64(l.Period.Microseconds()), float64(c.Cost), float64(c.Owed)} {
 			dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(f))

@@ -2,6 +2,7 @@ package client_test
 
 import (
 	"bufio"
+	"context"
 	"crypto/rand"
 	"errors"
 	"fmt"
@@ -93,6 +94,14 @@ func TestDelaysAreWaitedOut(t *testing.T) {
 		testkit.Equal(t, "status", get(t, url).Status, http.StatusOK)
 	}
 	testkit.Between(t, "three turns", time.Since(start), 990*time.Millisecond, time.Hour)
+}
+
+func TestARequestThatRunsOutOfTimeIsNoSuccess(t *testing.T) {
+	ctx, cancel := context.WithCancel(t.Context())
+	cancel()
+	w := httptest.NewRecorder()
+	newClient().Middleware(client.MiddlewareOptions{})(http.HandlerFunc(nothing)).ServeHTTP(w, httptest.NewRequestWithContext(ctx, http.MethodGet, "/", nil))
+	testkit.Equal(t, "status", w.Code, http.StatusServiceUnavailable)
 }
 
 func TestFailsOpen(t *testing.T) {

@@ -65,7 +65,7 @@ func (m *middleware) admit(w http.ResponseWriter, r *http.Request) bool {
 	}
 	if err != nil {
 		if r.Context().Err() != nil {
-			return false // nobody is waiting
+			return gaveUp(w)
 		}
 		m.OnError(err)
 		return true
@@ -83,10 +83,17 @@ func (m *middleware) admit(w http.ResponseWriter, r *http.Request) bool {
 		select {
 		case <-time.After(d.Delay):
 		case <-r.Context().Done():
-			return false
+			return gaveUp(w)
 		}
 	}
 	return true
+}
+
+// gaveUp answers a request whose context has ended. If a deadline ended it, the
+// client is still there, and silence would read as 200.
+func gaveUp(w http.ResponseWriter) (admitted bool) {
+	refuse(w, http.StatusServiceUnavailable, "timeout", "The request ran out of time before its turn.", 0)
+	return false
 }
 
 func refuse(w http.ResponseWriter, status int, code, message string, retryAfter int64) {

@@ -17,12 +17,12 @@ const (
 	// slow reply fails a whole batch, and must not start an outage.
 	failuresToOpen = 3
 
-	probeEvery = 150 * time.Millisecond
+	probeEvery = 125 * time.Millisecond
 	// Several good probes close a breaker. Meanwhile every daemon pays its
 	// debts, so that Redis is up to date before any of them trusts it.
 	probesToClose = 4
 	// A node that fails again within relapseWindow has to last longer.
-	probesAfterRelapse = 8
+	probesAfterRelapse = 6
 	relapseWindow      = 10 * time.Second
 )
 

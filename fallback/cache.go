@@ -43,7 +43,6 @@ type entry struct {
 	// The latest denial, which can be repeated until deniedUntil.
 	deniedUntil int64 // local time
 	deniedCost  int64
-	deniedBy    Source
 }
 
 // A slot is one limit's state for a key: Redis's last answer, plus whatever
@@ -124,8 +123,9 @@ func (c *cache) find(p part) (all bool) {
 	return all
 }
 
-// findOrAdd is find, with new entries on a clock that is ahead by skew.
-func (c *cache) findOrAdd(p part, skew int64) {
+// findOrMake is find, with new entries on a clock that is ahead by skew. They
+// go into the cache only with keep.
+func (c *cache) findOrMake(p part, skew int64, keep bool) {
 	if c.find(p) {
 		return
 	}
@@ -136,7 +136,9 @@ func (c *cache) findOrAdd(p part, skew int64) {
 		} else if n.entry == nil {
 			n.entry = &entry{skew: skew}
 			n.entry.slots = n.entry.first[:0]
-			c.shard(key).lru.Add(key, n.entry)
+			if keep {
+				c.shard(key).lru.Add(key, n.entry)
+			}
 		}
 	}
 }

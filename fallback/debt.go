@@ -80,7 +80,7 @@ func (s *Store) repay(ctx context.Context) {
 
 func (s *Store) pay(charges []buckets.Charge) {
 	start, b := s.now(), s.breaker(charges[0].Key)
-	_, _, err := s.redis.Apply(buckets.Peek, charges, start.Add(s.conn.Timeout()))
+	_, _, err := s.redis.Apply(buckets.Call{Op: buckets.Peek, Charges: charges, Deadline: start.Add(s.conn.Timeout())})
 	if err == nil {
 		return
 	}

@@ -18,7 +18,20 @@ const outageRetry = time.Second
 //
 // This is exact because other daemons can only have spent more since.
 func (s *Store) Denies(r *Request) bool {
-	p, now := r.part(0, len(r.Charges)), s.micros(r.start)
+	if r.Allowed, r.Source = true, Redis; s.redis == nil {
+		r.Source = Memory
+	}
+	for from := 0; from < len(r.Charges); {
+		p := r.part(from, s.slotEnd(r, from))
+		from += len(p.charges)
+		if s.stillDenied(p, s.micros(r.start), r.Source) {
+			r.Allowed = false
+		}
+	}
+	return !r.Allowed
+}
+
+func (s *Store) stillDenied(p part, now int64, source Source) bool {
 	if now >= s.cache.denialsUntil(p.charges[0].Key).Load() {
 		return false
 	}
@@ -26,26 +39,25 @@ func (s *Store) Denies(r *Request) bool {
 	if !s.cache.find(p) {
 		return false
 	}
-	source := p.notes[0].entry.deniedBy
 	for _, n := range p.notes {
-		if e := n.entry; now >= e.deniedUntil || n.cost != e.deniedCost || e.deniedBy != source {
+		if now >= n.entry.deniedUntil || n.cost != n.entry.deniedCost {
 			return false
 		}
 	}
-	r.Allowed, r.Source = s.decide(buckets.Peek, p, now, source), source
-	return !r.Allowed
+	return !s.decide(buckets.Peek, p, now, source)
 }
 
 // applyLocal decides a part from memory. With owe, what it spends is charged
 // to Redis later.
 func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allowed bool) {
 	defer s.cache.unlock(s.cache.lock(p.charges))
-	s.cache.findOrAdd(p, s.skew.Load())
+	s.cache.findOrMake(p, s.skew.Load(), op != buckets.Peek) // a peek evicts nobody
 	now := s.micros(s.now())
 	allowed = s.decide(op, p, now, source)
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
-		s.noteOutcome(c.Key, n, op == buckets.Take && !allowed, now, source)
+		// The fallback's denials are not remembered: Redis may be back for the next check.
+		s.noteOutcome(c.Key, n, op == buckets.Take && !allowed && source == Memory, now)
 		if source != Fallback {
 			continue
 		}
@@ -129,7 +141,7 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64) {
 	now := s.micros(s.now())
 	s.skew.Store(redisNow - now)
 	defer s.cache.unlock(s.cache.lock(p.charges))
-	s.cache.findOrAdd(p, 0)
+	s.cache.findOrMake(p, 0, true)
 	for i := range p.charges {
 		c, e := &p.charges[i], p.notes[i].entry
 		slot := e.slot(c.Limit)
@@ -139,15 +151,15 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64) {
 		}
 		slot.state, slot.seen, slot.remaining = c.State, redisNow, c.Remaining
 		e.skew = redisNow - now
-		s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now, Redis)
+		s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now)
 	}
 }
 
 // noteOutcome starts a remembered denial, or ends one.
-func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64, source Source) {
+func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64) {
 	e := n.entry
 	if e.deniedUntil = 0; denied {
-		e.deniedUntil, e.deniedCost, e.deniedBy = now+denialLife.Microseconds(), n.cost, source
+		e.deniedUntil, e.deniedCost = now+denialLife.Microseconds(), n.cost
 		s.cache.denialsUntil(key).Store(e.deniedUntil)
 	}
 }

@@ -76,7 +76,7 @@ func (s *Store) probeOpen() {
 
 func (s *Store) probe(key buckets.Key) error {
 	charge := []buckets.Charge{{Key: key, Limit: &probeLimit, Cost: 1}}
-	_, _, err := s.redis.Apply(buckets.Take, charge, s.now().Add(s.conn.Timeout()))
+	_, _, err := s.redis.Apply(buckets.Call{Op: buckets.Take, Charges: charge, Deadline: s.now().Add(s.conn.Timeout())})
 	return err
 }
 

@@ -10,6 +10,9 @@ import (
 
 // slotEnd returns the end of the run of charges in the same slot as from.
 func (s *Store) slotEnd(r *Request, from int) int {
+	if s.conn == nil || !s.conn.Clustered() {
+		return len(r.Charges)
+	}
 	slot, to := s.redis.Slot(r.Charges[from].Key), from+1
 	for to < len(r.Charges) && s.redis.Slot(r.Charges[to].Key) == slot {
 		to++

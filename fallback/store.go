@@ -8,6 +8,7 @@ package fallback
 
 import (
 	"log/slog"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -73,7 +74,12 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	owe, key := true, p.charges[0].Key
 	if b := s.breaker(key); !b.open.Load() {
 		s.collect(p)
-		allowed, now, err := s.redis.Apply(op, p.charges, start.Add(s.conn.Timeout()))
+		call := buckets.Call{Op: op, Charges: p.charges, Deadline: start.Add(s.conn.Timeout())}
+		if op == buckets.Take && slices.ContainsFunc(p.notes, func(n note) bool { return n.mode == Deny }) {
+			// Past the deadline it is sure to have been denied, so it must not be charged.
+			call.Expiry = s.micros(call.Deadline) + s.skew.Load()
+		}
+		allowed, now, err := s.redis.Apply(call)
 		if err == nil {
 			b.succeed()
 			s.remember(op, p, allowed, now)

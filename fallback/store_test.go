@@ -228,7 +228,8 @@ func TestBreaker(t *testing.T) {
 	testkit.Equal(t, "probes in a row to close", probesNeeded(), probesToClose)
 	fail(failuresToOpen)
 	testkit.Equal(t, "after a relapse", probesNeeded(), probesAfterRelapse)
-	testkit.Between(t, "the longest recovery", (probesAfterRelapse+1)*probeEvery, 0, 2*time.Second)
+	// go-redis can take a second to dial again.
+	testkit.Between(t, "the longest recovery", time.Second+(probesAfterRelapse+1)*probeEvery, 0, 2*time.Second)
 }
 
 func TestRememberedDenials(t *testing.T) {
@@ -282,4 +283,21 @@ func TestSeveralKeysPassOrFailTogetherInMemory(t *testing.T) {
 	}
 	clients.Wait()
 	testkit.Equal(t, "left of the shared limit", d.do(buckets.Peek, "shared", shared, 1, Local).Charges[0].Remaining, 1000-32*10)
+}
+
+func TestADenialInAStallIsNeitherChargedNorRepeated(t *testing.T) {
+	server := testkit.Redis(t)
+	d, limits := newDaemon(t, server.URL(), 1000), limit(buckets.TokenBucket, 100, year)
+	server.Signal(syscall.SIGSTOP)
+	testkit.Equal(t, "allowed", d.do(buckets.Take, "k", limits, 40, Deny).Allowed, false)
+	server.Signal(syscall.SIGCONT)
+	testkit.Equal(t, "repeated", d.Denies(d.request(buckets.Take, "k", limits, 40, Deny)), false)
+	testkit.Eventually(t, "Redis answers", func() bool { return d.do(buckets.Peek, "k", limits, 1, Deny).Source == Redis })
+	testkit.Equal(t, "remaining", d.do(buckets.Peek, "k", limits, 1, Deny).Charges[0].Remaining, 100)
+}
+
+func TestAPeekEvictsNobody(t *testing.T) {
+	d := newDaemon(t, "", 16)
+	d.do(buckets.Peek, "stranger", limit(buckets.TokenBucket, 1, year), 1, Local)
+	testkit.Equal(t, "keys", d.Health().Keys, 0)
 }

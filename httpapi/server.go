@@ -78,7 +78,9 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 		s.log.Warn("some requests were still in flight at shutdown", "waited", drainTimeout)
 	}
 	_ = ln.Close() // in case Serve had not begun
-	<-failed
+	if err := <-failed; !errors.Is(err, net.ErrClosed) {
+		return err
+	}
 	return nil
 }
 

@@ -104,7 +104,7 @@ func readOverrides(p *Policy, t *table, policies []Policy) {
 		}
 		switch i := slices.Index(names, n.text); {
 		case i < 0:
-			fault(fmt.Sprintf("there is no [policies.%s]; %s", n.text, Suggest(n.text, names)))
+			fault("a key is sent to a policy that does not exist; " + Suggest(n.text, names))
 		case n.text == p.Name:
 			fault("a key is sent to the policy that it is already in: remove the entry")
 		case policies[i].ByAddress && !p.ByAddress && !isAddress(key):

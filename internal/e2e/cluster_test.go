@@ -5,6 +5,7 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 
@@ -93,6 +94,10 @@ func TestCluster(t *testing.T) {
 			keys, checks = append(keys, key), append(checks, fmt.Sprintf(`{"key":%q,"policy":%q,"cost":%d}`, key, a, 1+i/4*32))
 		}
 		testkit.Equal(t, "allowed", hammer(t, fleet, 1, 10, func(int) string { return `{"checks":[` + strings.Join(checks, ",") + `]}` }), 3)
+		scripts := func() (calls float64) { return d.metric("redis_duration_seconds_count") }
+		before, start := scripts(), time.Now()
+		hammer(t, fleet[:1], 1, 200, func(int) string { return `{"checks":[` + strings.Join(checks, ",") + `]}` })
+		testkit.Between(t, "round trips for a flood of them", scripts()-before, 0, 20*(1+time.Since(start).Seconds()))
 		for i, a := range algorithms[:4] {
 			testkit.Equal(t, a, d.peek(a, keys[i]).Remaining, 96)
 		}

@@ -49,10 +49,14 @@ func TestReload(t *testing.T) {
 		becomes("a symlink swap", int64(count))
 	}
 
-	for text, cause := range map[string]string{config(15)[:70]: "config.toml:4", "": "is empty", config(15) + "limts = 1": `did you mean`} {
-		writeFile(t, d.ConfigPath, text)
-		testkit.Eventually(t, "the fault shows", func() bool { return strings.Contains(d.status().Config.Error, cause) })
-		d.awaitLog(cause)
+	for _, c := range []struct{ text, status, log string }{
+		{config(15)[:70], "config.toml:4", "not valid TOML"},
+		{"", "is empty", "is empty"},
+		{config(15) + "limts = 1", "config.toml:7", "did you mean"},
+	} {
+		writeFile(t, d.ConfigPath, c.text)
+		testkit.Eventually(t, "the fault shows", func() bool { return strings.Contains(d.status().Config.Error, c.status) })
+		d.awaitLog(c.log)
 		testkit.Equal(t, "the metric", d.metric("config_last_reload_successful"), 0)
 		testkit.Equal(t, "the limit in force", d.peek("default", "k").Limit, 14)
 	}

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"os"
 	"strings"
 	"time"
@@ -121,7 +122,7 @@ func (e *Engine) finishReload(cfg *config.Config, err error) (ok bool) {
 			e.opts.Log.Warn("some changed settings need a restart", "settings", strings.Join(status.NeedsRestart, ", "))
 		}
 	} else {
-		status.Error = err.Error()
+		status.Error = withoutContent(err)
 		e.opts.Log.Error("config not reloaded: the running one stays in force", "cause", err)
 	}
 	e.reload.Store(&status)
@@ -135,4 +136,13 @@ func (e *Engine) reconfigure(cfg *config.Config) error {
 	}
 	e.apply(cfg, cmp.Or(certificate, e.Certificate())) // TLS stays on until a restart
 	return nil
+}
+
+// withoutContent describes err for /status, which needs no token. A fault's
+// message can quote whatever was put in the wrong place.
+func withoutContent(err error) string {
+	if faults, ok := errors.AsType[*config.Faults](err); ok {
+		return fmt.Sprintf("%s:%d has a fault: see the log, or run adaptived validate", faults.Path, faults.List[0].Line)
+	}
+	return err.Error()
 }

@@ -57,7 +57,7 @@ type endpoints struct {
 }
 
 func (o Options) parse() (endpoints, error) {
-	garbled := errors.New("not a URL: write redis://user:password@host:port/db, and percent-encode any of / ? # @ % in the password")
+	garbled := errors.New("cannot be read: write redis://user:password@host:port/db, check any options, and percent-encode / ? # @ & % in the password")
 	u, err := url.Parse(o.URL)
 	if err != nil || u.Fragment != "" {
 		return endpoints{}, garbled
@@ -65,10 +65,10 @@ func (o Options) parse() (endpoints, error) {
 	if u.Scheme != "redis" && u.Scheme != "rediss" && u.Scheme != "unix" {
 		return endpoints{}, errors.New("the URL must start with redis://, rediss:// or unix://")
 	}
-	// A raw / or ? in a password moves the rest of it into parts that errors quote.
-	spilled := strings.Contains(u.Opaque+u.Path+u.RawQuery, "@")
+	// A raw /, ? or & in a password moves the rest of it into parts that errors quote.
+	spilled := strings.Contains(u.Opaque+u.Path+u.RawQuery, "@") || strings.Contains(u.RawQuery, "password=")
 	e, err := o.endpoints(u)
-	if err != nil && spilled {
+	if err != nil && spilled && strings.HasPrefix(err.Error(), "redis:") {
 		err = garbled
 	}
 	return e, err

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"strings"
-	"sync/atomic"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -25,23 +24,7 @@ type Call struct {
 	Reply *redis.Cmd // valid when Err is nil
 	Err   error
 
-	fate atomic.Int32
-}
-
-// What became of a call.
-const (
-	waiting = iota
-	written
-	withdrawn
-)
-
-// Withdraw keeps a call from leaving if it has not yet, and returns err marked
-// for [MayHaveRun] accordingly. It is safe while the call is running.
-func (call *Call) Withdraw(err error) error {
-	if call.fate.CompareAndSwap(waiting, withdrawn); call.fate.Load() == withdrawn {
-		return NotRun(err)
-	}
-	return err
+	written bool
 }
 
 // A tripwire is an argument that notes when its call is written. go-redis has
@@ -52,9 +35,7 @@ type tripwire struct {
 }
 
 func (t tripwire) MarshalBinary() ([]byte, error) {
-	if t.call.fate.CompareAndSwap(waiting, written); t.call.fate.Load() == withdrawn {
-		return nil, context.DeadlineExceeded
-	}
+	t.call.written = true
 	return []byte(t.text), nil
 }
 
@@ -80,8 +61,8 @@ func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) 
 		if call.Err != nil {
 			c.resend(ctx, node, s, call)
 		}
-		if call.Err != nil {
-			call.Err = call.Withdraw(call.Err)
+		if call.Err != nil && !call.written {
+			call.Err = NotRun(call.Err)
 		}
 	}
 }
