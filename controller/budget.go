@@ -10,6 +10,8 @@ const (
 	usualMemory = 30
 	// releaseAfter is how long a budget holds nothing back before it is lifted.
 	releaseAfter = 2
+	// relapseWindow is how soon a budget must return for its release to have been early.
+	relapseWindow = 30
 	// blindGrowth loosens a stale signal's bid: it doubles about every 4 s.
 	blindGrowth = 1.2
 )
@@ -23,7 +25,7 @@ func step(t *Target, s state, in sample, dt float64, pin *Pin) state {
 	s.Rates.follow(&in.Counts, dt)
 	s.Ledger = s.Ledger.add(s.Clock, dt, in.Counts.total().Admitted)
 
-	s.observe(t, in.Readings, dt)
+	s.observe(t, &in, dt)
 	s.release(t, dt)
 	p := s.pressure(t)
 	atFloor := s.setBudget(t, p, dt)
@@ -48,18 +50,27 @@ func step(t *Target, s state, in sample, dt float64, pin *Pin) state {
 
 // observe gives each signal its reading. A signal without one is unknown: it
 // keeps its bid for a while, and then lets it grow.
-func (s *state) observe(t *Target, readings map[string]Reading, dt float64) {
+func (s *state) observe(t *Target, in *sample, dt float64) {
 	tracks := make(map[string]track, len(t.Signals)) // without those that a reload removed
 	for _, sig := range t.Signals {
-		tr, r := s.Tracks[sig.Name], readings[sig.Name]
+		tr, r := s.Tracks[sig.Name], in.Readings[sig.Name]
 		value, ok := r.Value(sig)
+		if tr.Rest > sig.Threshold { // a reload has lowered it
+			tr.Rest, tr.Mean = 0, 0
+		}
+		if ok && tr.SeenAt > 0 {
+			tr.Gap = max(min(s.Clock-tr.SeenAt, maxGap), 0.8*tr.Gap)
+		}
 		stale := t.stale(sig, tr, s.Clock)
 		switch {
 		case ok && stale:
-			tr = track{Bid: tr.Bid, Mean: tr.Mean, Rest: tr.Rest}
+			tr = track{Bid: tr.Bid, Mean: tr.Mean, Rest: tr.Rest, Gap: tr.Gap}
 			fallthrough
 		case ok:
-			s.read(t, sig, &tr, r, value, dt)
+			s.read(&tr, r, observation{
+				sig: sig, value: value, typical: r.meanUpTo(value), now: s.Clock, since: dt,
+				interval: t.Interval.Seconds(), ledger: s.Ledger, usual: s.Usual, guessed: in.guessed,
+			})
 		case stale:
 			tr.Bid *= math.Pow(blindGrowth, dt)
 		}
@@ -68,8 +79,8 @@ func (s *state) observe(t *Target, readings map[string]Reading, dt float64) {
 	s.Tracks = tracks
 }
 
-func (s *state) read(t *Target, sig Signal, tr *track, r Reading, value, dt float64) {
-	o := observation{sig: sig, value: value, typical: r.meanUpTo(value), now: s.Clock, since: dt, interval: t.Interval.Seconds(), ledger: s.Ledger}
+func (s *state) read(tr *track, r Reading, o observation) {
+	sig, value := o.sig, o.value
 	if tr.SeenAt > 0 {
 		o.since = s.Clock - tr.SeenAt
 	}
@@ -94,7 +105,12 @@ func (s *state) release(t *Target, dt float64) {
 		s.Slack = 0
 		return
 	}
-	if s.Slack += dt; s.Slack >= releaseAfter {
+	wait := max(releaseAfter, 8*t.Interval.Seconds())
+	if flow.offered() > 0.8*s.Budget {
+		wait *= 1 + s.Relapses // load right at capacity would otherwise flap
+	}
+	if s.Slack += dt; s.Slack >= wait {
+		s.ReleasedAt = s.Clock
 		s.withdrawBids()
 	}
 }
@@ -155,7 +171,10 @@ func (s *state) setBudget(t *Target, p pressure, dt float64) (atFloor bool) {
 	case tightest > 0 && s.Budget == 0:
 		// With no healthy past to go by, assume that most of this is overload.
 		s.Usual = max(s.Usual, admitted/4)
-	case !p.over:
+		if s.Relapses = min(2*s.Relapses+2, 30); s.ReleasedAt == 0 || s.Clock-s.ReleasedAt > relapseWindow {
+			s.Relapses = 0
+		}
+	case !p.over && tightest == 0:
 		s.Usual = toward(s.Usual, admitted, weight(dt, usualMemory))
 	}
 	if s.Budget = tightest; tightest == 0 {

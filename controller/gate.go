@@ -52,6 +52,7 @@ type Claim struct {
 	Key      uint64 // a hash of whom it is about
 	Cost     float64
 	Rate     float64 // the key's tightest adaptive limit at scale 1; 0 without one
+	Need     float64 // the least scale at which the cost fits the key's limits
 
 	lane int
 }
@@ -102,10 +103,19 @@ func (g *Gate) Limited(c *Claim) {
 	g.seen.Counts[c.lane].Limited += c.Cost
 }
 
+// Shed counts a request that was refused because scaling has left it no room.
+func (g *Gate) Shed(c *Claim) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.offer(c)
+	g.seen.Counts[c.lane].Shed += c.Cost
+}
+
 func (g *Gate) offer(c *Claim) {
 	rate, seen := g.usage.rate(c.Key), &g.seen.Usage[c.Priority]
 	c.lane = g.lane(c, rate)
 	seen.Rate += c.Cost * rate
+	g.seen.Need[c.Priority] += c.Cost * c.Need
 	if c.Rate > 0 {
 		seen.Scale += c.Cost * rate / c.Rate
 	}

@@ -62,8 +62,10 @@ func (j *journal) noteSignals(t *Target, old, s *state, now time.Time) {
 }
 
 func (j *journal) noteLimits(t *Target, old, s *state, now time.Time) {
-	// A budget brushes its floor whenever a long queue drains.
-	brief := (s.Phase == AtFloor || j.phase == AtFloor && s.Phase == Limiting) && now.Sub(j.at) < noteEvery
+	// A budget brushes its floor whenever a long queue drains, and one that is
+	// held there lifts a little with each good reading.
+	brief := s.Phase == AtFloor && now.Sub(j.at) < noteEvery ||
+		j.phase == AtFloor && s.Phase == Limiting && s.Budget > 0 && s.Budget < j.budget*noteFactor
 	level := slog.LevelInfo
 	switch {
 	case brief || j.phase == "" && s.Phase == Healthy:

@@ -21,6 +21,8 @@ type observation struct {
 	since    float64 // the time since the signal's previous reading
 	interval float64
 	ledger   ledger
+	usual    float64 // the throughput in healthy times
+	guessed  bool    // other daemons are steering the same signal, unseen
 }
 
 // delay is how long a change of budget takes to show in a reading.
@@ -178,6 +180,9 @@ func (tr *track) watch(o observation, horizon float64) {
 	if tr.Stuck += o.since; !above || tr.Overs > 0 || tr.Bid == 0 {
 		tr.Stuck, tr.StuckFrom = 0, tr.Anchor
 	}
+	if tr.Starved += o.since; tr.Bid == 0 || tr.Confirmed || tr.Anchor > o.usual/2 {
+		tr.Starved = 0
+	}
 	if tr.Overs > 0 {
 		return
 	}
@@ -185,7 +190,9 @@ func (tr *track) watch(o observation, horizon float64) {
 	switch {
 	case tr.Bid == 0:
 		tr.Rest = toward(tr.Rest, tr.Mean, weight(o.since, 3*horizon))
-	case tr.Stuck > 5*horizon && tr.Anchor < 0.975*tr.StuckFrom:
+	case tr.Starved > 5*horizon: // at a trickle, readings are too noisy to stay stuck
+		tr.Rest, tr.Starved = max(tr.Rest, tr.Mean), 0
+	case tr.Stuck > 5*horizon && tr.Anchor < 0.975*tr.StuckFrom && !o.guessed:
 		tr.Rest, tr.Stuck, tr.StuckFrom = tr.Mean, 0, tr.Anchor
 	case tr.Mean < tr.Rest:
 		tr.Rest = toward(tr.Rest, tr.Mean, weight(o.since, horizon))

@@ -121,6 +121,10 @@ func (l *Loop) readBoard(ctx context.Context, gap time.Duration) (Record, error)
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.pin != nil && record.State == "" && record.Pin == "" { // Redis has come back empty
+		l.pinUnsent = true
+		return record, nil
+	}
 	l.pin, _ = decode[*Pin](record.Pin)
 	return record, nil
 }
@@ -244,12 +248,12 @@ func (l *Loop) miss(t *Target, now time.Time) {
 func (l *Loop) stepAlone(t *Target, now time.Time) {
 	current, pin := l.current(now)
 	in := l.mine
-	in.Daemons = current.Daemons
+	in.Daemons, in.guessed = current.Daemons, current.Daemons > 1
 	for i := range in.Counts {
 		in.Counts[i] = in.Counts[i].times(1 / l.part)
 	}
 	for p := range in.Usage {
-		in.Usage[p] = in.Usage[p].times(1 / l.part)
+		in.Usage[p], in.Need[p] = in.Usage[p].times(1/l.part), in.Need[p]/l.part
 	}
 	l.adopt(t, step(t, current, in, l.dt, pin), now)
 }

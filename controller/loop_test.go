@@ -56,6 +56,11 @@ func TestAPinMadeInAnOutageSpreadsAfterIt(t *testing.T) {
 	scalesBecome("it holds here", 0.5, 1)
 	testkit.OK(t, server.Client.ConfigSet(ctx, "maxmemory", "0").Err())
 	scalesBecome("it holds everywhere", 0.5, 0.5)
+	testkit.OK(t, server.Client.FlushAll(ctx).Err())
+	testkit.Eventually(t, "it is stored again in a Redis that came back empty", func() bool {
+		scalesBecome("it still holds", 0.5, 0.5)
+		return server.Client.HGet(ctx, "adaptived:1:target:api", "pin").Val() != ""
+	})
 	now = now.Add(MaxPin)
 	scalesBecome("it has ended", 1, 1)
 }

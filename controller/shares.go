@@ -60,10 +60,16 @@ func (s *state) rescale(t *Target, pr pressure, in *sample, dt float64) {
 		case pr.over:
 		case scale < 1:
 			scale = min(1, scale*growth(latest, share, dt))
+		case s.Budget > 0 && latest.Limited > 0 && in.Counts.total().Shed == 0:
+			scale *= growth(latest, share, dt) // or the budget would look slack, and be lifted
 		case s.Budget == 0 && pr.roomy:
 			scale *= math.Pow(expansion, dt)
 		case !pr.known:
 			scale = max(1, scale/math.Pow(expansion, dt))
+		}
+		if offered := in.Counts.of(p).offered(); s.Budget > 0 && offered > 0 {
+			// Below this the usual request would not fit at all, whatever the budget.
+			scale = max(scale, min(1, 1.01*in.Need[p]/offered))
 		}
 		s.Scales[p] = clamp(scale, t.MinScale, t.MaxScale)
 		lower += f.demand()

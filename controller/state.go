@@ -73,10 +73,14 @@ func (u usage) times(k float64) usage { return usage{u.Rate * k, u.Scale * k} }
 
 // A sample is one interval as one daemon saw it, or as all of them did.
 type sample struct {
-	Daemons  int                `json:"daemons"`
-	Counts   flows              `json:"counts"`
-	Usage    [priorities]usage  `json:"usage"`
-	Readings map[string]Reading `json:"readings,omitempty"`
+	Daemons int               `json:"daemons"`
+	Counts  flows             `json:"counts"`
+	Usage   [priorities]usage `json:"usage"`
+	// Need sums, over the cost offered, the least scale at which that cost fits.
+	Need     [priorities]float64 `json:"need"`
+	Readings map[string]Reading  `json:"readings,omitempty"`
+
+	guessed bool // the counts are one daemon's, enlarged to stand for several
 }
 
 func (s *sample) merge(o sample) {
@@ -86,6 +90,7 @@ func (s *sample) merge(o sample) {
 	}
 	for p := range s.Usage {
 		s.Usage[p] = usage{s.Usage[p].Rate + o.Usage[p].Rate, s.Usage[p].Scale + o.Usage[p].Scale}
+		s.Need[p] += o.Need[p]
 	}
 	if s.Readings == nil {
 		s.Readings = map[string]Reading{}
@@ -99,14 +104,16 @@ func (s *sample) merge(o sample) {
 
 // state is all that the law remembers, and what it has decided.
 type state struct {
-	Clock   float64             `json:"clock"`
-	Daemons int                 `json:"daemons"`
-	Rates   flows               `json:"rates"`
-	Ledger  ledger              `json:"ledger"`
-	Tracks  map[string]track    `json:"tracks"`
-	Lately  [priorities]float64 `json:"lately"` // the rate admitted, smoothed as a key's usage is
-	Usual   float64             `json:"usual"`  // the rate admitted while all was well
-	Slack   float64             `json:"slack"`  // for how long the budget has held nothing back
+	Clock      float64             `json:"clock"`
+	Daemons    int                 `json:"daemons"`
+	Rates      flows               `json:"rates"`
+	Ledger     ledger              `json:"ledger"`
+	Tracks     map[string]track    `json:"tracks"`
+	Lately     [priorities]float64 `json:"lately"` // the rate admitted, smoothed as a key's usage is
+	Usual      float64             `json:"usual"`  // the rate admitted while all was well
+	Slack      float64             `json:"slack"`  // for how long the budget has held nothing back
+	ReleasedAt float64             `json:"released_at"`
+	Relapses   float64             `json:"relapses"` // grows while budgets return soon after their release
 
 	Budget     float64             `json:"budget"` // 0 is unlimited
 	Shares     [lanes]float64      `json:"shares"`

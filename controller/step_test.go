@@ -59,6 +59,21 @@ func TestScalesPassOneOnlyOnEvidence(t *testing.T) {
 	testkit.Equal(t, "once the signal is gone", steps(api, grown, sample{}, 60).Scales[Normal], 1)
 }
 
+func TestSparseReadingsStillCount(t *testing.T) {
+	api, s := target(cpu), newState()
+	for range 5 {
+		s = steps(api, step(api, s, level(cpu, 1), tick, nil), sample{}, 10)
+	}
+	testkit.Equal(t, "scale", s.Scales[Normal], 0.1)
+}
+
+func TestALoweredThresholdMovesTheSetpoint(t *testing.T) {
+	lowered := cpu
+	lowered.Threshold = 0.5
+	tr := steps(target(lowered), steps(target(cpu), newState(), level(cpu, 0.7), 60), level(cpu, 0.7), 1).Tracks["cpu"]
+	testkit.Between(t, "setpoint", tr.setpoint(lowered), 0, lowered.Threshold)
+}
+
 func TestASpikeChangesNothing(t *testing.T) {
 	for _, sig := range []Signal{cpu, latency, {Name: "memory", Kind: Memory, Threshold: 0.9}} {
 		api, s := target(sig), newState()

@@ -21,7 +21,9 @@ type track struct {
 	Rest      float64 `json:"rest"`       // the value below which cutting will not bring it
 	Stuck     float64 `json:"stuck"`      // time spent between setpoint and threshold
 	StuckFrom float64 `json:"stuck_from"` // the anchor when that began
+	Starved   float64 `json:"starved"`    // time spent far below the usual throughput, and not over
 	Room      float64 `json:"room"`       // time spent clearly under the setpoint
+	Gap       float64 `json:"gap"`        // the longest lately between two readings
 	HalvedAt  float64 `json:"halved_at"`
 }
 
@@ -53,20 +55,23 @@ func (tr *track) confirm(sig Signal, r Reading, value, now, interval float64) {
 	tr.Confirmed = tr.Confirmed || lasting && (!counted || tr.Excess >= minExcess)
 }
 
+// maxGap is the longest that a signal is expected to stay silent.
+const maxGap = 30
+
 // patience is how long a signal may stay silent and still be acted on.
-func (t *Target) patience(sig Signal) float64 {
+func (t *Target) patience(sig Signal, tr track) float64 {
 	wait := 1.5 + 2*t.Interval.Seconds() + sig.Lag.Seconds()
 	if sig.Kind == Latency {
 		wait += sig.Threshold
 	}
-	return wait
+	return max(wait, 1.5*tr.Gap)
 }
 
 func (t *Target) fresh(sig Signal, tr track, now float64) bool {
-	return tr.SeenAt > 0 && now-tr.SeenAt <= t.patience(sig)
+	return tr.SeenAt > 0 && now-tr.SeenAt <= t.patience(sig, tr)
 }
 
 // stale reports whether the signal is now unknown, and its bid no longer held.
 func (t *Target) stale(sig Signal, tr track, now float64) bool {
-	return tr.SeenAt == 0 || now-tr.SeenAt > 3*t.patience(sig)
+	return tr.SeenAt == 0 || now-tr.SeenAt > 3*t.patience(sig, tr)
 }

@@ -4,6 +4,7 @@ package limiter
 
 import (
 	"encoding/binary"
+	"math"
 	"math/rand/v2"
 	"slices"
 	"sync/atomic"
@@ -59,10 +60,13 @@ func New(store *fallback.Store) *Limiter {
 func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controller.Gate) {
 	old, next := l.rules.Load(), &ruleSet{byName: map[string]*Policy{}}
 	for _, c := range policies {
-		p := &Policy{Policy: c, gate: gates[c.Target], counts: new(counts)}
+		p := &Policy{Policy: c, gate: gates[c.Target], room: math.Inf(1), counts: new(counts)}
 		for _, limit := range c.Limits {
 			if limit.Adaptive && (p.rate == 0 || limit.Rate() < p.rate) {
 				p.rate = limit.Rate()
+			}
+			if limit.Adaptive {
+				p.room = min(p.room, float64(limit.Capacity))
 			}
 		}
 		if before := old.byName[c.Name]; before != nil {
@@ -151,13 +155,16 @@ func (r *Request) resolve(rules *ruleSet) error {
 // enforce tries the cheapest denials first, so that neither a flood nor an
 // overload reaches Redis.
 func (l *Limiter) enforce(r *Request, now time.Time) Decision {
+	r.claim()
+	take := r.Op == buckets.Take
 	if d, found := oversized(r.enforced); found {
+		for i := 0; i < len(r.claims) && take && d.Reason == Overload; i++ {
+			r.claims[i].gate.Shed(&r.claims[i].Claim)
+		}
 		d.Source = l.store.Source()
 		return d
 	}
 	r.prepare(r.enforced, now)
-	r.claim()
-	take := r.Op == buckets.Take
 	if take && l.store.Denies(&r.store) {
 		for i := range r.claims {
 			r.claims[i].gate.Limited(&r.claims[i].Claim)
@@ -222,6 +229,9 @@ func (r *Request) claim() {
 		c := &r.claims[i]
 		c.by, c.Rate = s.Scaled, s.Policy.rate
 		c.Key, c.Cost = binary.LittleEndian.Uint64(s.key[:]), max(c.Cost, float64(s.cost))
+		if s.cost > 1 { // a scaled capacity is at least 1
+			c.Need = max(c.Need, float64(s.cost)/s.Policy.room)
+		}
 		if p := s.Policy.Priority; c.Priority == controller.Normal || p == controller.Low {
 			c.Priority = p
 		}

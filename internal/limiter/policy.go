@@ -18,6 +18,7 @@ type Policy struct {
 
 	gate   *controller.Gate // nil for fixed limits
 	rate   float64          // of the tightest adaptive limit; 0 without one
+	room   float64          // the least capacity of an adaptive limit; +Inf without one
 	scaled atomic.Pointer[Scaled]
 	counts *counts // outlives a reload
 }

@@ -111,6 +111,8 @@ func TestOverloadTargets(t *testing.T) {
 		"2 s a request":                    scenario(t, latency("8s"), Service{Workers: 200, Time: 2 * second, Spread: 0.3}, heavy, slowly(200*second, 40*second)),
 		"20 requests a second":             scenario(t, latency("800ms"), Service{Workers: 4, Time: 200 * ms, Spread: 0.3}, heavy, slowly(120*second, 6*second)),
 		"the stepping daemon dying":        scenario(t, latency("100ms"), usual, heavy, fleet, func(s *Scenario) { s.Phases[2].Dead, s.Phases[3].Dead = 1, 2 }),
+		"large costs":                      scenario(t, latency("100ms"), usual, []Group{{Policy: "normal", Surge: 1, Cost: 100}}),
+		"an interval of 2 s":               scenario(t, "interval = '2s'\n"+latency("500ms"), usual, heavy, slowly(200*second, 60*second)),
 		"a Redis outage":                   scenario(t, latency("100ms"), usual, heavy, fleet, func(s *Scenario) { s.Phases[2].NoRedis = true }),
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -223,6 +225,16 @@ func TestAnOverloadLeavesNothingBehind(t *testing.T) {
 	})
 }
 
+func TestABudgetLiftsAfterAnIncidentThatLeavesTheServiceSlower(t *testing.T) {
+	t.Parallel()
+	normal := Phase{Length: time.Minute, Load: 0.2, Capacity: 1}
+	incident, slower := normal, normal
+	incident.Length, incident.Slowdown, slower.Slowdown = 10*second, 5, 2
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, incident, slower, slower)), seeds, func(r Result) {
+		testkit.Between(t, "served a minute on", r.Phases[3].Served[0], 0.99, 1)
+	})
+}
+
 func TestIncurableLoadIsHeldAtTheFloor(t *testing.T) {
 	t.Parallel()
 	normal := Phase{Length: 2 * time.Minute, Load: 0.05, Capacity: 1}
@@ -238,6 +250,24 @@ func TestIncurableLoadIsHeldAtTheFloor(t *testing.T) {
 			testkit.Equal(t, name+": served afterwards", r.Phases[2].Served[0], 1)
 		})
 	}
+}
+
+func TestTheFloorHoldsUnderASignalThatWavers(t *testing.T) {
+	t.Parallel()
+	normal := Phase{Length: 2 * time.Minute, Load: 0.5, Capacity: 1}
+	wavering := Phase{Length: 10 * time.Minute, Load: 0.5, Capacity: 1, Slowdown: 3.7}
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, wavering)), 1, func(r Result) {
+		testkit.Between(t, "served", r.Phases[1].Served[0], 0.09, 0.55)
+	})
+}
+
+func TestLoadAtCapacityDoesNotFlap(t *testing.T) {
+	t.Parallel()
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(Phase{Length: 10 * time.Minute, Load: 1.02, Capacity: 1})), seeds, func(r Result) {
+		changes := len(slices.CompactFunc(r.Series, func(a, b Point) bool { return a.Phase == b.Phase }))
+		testkit.Between(t, "changes of phase in ten minutes", changes, 1, 20)
+		testkit.Between(t, "latency", r.Phases[0].Latency, 0, 0.125)
+	})
 }
 
 func TestVanishedSignalsAreUnknown(t *testing.T) {

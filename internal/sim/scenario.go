@@ -54,8 +54,9 @@ type Group struct {
 	// The group's rate, as a share of the whole capacity, is Steady plus Surge
 	// times the phase's load.
 	Steady, Surge float64
-	Retries       int  // after a denial or a failure, 100 ms apart
-	Sticky        bool // all at the last daemon
+	Cost          int64 // 0 means 1
+	Retries       int   // after a denial or a failure, 100 ms apart
+	Sticky        bool  // all at the last daemon
 }
 
 // A Phase is a stretch of time with one load and capacity.

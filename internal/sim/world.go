@@ -176,7 +176,7 @@ func (w *world) try(a attempt) error {
 	// Keys are addresses, which suit every key type.
 	c := &w.request.Checks[0]
 	c.Key = netip.AddrFrom4([4]byte{byte(a.group), byte(a.key >> 16), byte(a.key >> 8), byte(a.key)}).AppendTo(c.Key[:0])
-	c.Policy, c.Cost = append(c.Policy[:0], group.Policy...), 1
+	c.Policy, c.Cost = append(c.Policy[:0], group.Policy...), max(1, group.Cost)
 	decision, err := d.limiter.Decide(&w.request, w.clock())
 	switch {
 	case err != nil:
