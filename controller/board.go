@@ -3,6 +3,7 @@ package controller
 import (
 	"context"
 	_ "embed"
+	"encoding/json"
 	"fmt"
 	"strconv"
 	"time"
@@ -84,4 +85,18 @@ func (b redisBoard) Store(ctx context.Context, turn time.Time, state string) err
 func (b redisBoard) SetPin(ctx context.Context, pin string) error {
 	_, err := b.conn.Run(ctx, boardScript, b.key, "pin", pin)
 	return err
+}
+
+// encode returns "" for nil.
+func encode[T state | sample | Pin](v *T) string {
+	if v == nil {
+		return ""
+	}
+	text, _ := json.Marshal(v) // fails only on NaN, and then readers start afresh
+	return string(text)
+}
+
+func decode[T state | sample | *Pin](text string) (v T, ok bool) {
+	err := json.Unmarshal([]byte(text), &v)
+	return v, err == nil
 }

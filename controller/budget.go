@@ -184,12 +184,3 @@ func (s *state) setBudget(t *Target, p pressure, dt float64) (atFloor bool) {
 	s.Budget = max(tightest, floor)
 	return tightest <= floor
 }
-
-// hold overrules the decision with an operator's pin.
-func (s *state) hold(pin *Pin) {
-	s.Phase, s.Scales = Pinned, [priorities]float64{pin.Scale, pin.Scale, pin.Scale}
-	if !pin.Shed {
-		s.Budget, s.Shares = 0, [lanes]float64{}
-		s.withdrawBids()
-	}
-}

@@ -2,7 +2,6 @@ package controller
 
 import (
 	"context"
-	"encoding/json"
 	"log/slog"
 	"sync"
 	"time"
@@ -81,52 +80,6 @@ func (l *Loop) SetTarget(t Target) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.target = &t
-}
-
-// SetPin pins the scales on every daemon, or with nil lets them go. If it
-// returns an error, the change holds here, and spreads once the board is back.
-func (l *Loop) SetPin(ctx context.Context, pin *Pin) error {
-	l.pinning.Lock()
-	defer l.pinning.Unlock()
-	l.mu.Lock()
-	l.pin = pin
-	l.mu.Unlock()
-	l.pinUnsent = l.board != nil
-	return l.sendPin(ctx)
-}
-
-// sendPin stores a pin that the board lacks. The caller holds l.pinning.
-func (l *Loop) sendPin(ctx context.Context) error {
-	if !l.pinUnsent {
-		return nil
-	}
-	l.mu.Lock()
-	pin := l.pin
-	l.mu.Unlock()
-	err := l.board.SetPin(ctx, encode(pin))
-	l.pinUnsent = err != nil
-	return err
-}
-
-// readBoard returns the board's record, and takes over its pin.
-func (l *Loop) readBoard(ctx context.Context, gap time.Duration) (Record, error) {
-	l.pinning.Lock()
-	defer l.pinning.Unlock()
-	if err := l.sendPin(ctx); err != nil {
-		return Record{}, err
-	}
-	record, err := l.board.Read(ctx, gap)
-	if err != nil {
-		return Record{}, err
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.pin != nil && record.State == "" && record.Pin == "" { // Redis has come back empty
-		l.pinUnsent = true
-		return record, nil
-	}
-	l.pin, _ = decode[*Pin](record.Pin)
-	return record, nil
 }
 
 // Run calls Tick on the real clock until ctx ends.
@@ -301,18 +254,4 @@ func partOf(mine, all, even, daemons float64) float64 {
 		return 1 / daemons
 	}
 	return min(1, (mine+even/daemons)/(all+even))
-}
-
-// encode returns "" for nil.
-func encode[T state | sample | Pin](v *T) string {
-	if v == nil {
-		return ""
-	}
-	text, _ := json.Marshal(v) // fails only on NaN, and then readers start afresh
-	return string(text)
-}
-
-func decode[T state | sample | *Pin](text string) (v T, ok bool) {
-	err := json.Unmarshal([]byte(text), &v)
-	return v, err == nil
 }

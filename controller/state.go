@@ -145,46 +145,6 @@ const (
 	Pinned     Phase = "pinned"
 )
 
-// A ledger is the running total of admitted cost at recent instants.
-type ledger [][2]float64
-
-const (
-	ledgerSpan   = 30 // seconds
-	ledgerPoints = 48
-)
-
-// add records cost admitted over the dt seconds up to now. When full it drops
-// every other old point: only long latencies look that far back.
-func (l ledger) add(now, dt, cost float64) ledger {
-	if len(l) == 0 {
-		l = ledger{{now - dt, 0}}
-	}
-	l = append(l, [2]float64{now, l.total() + cost})
-	if len(l) <= ledgerPoints {
-		return l
-	}
-	kept := l[:0]
-	for i, point := range l {
-		if i >= ledgerPoints/2 || i%2 == 0 && point[0] > now-ledgerSpan {
-			kept = append(kept, point)
-		}
-	}
-	return kept
-}
-
-func (l ledger) total() float64 { return l[len(l)-1][1] }
-
-// at returns the total at an instant. Before the first point, the earliest
-// known rate is taken to have held.
-func (l ledger) at(when float64) float64 {
-	i := len(l) - 1
-	for i > 1 && l[i-1][0] > when {
-		i--
-	}
-	a, b := l[i-1], l[i]
-	return a[1] + (b[1]-a[1])*(when-a[0])/(b[0]-a[0])
-}
-
 // weight is how far an exponential average with this time constant moves in dt.
 func weight(dt, constant float64) float64 { return 1 - math.Exp(-dt/constant) }
 

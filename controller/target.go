@@ -75,13 +75,3 @@ type Target struct {
 	MinBudget float64 // cost per second
 	Signals   []Signal
 }
-
-// A Pin holds a target's scales by hand.
-type Pin struct {
-	Scale float64   `json:"scale"`
-	Shed  bool      `json:"shed"` // whether the budget still applies
-	Until time.Time `json:"until"`
-}
-
-// MaxPin is the longest that a pin can last.
-const MaxPin = 24 * time.Hour

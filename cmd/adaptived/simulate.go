@@ -31,7 +31,7 @@ comes from the model.`,
 			if err != nil || plot == "" {
 				return err
 			}
-			if err := os.WriteFile(plot, sim.Plot(comparisons), 0o644); err != nil { //nolint:gosec // a picture
+			if err := os.WriteFile(plot, sim.Plot(comparisons), 0o644); err != nil {
 				return err
 			}
 			fmt.Fprintln(cmd.OutOrStdout(), "The plot is in", plot)

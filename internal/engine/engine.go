@@ -144,7 +144,7 @@ func (e *Engine) apply(cfg *config.Config, certificate *tls.Certificate) {
 
 func loadCertificate(cfg *config.Config) (*tls.Certificate, error) {
 	if cfg.Server.TLSCert == "" {
-		return nil, nil //nolint:nilnil // no TLS
+		return nil, nil
 	}
 	certificate, err := tls.LoadX509KeyPair(cfg.Server.TLSCert, cfg.Server.TLSKey)
 	if err != nil {

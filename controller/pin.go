@@ -1,0 +1,71 @@
+package controller
+
+import (
+	"context"
+	"time"
+)
+
+// A Pin holds a target's scales by hand.
+type Pin struct {
+	Scale float64   `json:"scale"`
+	Shed  bool      `json:"shed"` // whether the budget still applies
+	Until time.Time `json:"until"`
+}
+
+// MaxPin is the longest that a pin can last.
+const MaxPin = 24 * time.Hour
+
+// SetPin pins the scales on every daemon, or with nil lets them go. If it
+// returns an error, the change holds here, and spreads once the board is back.
+func (l *Loop) SetPin(ctx context.Context, pin *Pin) error {
+	l.pinning.Lock()
+	defer l.pinning.Unlock()
+	l.mu.Lock()
+	l.pin = pin
+	l.mu.Unlock()
+	l.pinUnsent = l.board != nil
+	return l.sendPin(ctx)
+}
+
+// sendPin stores a pin that the board lacks. The caller holds l.pinning.
+func (l *Loop) sendPin(ctx context.Context) error {
+	if !l.pinUnsent {
+		return nil
+	}
+	l.mu.Lock()
+	pin := l.pin
+	l.mu.Unlock()
+	err := l.board.SetPin(ctx, encode(pin))
+	l.pinUnsent = err != nil
+	return err
+}
+
+// readBoard returns the board's record, and takes over its pin.
+func (l *Loop) readBoard(ctx context.Context, gap time.Duration) (Record, error) {
+	l.pinning.Lock()
+	defer l.pinning.Unlock()
+	if err := l.sendPin(ctx); err != nil {
+		return Record{}, err
+	}
+	record, err := l.board.Read(ctx, gap)
+	if err != nil {
+		return Record{}, err
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.pin != nil && record.State == "" && record.Pin == "" { // Redis has come back empty
+		l.pinUnsent = true
+		return record, nil
+	}
+	l.pin, _ = decode[*Pin](record.Pin)
+	return record, nil
+}
+
+// hold overrules the decision with an operator's pin.
+func (s *state) hold(pin *Pin) {
+	s.Phase, s.Scales = Pinned, [priorities]float64{pin.Scale, pin.Scale, pin.Scale}
+	if !pin.Shed {
+		s.Budget, s.Shares = 0, [lanes]float64{}
+		s.withdrawBids()
+	}
+}

@@ -1,0 +1,50 @@
+package redisconn
+
+import (
+	"errors"
+	"strings"
+
+	"github.com/redis/go-redis/v9"
+)
+
+// replyWords splits an error reply from Redis. For any other error it gives
+// one empty word.
+func replyWords(err error) []string {
+	if reply, ok := errors.AsType[redis.Error](err); ok {
+		return strings.Split(reply.Error(), " ")
+	}
+	return []string{""}
+}
+
+type notRunError struct{ error }
+
+// NotRun marks err as the failure of a call that never left.
+func NotRun(err error) error { return notRunError{err} }
+
+// MayHaveRun reports whether a call that failed with err could have changed
+// anything in Redis.
+func MayHaveRun(err error) bool {
+	_, marked := errors.AsType[notRunError](err)
+	refused := replyWords(err)[0] != "" && !strings.Contains(err.Error(), "user_script")
+	return !marked && !refused
+}
+
+// Explain puts the likely cause, in an operator's words, before err's text.
+func Explain(err error) string {
+	text := err.Error()
+	for _, known := range [...]struct{ sign, cause string }{
+		{"WRONGPASS", "wrong user name or password"},
+		{"NOAUTH", "Redis wants a password"},
+		{"NOPERM", "the ACL user lacks a permission"},
+		{"OOM ", "Redis is out of memory"},
+		{"READONLY", "Redis is a read-only replica"},
+		{"MOVED", `Redis is a Cluster, which needs mode = "cluster"`},
+		{"CROSSSLOT", `Redis is a Cluster, which needs mode = "cluster"`},
+		{"near '#'", "Redis is older than 7.0"},
+	} {
+		if strings.Contains(text, known.sign) {
+			return known.cause + ": " + text
+		}
+	}
+	return text
+}
