@@ -6,6 +6,8 @@ const (
 	// floorShare of the usual throughput is always admitted, so that load which
 	// limiting cannot cure never becomes an outage.
 	floorShare = 0.1
+	// trickle is a rate too low to be worth cutting, such as what a stray check leaves.
+	trickle = 0.5
 	// usualMemory is the time constant of the usual throughput, in seconds.
 	usualMemory = 30
 	// releaseAfter is how long a budget holds nothing back before it is lifted.
@@ -87,10 +89,10 @@ func (s *state) read(tr *track, r Reading, o observation) {
 	tr.confirm(sig, r, value, s.Clock, o.interval)
 	bid := tr.law(o)
 	switch flow := s.Rates.total(); {
-	case tr.Bid > 0 && value < tr.setpoint(sig) && flow.demand() < 0.9*tr.Bid:
-		// A lull says nothing about capacity.
+	case tr.Bid > 0 && value < tr.setpoint(sig) && (flow.demand() < 0.9*tr.Bid || s.Budget < 0.9*tr.Bid):
+		// A lull says nothing about capacity, and nor does another signal's cut.
 		tr.Bid = max(tr.Bid, bid)
-	case tr.Bid > 0 || tr.Confirmed && flow.offered() > 0:
+	case tr.Bid > 0 || tr.Confirmed && flow.offered() >= trickle:
 		tr.Bid = max(bid, math.SmallestNonzeroFloat32)
 	}
 	tr.Value, tr.SeenAt = value, s.Clock

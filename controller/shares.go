@@ -38,7 +38,7 @@ const (
 
 	// shelter is how long a priority keeps its limits under pressure while a
 	// lower one is still there to be cut, in seconds.
-	shelter = 5
+	shelter = 3
 )
 
 // rescale moves each priority's scale until what passes its per-key limits
@@ -53,7 +53,7 @@ func (s *state) rescale(t *Target, pr pressure, in *sample, dt float64) {
 		latest := in.Counts.of(p).times(1 / dt)
 		s.Lately[p] = toward(s.Lately[p], latest.Admitted, weight(dt, usageMemory))
 		switch {
-		case pr.over && (lower == 0 || pr.overFor > shelter):
+		case pr.over && (lower < trickle || pr.overFor > shelter):
 			scale *= math.Pow(pressureDecay, dt)
 		case s.Budget > 0 && f.demand() > 1.1*share && latest.demand() > share:
 			scale = clamp(s.fit(p, in), scale*math.Pow(fitDecay, dt), max(scale, min(1, scale*math.Pow(regrowth, dt))))

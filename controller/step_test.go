@@ -36,7 +36,9 @@ func steps(t *Target, s state, in sample, seconds float64) state {
 
 func TestPressureWithoutTrafficShrinksAndRestoresScales(t *testing.T) {
 	api := target(cpu)
-	s := steps(api, newState(), level(cpu, 1), 6)
+	var stray sample
+	stray.Counts[heavyLane(Low)].Admitted = 1
+	s := steps(api, step(api, newState(), stray, tick, nil), level(cpu, 1), 6)
 	for p := range priorities {
 		testkit.Between(t, p.String()+" scale after 6 s", s.Scales[p], 0.1, 0.6)
 	}

@@ -148,12 +148,14 @@ func TestHalfAnHourWithoutDriftOrOscillation(t *testing.T) {
 func TestOtherBottlenecks(t *testing.T) {
 	t.Parallel()
 	t.Run("CPU", func(t *testing.T) {
-		each(t, scenario(t, "cpu = { threshold = 80 }", usual, heavy), seeds, func(r Result) {
+		check := func(r Result) {
 			for _, p := range r.Phases[1:] { // in the model, goodput is the CPU used
 				testkit.Between(t, "share of what the threshold allows", p.Goodput/0.8, 0.90, 1)
 				testkit.Between(t, "light keys served", p.Served[0], 0.99, 1)
 			}
-		})
+		}
+		each(t, scenario(t, "cpu = { threshold = 80 }", usual, heavy), seeds, check)
+		each(t, scenario(t, "cpu = { threshold = 80 }\n"+latency("200ms"), usual, heavy), seeds, check)
 	})
 	t.Run("memory", func(t *testing.T) {
 		service := Service{Workers: 100, Time: 200 * ms, Spread: 0.3, MemoryRequests: 3000}
