@@ -19,10 +19,11 @@ build:
 run: build
 	bin/adaptived $(ARGS)
 
-# The simulations are single-threaded, and ten times slower with the race detector.
+# No cached results: the cache cannot see what goes into the binary under test.
+# The simulations are single-threaded, and far slower with the race detector.
 test:
 	@scripts/need redis-server cc
-	go test -race -timeout 30m $$(go list ./... | grep -v /internal/sim)
+	go test -race -count 1 -timeout 30m $$(go list ./... | grep -v /internal/sim)
 	go test -timeout 30m ./internal/sim
 
 test-integrations:
