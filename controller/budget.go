@@ -74,7 +74,7 @@ func (s *state) observe(t *Target, in *sample, dt float64) {
 				interval: t.Interval.Seconds(), ledger: s.Ledger, usual: s.Usual, guessed: in.guessed,
 			})
 		case stale:
-			tr.Bid *= math.Pow(blindGrowth, dt)
+			tr.Bid = min(tr.Bid*math.Pow(blindGrowth, dt), math.MaxFloat32) // JSON has no infinity
 		}
 		tracks[sig.Name] = tr
 	}

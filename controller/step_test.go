@@ -76,6 +76,16 @@ func TestALoweredThresholdMovesTheSetpoint(t *testing.T) {
 	testkit.Between(t, "setpoint", tr.setpoint(lowered), 0, lowered.Threshold)
 }
 
+func TestALongStaleSignalLeavesTheStateStorable(t *testing.T) {
+	api, busy := target(cpu, latency), level(cpu, 1)
+	busy.Counts[heavyLane(Normal)].Admitted = 100
+	both := level(latency, 1)
+	both.merge(busy)
+	s := steps(api, steps(api, newState(), both, 5), busy, 2*3600)
+	_, ok := decode[state](encode(&s))
+	testkit.Equal(t, "stored after two hours", ok, true)
+}
+
 func TestASpikeChangesNothing(t *testing.T) {
 	for _, sig := range []Signal{cpu, latency, {Name: "memory", Kind: Memory, Threshold: 0.9}} {
 		api, s := target(sig), newState()

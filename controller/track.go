@@ -13,7 +13,7 @@ type track struct {
 	Confirmed bool    `json:"confirmed"`
 
 	Anchor    float64 `json:"anchor"`     // the measured throughput that bids start from
-	Level     float64 `json:"level"`      // Value, smoothed as Anchor is
+	Level     float64 `json:"level"`      // CPU: Value, smoothed as Anchor is; a stock: the last Value
 	Speed     float64 `json:"speed"`      // the fastest that a stock has moved lately
 	Done      float64 `json:"done"`       // the ledger total that the service has finished
 	Bid       float64 `json:"bid"`        // the budget that this signal asks for; 0 is none

@@ -86,15 +86,6 @@ type Limit struct {
 // A nil field leaves the file's.
 type Overrides struct{ Listen, RedisURL, APIToken, AdminToken *string }
 
-// Load reads the file at path. Faults in it come back as [Faults].
-func Load(path string, o Overrides) (*Config, error) {
-	data, err := ReadFile(path)
-	if err != nil {
-		return nil, err
-	}
-	return Parse(path, data, o)
-}
-
 // ReadFile reads a file of at most 4 MiB.
 func ReadFile(path string) ([]byte, error) {
 	f, err := os.Open(path)
@@ -110,7 +101,7 @@ func ReadFile(path string) ([]byte, error) {
 }
 
 // Parse reads the content of the file at path. No content gives the defaults.
-// Relative paths in it start from the file's folder.
+// Relative paths in it start from the file's folder. An error is [Faults].
 func Parse(path string, data []byte, o Overrides) (*Config, error) {
 	faults := &Faults{Path: path}
 	tree := parseTree(data, faults)

@@ -31,8 +31,7 @@ func readFile(tb testing.TB, path string) string {
 
 // The file is one that a release accepted, with every setting. Never edit it.
 func TestAFormat1FileKeepsItsMeaning(t *testing.T) {
-	c, err := Load("testdata/format1.toml", Overrides{})
-	testkit.OK(t, err)
+	c := parse(t, readFile(t, "testdata/format1.toml"))
 	testkit.Equal(t, "summary", c.Summary(), readFile(t, "testdata/format1.txt"))
 	free := c.Policies[1]
 	testkit.Equal(t, "headers", c.Server.Headers, Headers{true, false, true})

@@ -17,7 +17,7 @@ func TestAWriteThatStallsOnAValidBoundaryIsNotApplied(t *testing.T) {
 	src := Source{Path: filepath.Join(t.TempDir(), "config.toml"), Content: []byte(first + second)}
 	synctest.Test(t, func(t *testing.T) {
 		testkit.OK(t, os.WriteFile(src.Path, src.Content, 0o600))
-		cfg, err := config.Load(src.Path, src.Overrides)
+		cfg, err := config.Parse(src.Path, src.Content, src.Overrides)
 		testkit.OK(t, err)
 		e, err := Start(cfg, Options{Log: testkit.Quiet, Level: new(slog.LevelVar)})
 		testkit.OK(t, err)
