@@ -21,9 +21,7 @@ func (s *Store) Denies(r *Request) bool {
 	if r.Allowed, r.Source = true, Redis; s.redis == nil {
 		r.Source = Memory
 	}
-	for from := 0; from < len(r.Charges); {
-		p := r.part(from, s.slotEnd(r, from))
-		from += len(p.charges)
+	for p := range s.parts(r) {
 		if s.stillDenied(p, s.micros(r.start), r.Source) {
 			r.Allowed = false
 		}

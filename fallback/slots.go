@@ -1,12 +1,26 @@
 package fallback
 
 import (
+	"iter"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
 )
+
+// parts yields the request's charges, one slot's at a time.
+func (s *Store) parts(r *Request) iter.Seq[part] {
+	return func(yield func(part) bool) {
+		for from := 0; from < len(r.Charges); {
+			to := s.slotEnd(r, from)
+			if !yield(r.part(from, to)) {
+				return
+			}
+			from = to
+		}
+	}
+}
 
 // slotEnd returns the end of the run of charges in the same slot as from.
 func (s *Store) slotEnd(r *Request, from int) int {
@@ -30,9 +44,7 @@ func (s *Store) doAcrossSlots(r *Request) {
 		charged []part
 	)
 	r.Allowed, r.Source = true, Redis
-	for from := 0; from < len(r.Charges); {
-		p := r.part(from, s.slotEnd(r, from))
-		from += len(p.charges)
+	for p := range s.parts(r) {
 		asked.Go(func() {
 			allowed, source := s.apply(r.op, p, r.start)
 			mu.Lock()

@@ -49,7 +49,7 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 func (s *Server) identify(c *fasthttp.RequestCtx, p *limiter.Policy) limiter.Check {
 	if p.KeyHeader != "" {
 		key := bytes.TrimSpace(c.Request.Header.Peek(p.KeyHeader))
-		if _, isAddress := config.ParseAddress(string(key)); len(key) > 0 && (isAddress || !p.ByAddress) {
+		if len(key) > 0 && (!p.ByAddress || config.IsAddress(string(key))) {
 			return limiter.Check{Key: key}
 		}
 	}

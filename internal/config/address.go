@@ -21,6 +21,12 @@ func ParseAddress(text string) (netip.Addr, bool) {
 	return addr.Unmap().WithZone(""), true
 }
 
+// IsAddress reports whether [ParseAddress] can read text.
+func IsAddress(text string) bool {
+	_, ok := ParseAddress(text)
+	return ok
+}
+
 // ClientNet returns what counts as one client: an IPv4 address, or an IPv6 /64.
 func ClientNet(addr netip.Addr) netip.Prefix {
 	return netip.PrefixFrom(addr, min(addr.BitLen(), 64)).Masked()

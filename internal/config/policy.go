@@ -107,7 +107,7 @@ func readOverrides(p *Policy, t *table, policies []Policy) {
 			fault("a key is sent to a policy that does not exist; " + Suggest(n.text, names))
 		case n.text == p.Name:
 			fault("a key is sent to the policy that it is already in: remove the entry")
-		case policies[i].ByAddress && !p.ByAddress && !isAddress(key):
+		case policies[i].ByAddress && !p.ByAddress && !IsAddress(key):
 			fault(fmt.Sprintf(`policy %q has key_type = "ip", and this key is not an address`, n.text))
 		case p.Overrides[key] != "":
 			fault("two keys are the same client: keep one")
@@ -117,11 +117,6 @@ func readOverrides(p *Policy, t *table, policies []Policy) {
 			p.Overrides[key] = n.text
 		}
 	}
-}
-
-func isAddress(text string) bool {
-	_, ok := ParseAddress(text)
-	return ok
 }
 
 func (p *Policy) exemptsAll(key string) bool {

@@ -108,7 +108,8 @@ func (rs *ruleSet) resolve(c *Check) (subject, error) {
 	s, override, err := p.identify(c)
 	if override != "" && !s.exempt {
 		moved := *c
-		if addr, _ := config.ParseAddress(string(c.Key)); p.ByAddress && !rs.byName[override].ByAddress {
+		if p.ByAddress && !rs.byName[override].ByAddress {
+			addr, _ := config.ParseAddress(string(c.Key))
 			moved.Key = config.ClientNet(addr).Addr().AppendTo(nil) // one client stays one key
 		}
 		s, _, err = rs.byName[override].identify(&moved)
