@@ -68,6 +68,12 @@ type ticket struct {
 	leads bool // the caller is to send the batch
 }
 
+// outcome waits for the batch, which ends within the connection's timeout.
+func (t ticket) outcome() error {
+	<-t.batch.done
+	return t.call.Err
+}
+
 func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
 	t, err := l.join(slot, call)
 	if err != nil {
@@ -80,7 +86,7 @@ func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
 		}
 	}
 	if !t.batch.wait(call.Deadline) {
-		return "", 0, errTimeout
+		return "", 0, redisconn.Abandoned(errTimeout, t.outcome)
 	}
 	if t.call.Err != nil {
 		return "", 0, t.call.Err

@@ -39,24 +39,39 @@ func (s *Store) takeDebt(e *entry, sl *slot) int64 {
 	if sl.owed == 0 {
 		return 0
 	}
-	balance := [1]buckets.Charge{{Limit: sl.limit, State: sl.state}}
-	buckets.Apply(buckets.Peek, s.micros(s.now())+e.skew, balance[:])
-	used := sl.limit.Capacity - balance[0].Remaining
-	owed := min(sl.owed, (used+sl.weight-1)/sl.weight)
+	owed := min(sl.owed, (s.spend(e, sl, 0)+sl.weight-1)/sl.weight)
 	sl.owed = 0
 	return owed
 }
 
-// restore puts back the debts that the part's charges carried.
-func (s *Store) restore(p part) {
-	defer s.cache.unlock(s.cache.lock(p.charges))
-	for i := range p.charges {
-		c := &p.charges[i]
+// cover makes the slot's balance show its debt. An answer from Redis that does
+// not know of the debt would otherwise pass for time having repaid it.
+func (s *Store) cover(e *entry, sl *slot) {
+	if sl.owed > 0 {
+		s.spend(e, sl, max(0, sl.owed*sl.weight-s.spend(e, sl, 0)))
+	}
+}
+
+// spend takes cost from a slot as far as it fits, and returns how much is in use.
+func (s *Store) spend(e *entry, sl *slot, cost int64) (used int64) {
+	balance := [1]buckets.Charge{{Limit: sl.limit, State: sl.state, Owed: cost}}
+	buckets.Apply(buckets.Peek, s.micros(s.now())+e.skew, balance[:])
+	sl.state = balance[0].State
+	return sl.limit.Capacity - balance[0].Remaining
+}
+
+// restore puts back the debts that the charges carried.
+func (s *Store) restore(charges []buckets.Charge) {
+	defer s.cache.unlock(s.cache.lock(charges))
+	for i := range charges {
+		c := &charges[i]
 		if c.Owed == 0 {
 			continue
 		}
 		if e, ok := s.cache.shard(c.Key).lru.Peek(c.Key); ok {
-			e.slot(c.Limit).owed += c.Owed
+			sl := e.slot(c.Limit)
+			sl.owed += c.Owed
+			s.cover(e, sl)
 			s.cache.setDebtor(c.Key, e)
 		}
 	}
@@ -85,8 +100,9 @@ func (s *Store) pay(charges []buckets.Charge) {
 		return
 	}
 	if !redisconn.MayHaveRun(err) {
-		s.restore(part{charges: charges})
+		s.restore(charges)
 	}
+	redisconn.IfNeverRun(err, func() { s.restore(charges) })
 	if b.open.Load() {
 		b.probed(s.now(), err)
 	} else {

@@ -60,9 +60,12 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 			continue
 		}
 		slot := n.entry.slot(n.limit)
+		if op == buckets.Take && allowed {
+			slot.weight = s.weight(source, n.mode)
+		}
 		switch {
 		case op == buckets.Take && allowed && owe:
-			slot.owed, slot.weight = slot.owed+n.cost, s.weight(source, n.mode)
+			slot.owed += n.cost
 			s.cache.setDebtor(c.Key, n.entry)
 		case op == buckets.Refund:
 			slot.owed = max(0, slot.owed-n.cost)
@@ -149,6 +152,7 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64) {
 		}
 		slot.state, slot.seen, slot.remaining = c.State, redisNow, c.Remaining
 		e.skew = redisNow - now
+		s.cover(e, slot)
 		s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now)
 	}
 }

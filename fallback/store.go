@@ -71,27 +71,37 @@ func (s *Store) Do(r *Request) {
 
 // apply decides one slot's charges in Redis if it can, and else from memory.
 func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, source Source) {
-	owe, key := true, p.charges[0].Key
-	if b := s.breaker(key); !b.open.Load() {
-		s.collect(p)
-		call := buckets.Call{Op: op, Charges: p.charges, Deadline: start.Add(s.conn.Timeout())}
-		if op == buckets.Take && slices.ContainsFunc(p.notes, func(n note) bool { return n.mode == Deny }) {
-			// Past the deadline it is sure to have been denied, so it must not be charged.
-			call.Expiry = s.micros(call.Deadline) + s.skew.Load()
-		}
-		allowed, now, err := s.redis.Apply(call)
-		if err == nil {
-			b.succeed()
-			s.remember(op, p, allowed, now)
-			return allowed, Redis
-		}
-		b.fail(key, start, s.now(), err)
-		// What Redis may have charged already must not be charged again.
-		if owe = !redisconn.MayHaveRun(err); owe {
-			s.restore(p)
-		}
+	key := p.charges[0].Key
+	b := s.breaker(key)
+	if b.open.Load() {
+		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
-	return s.applyLocal(op, p, Fallback, owe), Fallback
+	s.collect(p)
+	call := buckets.Call{Op: op, Charges: p.charges, Deadline: start.Add(s.conn.Timeout())}
+	if op == buckets.Take && slices.ContainsFunc(p.notes, func(n note) bool { return n.mode == Deny }) {
+		// Past the deadline it is sure to have been denied, so it must not be charged.
+		call.Expiry = s.micros(call.Deadline) + s.skew.Load()
+	}
+	allowed, now, err := s.redis.Apply(call)
+	if err == nil {
+		b.succeed()
+		s.remember(op, p, allowed, now)
+		return allowed, Redis
+	}
+	b.fail(key, start, s.now(), err)
+	if !redisconn.MayHaveRun(err) {
+		s.restore(p.charges)
+		return s.applyLocal(op, p, Fallback, true), Fallback
+	}
+	// What Redis may have charged already must not be charged again, so the
+	// cost becomes a debt only once it is known that the call never left.
+	unpaid := slices.Clone(p.charges)
+	allowed = s.applyLocal(op, p, Fallback, false)
+	for i := 0; i < len(unpaid) && allowed && op == buckets.Take; i++ {
+		unpaid[i].Owed += unpaid[i].Cost
+	}
+	redisconn.IfNeverRun(err, func() { s.restore(unpaid) })
+	return allowed, Fallback
 }
 
 func (s *Store) breaker(key buckets.Key) *breaker {

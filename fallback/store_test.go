@@ -3,6 +3,7 @@ package fallback
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"syscall"
@@ -202,6 +203,37 @@ func TestOneSlowReplyStartsNoOutage(t *testing.T) {
 		r := d.do(buckets.Peek, "k", limits, 1, Local)
 		return r.Source == Redis && r.Charges[0].Remaining == 950
 	})
+}
+
+// A caller with less time left than its batch gives up first, and so cannot know
+// that the batch will never get past a new connection's handshake.
+func TestACheckAbandonedInAHandshakeIsChargedOnce(t *testing.T) {
+	server := testkit.Redis(t)
+	d, limits := newDaemon(t, server.URL(), 1000), limit(buckets.TokenBucket, 1000, year)
+	server.Signal(syscall.SIGSTOP)
+	var checks sync.WaitGroup
+	for range 10 {
+		r := d.request(buckets.Take, "k", limits, 1, Local)
+		r.start = r.start.Add(-d.conn.Timeout() / 2)
+		checks.Go(func() { d.Do(r) })
+	}
+	checks.Wait()
+	testkit.Eventually(t, "what never left is owed", func() bool { return d.cache.indebted.Load() > 0 })
+	server.Signal(syscall.SIGCONT)
+	testkit.Eventually(t, "each check is charged once", func() bool {
+		r := d.do(buckets.Peek, "k", limits, 1, Local)
+		return r.Source == Redis && r.Charges[0].Remaining == 990
+	})
+}
+
+func TestADebtOutlastsAnAnswerThatDoesNotKnowOfIt(t *testing.T) {
+	d, limits := newDaemon(t, testkit.Redis(t).URL(), 1000), limit(buckets.TokenBucket, 1000, year)
+	inFlight := d.do(buckets.Take, "k", limits, 1, Local)
+	late := slices.Clone(inFlight.Charges)
+	late[0].Owed = 40
+	d.restore(late)
+	d.remember(buckets.Refund, inFlight.part(0, 1), true, d.micros(d.now()))
+	testkit.Equal(t, "remaining", d.do(buckets.Peek, "k", limits, 1, Local).Charges[0].Remaining, 959)
 }
 
 func TestBreaker(t *testing.T) {

@@ -29,6 +29,27 @@ func MayHaveRun(err error) bool {
 	return !marked && !refused
 }
 
+type abandonedError struct {
+	error
+	outcome func() error
+}
+
+// Abandoned marks err as the failure of a caller who stopped waiting for a call
+// that goes on. Outcome waits for the call to end, and returns its own error.
+func Abandoned(err error, outcome func() error) error { return abandonedError{err, outcome} }
+
+// IfNeverRun calls f, later and on another goroutine, if err is [Abandoned] and
+// its call then ends without having run.
+func IfNeverRun(err error, f func()) {
+	if abandoned, ok := errors.AsType[abandonedError](err); ok {
+		go func() {
+			if err := abandoned.outcome(); err != nil && !MayHaveRun(err) {
+				f()
+			}
+		}()
+	}
+}
+
 // Explain puts the likely cause, in an operator's words, before err's text.
 func Explain(err error) string {
 	text := err.Error()

@@ -2,6 +2,8 @@ package redisconn
 
 import (
 	"context"
+	"errors"
+	"net"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -52,6 +54,9 @@ func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) 
 	if len(calls) == 1 {
 		calls[0].Reply = calls[0].command(ctx, "evalsha", s.sha)
 		calls[0].Err = node.client.Process(ctx, calls[0].Reply)
+		if op, ok := errors.AsType[*net.OpError](calls[0].Err); ok && op.Op == "write" {
+			calls[0].written = false // Redis runs no part of a command
+		}
 	} else {
 		node.pipeline(ctx, calls, "evalsha", s.sha, false)
 	}
