@@ -7,11 +7,13 @@ FUZZTIME  ?= 30s
 
 BUILD = CGO_ENABLED=0 go build -trimpath -ldflags '-s -w -X main.version=$(VERSION) -X main.commit=$(COMMIT)'
 
-# The linter is built into bin/, which keeps it out of go.mod.
+# Tools are built into bin/, which keeps them out of go.mod.
 LINT_VERSION = v2.15.0
 LINT = bin/tools/$(LINT_VERSION)/golangci-lint
+APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
+APIDIFF = bin/tools/$(APIDIFF_VERSION)/apidiff
 
-.PHONY: build run test test-integrations lint fuzz bench demo chaos install dist clean
+.PHONY: build run test test-integrations lint apidiff fuzz bench demo chaos install dist clean
 
 build:
 	$(BUILD) -o bin/adaptived ./cmd/adaptived
@@ -27,7 +29,7 @@ test:
 	go test -timeout 30m ./internal/sim
 
 test-integrations:
-	@scripts/need redis-server cc nginx caddy prometheus promtool chromium curl python3 node
+	@scripts/need redis-server cc git nginx caddy prometheus promtool chromium curl python3 node
 	PATH="$$PATH:/usr/sbin" go test -count 1 -timeout 30m -tags integration -run Integration ./internal/e2e
 
 lint: $(LINT)
@@ -36,6 +38,12 @@ lint: $(LINT)
 
 $(LINT):
 	GOBIN="$(CURDIR)/$(@D)" go install github.com/golangci/golangci-lint/v2/cmd/golangci-lint@$(LINT_VERSION)
+
+apidiff: $(APIDIFF)
+	scripts/apidiff "$(CURDIR)/$(APIDIFF)"
+
+$(APIDIFF):
+	GOBIN="$(CURDIR)/$(@D)" go install golang.org/x/exp/cmd/apidiff@$(APIDIFF_VERSION)
 
 fuzz:
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzRate ./internal/config

@@ -38,7 +38,12 @@ type daemon struct {
 
 func start(t *testing.T, config string, env ...string) daemon {
 	t.Helper()
-	d, err := testbed.StartDaemon(t.Context(), program, config, env...)
+	return startBinary(t, program, config, env...)
+}
+
+func startBinary(t *testing.T, binary, config string, env ...string) daemon {
+	t.Helper()
+	d, err := testbed.StartDaemon(t.Context(), binary, config, env...)
 	testkit.OK(t, err)
 	t.Cleanup(func() {
 		d.Close()

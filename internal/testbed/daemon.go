@@ -154,8 +154,13 @@ func AwaitFleet(ctx context.Context, daemons []*Daemon) error {
 
 // Build compiles the daemon into dir, from anywhere in its module.
 func Build(dir string, flags ...string) (binary string, err error) {
+	return BuildFrom(".", dir, flags...)
+}
+
+// BuildFrom compiles the daemon of the module at source into dir.
+func BuildFrom(source, dir string, flags ...string) (binary string, err error) {
 	binary = filepath.Join(dir, "adaptived")
-	p, err := Start(nil, "go", append(append([]string{"build", "-o", binary}, flags...), "github.com/adaptived/adaptived/cmd/adaptived")...)
+	p, err := Start(nil, "go", append(append([]string{"build", "-C", source, "-o", binary}, flags...), "github.com/adaptived/adaptived/cmd/adaptived")...)
 	if err != nil {
 		return "", err
 	}
