@@ -13,7 +13,7 @@ LINT = bin/tools/$(LINT_VERSION)/golangci-lint
 APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF = bin/tools/$(APIDIFF_VERSION)/apidiff
 
-.PHONY: build run test test-integrations lint apidiff fuzz bench demo chaos install dist clean
+.PHONY: build run test simulations test-integrations lint apidiff fuzz bench demo chaos install dist clean
 
 build:
 	$(BUILD) -o bin/adaptived ./cmd/adaptived
@@ -27,6 +27,10 @@ test:
 	@scripts/need redis-server cc
 	go test -race -count 1 -timeout 30m $$(go list ./... | grep -v /internal/sim)
 	go test -timeout 30m ./internal/sim
+
+# The same simulations with ten seeds, whose worst figures the manual gives.
+simulations:
+	GOGC=400 go test -timeout 60m ./internal/sim -seeds 10 $(ARGS)
 
 test-integrations:
 	@scripts/need redis-server cc git nginx caddy prometheus promtool chromium curl python3 node

@@ -5,6 +5,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/adaptived/adaptived/internal/law"
 )
 
 // A lane's bucket holds this much of its rate, but at least minBurst requests,
@@ -14,19 +16,25 @@ const (
 	minBurst     = 16
 )
 
+// costWeight makes the typical cost that of the last twenty requests or so.
+const costWeight = 0.05
+
 // A Gate enforces this daemon's part of a target's budget, and counts what it
 // sees for the next step. It is all in memory, so it works in an outage and
 // makes no hot key in Redis.
 type Gate struct {
-	scales [priorities]atomic.Uint64 // float64 bits
+	scales [law.Priorities]atomic.Uint64 // float64 bits
 
 	mu         sync.Mutex
 	limited    bool
-	buckets    [lanes]laneBucket
-	heavyAbove [priorities]float64
+	buckets    [law.Lanes]laneBucket
+	heavyAbove [law.Priorities]float64
 	cost       float64 // of a typical request
 	usage      sketch
-	seen       sample
+	seen       law.Sample
+
+	pulse      law.Pulse
+	beat, skew time.Duration // the length of a beat, and the board's clock less this one
 }
 
 // A laneBucket is shared by its lane and those before it.
@@ -55,6 +63,7 @@ type Claim struct {
 	Need     float64 // the least scale at which the cost fits the key's limits
 
 	lane int
+	beat int64
 }
 
 // Scale returns the factor now in force on the priority's adaptive limits.
@@ -72,6 +81,8 @@ func (g *Gate) Admit(c *Claim, now time.Time) bool {
 	}
 	g.spend(c.lane, c.Cost, now)
 	count.Admitted += c.Cost
+	c.beat = g.beatAt(now)
+	g.pulse.Add(law.Beat{Number: c.beat, Admitted: c.Cost})
 	g.usage.add(c.Key, c.Cost)
 	return true
 }
@@ -87,12 +98,15 @@ func (g *Gate) WouldAdmit(c *Claim, now time.Time) bool {
 func (g *Gate) Return(c *Claim) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for i := c.lane; i < lanes; i++ {
+	for i := c.lane; i < law.Lanes; i++ {
 		g.buckets[i].tokens += c.Cost
 	}
 	g.seen.Counts[c.lane].Admitted -= c.Cost
 	g.seen.Counts[c.lane].Limited += c.Cost
 	g.usage.add(c.Key, -c.Cost)
+	if g.pulse.At(c.beat).Admitted > 0 { // or a later beat has taken its place
+		g.pulse.Add(law.Beat{Number: c.beat, Admitted: -c.Cost})
+	}
 }
 
 // Limited counts a request that was denied before it came to the gate.
@@ -123,9 +137,9 @@ func (g *Gate) offer(c *Claim) {
 
 func (g *Gate) lane(c *Claim, rate float64) int {
 	if rate < g.heavyAbove[c.Priority] {
-		return lightLane(c.Priority)
+		return law.LightLane(c.Priority)
 	}
-	return heavyLane(c.Priority)
+	return law.HeavyLane(c.Priority)
 }
 
 func (g *Gate) hasRoom(lane int, now time.Time) bool {
@@ -139,8 +153,8 @@ func (g *Gate) hasRoom(lane int, now time.Time) bool {
 // spend takes cost from a lane and from all after it, so that those give way
 // to a burst at once and the total stays even. Their debt is bounded.
 func (g *Gate) spend(lane int, cost float64, now time.Time) {
-	g.cost = toward(g.cost, cost, 0.05)
-	for i := lane; g.limited && i < lanes; i++ {
+	g.cost = law.Toward(g.cost, cost, costWeight)
+	for i := lane; g.limited && i < law.Lanes; i++ {
 		b := &g.buckets[i]
 		b.settle(now, g.cost)
 		b.tokens = max(b.tokens-cost, min(b.tokens, -max(cost, b.depth(g.cost))))
@@ -148,11 +162,11 @@ func (g *Gate) spend(lane int, cost float64, now time.Time) {
 }
 
 // drain returns what was counted in the dt seconds since the last call.
-func (g *Gate) drain(dt float64) sample {
+func (g *Gate) drain(dt float64) law.Sample {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	seen := g.seen
-	g.seen = sample{}
+	g.seen = law.Sample{}
 	for i := range seen.Counts {
 		// A request admitted before the last call and returned since.
 		if admitted := seen.Counts[i].Admitted; admitted < 0 {
@@ -164,7 +178,7 @@ func (g *Gate) drain(dt float64) sample {
 }
 
 // set puts a decision in force. Without limited, the rates are ignored.
-func (g *Gate) set(scales, heavyAbove [priorities]float64, rates [lanes]float64, limited bool, now time.Time) {
+func (g *Gate) set(scales, heavyAbove [law.Priorities]float64, rates [law.Lanes]float64, limited bool, now time.Time) {
 	for p, scale := range scales {
 		g.scales[p].Store(math.Float64bits(scale))
 	}
@@ -179,4 +193,29 @@ func (g *Gate) set(scales, heavyAbove [priorities]float64, rates [lanes]float64,
 		b.rate = rates[i]
 	}
 	g.limited, g.heavyAbove = limited, heavyAbove
+}
+
+// beatAt returns the number of the beat, on which all daemons agree. The caller holds g.mu.
+func (g *Gate) beatAt(now time.Time) int64 {
+	return (now.UnixNano() + int64(g.skew)) / max(1, int64(g.beat))
+}
+
+func (g *Gate) setBeat(length, skew time.Duration) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	g.beat, g.skew = length, skew
+}
+
+// note adds a report's counts to the pulse.
+func (g *Gate) note(b law.Beat, now time.Time) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	b.Number = g.beatAt(now)
+	g.pulse.Add(b)
+}
+
+func (g *Gate) pulseAt(now time.Time) (p law.Pulse, number int64) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.pulse, g.beatAt(now)
 }

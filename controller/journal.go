@@ -2,11 +2,11 @@ package controller
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
 	"math"
-	"slices"
 	"time"
+
+	"github.com/adaptived/adaptived/internal/law"
 )
 
 const (
@@ -37,49 +37,56 @@ type journal struct {
 	changes []Change // oldest first
 	moves   map[Move]int64
 
-	phase  Phase // the latest noted
-	budget float64
-	at     time.Time
+	phase   Phase // the latest noted
+	budget  float64
+	testing bool
+	at      time.Time
 }
 
-func (j *journal) note(t *Target, old, s *state, now time.Time) {
+func (j *journal) note(t *Target, old, s *law.State, now time.Time) {
 	j.count(old, s)
 	j.noteSignals(t, old, s, now)
 	j.noteLimits(t, old, s, now)
 }
 
-func (j *journal) noteSignals(t *Target, old, s *state, now time.Time) {
+func (j *journal) noteSignals(t *Target, old, s *law.State, now time.Time) {
 	for _, sig := range t.Signals {
-		before, after := old.Tracks[sig.Name], s.Tracks[sig.Name]
-		was, is := t.stale(sig, before, old.Clock), t.stale(sig, after, s.Clock)
+		was, is := old.Standing(t, sig), s.Standing(t, sig)
 		switch {
-		case is && !was:
+		case is.Stale && !was.Stale:
 			j.add(slog.LevelWarn, Change{now, s.Phase, sig.Name, sig.Name + " has no recent reading, so it is unknown."})
-		case was && !is && before.SeenAt > 0:
+		case was.Stale && !is.Stale && was.Seen:
 			j.add(slog.LevelInfo, Change{now, s.Phase, sig.Name, sig.Name + " is being read again."})
 		}
 	}
 }
 
-func (j *journal) noteLimits(t *Target, old, s *state, now time.Time) {
+func (j *journal) noteLimits(t *Target, old, s *law.State, now time.Time) {
+	d := s.Intended()
+	if s.Phase == Pinned {
+		d = s.Decision
+	}
+	_, standing, _ := cause(t, s)
+	testing := standing.Stage == law.Testing
 	// A budget brushes its floor whenever a long queue drains, and one that is
 	// held there lifts a little with each good reading.
-	brief := s.Phase == AtFloor && now.Sub(j.at) < noteEvery ||
-		j.phase == AtFloor && s.Phase == Limiting && s.Budget > 0 && s.Budget < j.budget*noteFactor
+	brief := d.Phase == AtFloor && now.Sub(j.at) < noteEvery ||
+		j.phase == AtFloor && d.Phase == Limiting && d.Budget > 0 && d.Budget < j.budget*noteFactor && !testing
 	level := slog.LevelInfo
 	switch {
-	case brief || j.phase == "" && s.Phase == Healthy:
+	case brief || j.phase == "" && d.Phase == Healthy:
 		return
-	case s.Phase != j.phase && (s.Phase == AtFloor || s.Phase == Limiting):
+	case d.Phase != j.phase && (d.Phase == AtFloor || d.Phase == Limiting || d.Phase == Degraded):
 		level = slog.LevelWarn
-	case s.Phase != j.phase || s.Phase == Pinned && s.Scales != old.Scales:
-	case now.Sub(j.at) >= noteEvery && s.Budget > 0 && (s.Budget > j.budget*noteFactor || s.Budget < j.budget/noteFactor):
-		level = slog.LevelDebug
-	default:
+	case d.Phase != j.phase || s.Phase == Pinned && s.Scales != old.Scales || testing && !j.testing:
+	case now.Sub(j.at) < noteEvery || d.Budget == 0 || d.Budget <= j.budget*noteFactor && d.Budget >= j.budget/noteFactor:
+		j.testing = testing
 		return
+	case !t.Observe: // where the log is all that shows how deep a cut would go
+		level = slog.LevelDebug
 	}
-	j.phase, j.budget, j.at = s.Phase, s.Budget, now
-	j.add(level, Change{now, s.Phase, s.Cause, s.explain(t)})
+	j.phase, j.budget, j.testing, j.at = d.Phase, d.Budget, testing, now
+	j.add(level, Change{now, s.Phase, s.Cause, explain(t, s)})
 }
 
 func (j *journal) add(level slog.Level, c Change) {
@@ -91,7 +98,7 @@ func (j *journal) add(level slog.Level, c Change) {
 }
 
 // count records a move of the scales or, when they stand, of the budget.
-func (j *journal) count(old, s *state) {
+func (j *journal) count(old, s *law.State) {
 	var change float64
 	for p := range s.Scales {
 		change += s.Scales[p] - old.Scales[p]
@@ -120,47 +127,4 @@ func unlimitedAsInf(budget float64) float64 {
 		return math.Inf(1)
 	}
 	return budget
-}
-
-// explain says in plain words what is being done, and why.
-func (s *state) explain(t *Target) string {
-	switch {
-	case s.Phase == Pinned:
-		return fmt.Sprintf("An operator has pinned the limits at %.0f%%.", s.Scales[Normal]*100)
-	case s.Phase == Healthy:
-		return "Nothing is being cut."
-	case s.Phase == Recovering:
-		return "Limits are growing back: " + s.reason(t)
-	case s.Budget == 0 && s.Phase == AtFloor:
-		return "Limits are held at min_scale: " + s.reason(t)
-	case s.Budget == 0:
-		return "Limits are shrinking: " + s.reason(t)
-	}
-	what := fmt.Sprintf("Admitting up to %.0f a second", s.Budget)
-	if offered := s.Rates.total().offered(); offered > s.Budget {
-		what = fmt.Sprintf("Admitting %.0f of %.0f a second", s.Budget, offered)
-	}
-	if s.Phase == AtFloor {
-		what += ", which is the floor"
-	}
-	return what + ": " + s.reason(t)
-}
-
-func (s *state) reason(t *Target) string {
-	i := slices.IndexFunc(t.Signals, func(sig Signal) bool { return sig.Name == s.Cause })
-	if i < 0 {
-		return "no signal is over its threshold."
-	}
-	sig, tr, side := t.Signals[i], s.Tracks[s.Cause], "is %s, under"
-	switch {
-	case t.stale(sig, tr, s.Clock):
-		return sig.Name + " is unknown."
-	case tr.Value > sig.Threshold && s.Phase == AtFloor:
-		side = "is still %s, over"
-	case tr.Value > sig.Threshold:
-		side = "is %s, over"
-	case s.Budget > 0:
-		side = "is held at %s, under"
-	}
-	return fmt.Sprintf("%s "+side+" its threshold of %s.", sig.Name, sig.Kind.Format(tr.Value), sig.Kind.Format(sig.Threshold))
 }

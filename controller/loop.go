@@ -5,6 +5,8 @@ import (
 	"log/slog"
 	"sync"
 	"time"
+
+	"github.com/adaptived/adaptived/internal/law"
 )
 
 // Options configure a Loop.
@@ -28,22 +30,27 @@ type Loop struct {
 
 	// Only Tick uses these.
 	stage   stage
+	due     time.Time     // of that stage
 	began   time.Time     // when this interval's sample was taken
 	skew    time.Duration // the board's clock less the local one
-	mine    sample
+	mine    law.Sample
 	dt      float64
-	rates   flows   // this daemon's own
-	part    float64 // of the fleet's traffic
-	misses  int     // intervals in a row without the board
+	rates   law.Flows // this daemon's own
+	part    float64   // of the fleet's traffic
+	keyPart float64   // of a heavy key's traffic
+	misses  int       // intervals in a row without the board
 	stepped bool
+	text    string // of the state in force, which spares reading it again
+	lookout lookout
 
 	pinning   sync.Mutex // held across the board's calls, so a read cannot undo a newer pin
 	pinUnsent bool
 
 	mu      sync.Mutex
 	target  *Target
-	state   state
+	state   law.State
 	pin     *Pin
+	outlook law.Outlook // the lookout's, for reports
 	journal journal
 }
 
@@ -62,11 +69,21 @@ const (
 	// a daemon that kept stepping; after forgetAfter, to a fresh one as well.
 	staleIntervals = 8
 	forgetAfter    = time.Minute
+	// The step is taken a tenth of an interval after publishing, and read after
+	// another eighth. Format 1 asks after an eighth, so during an upgrade the newer
+	// law takes nearly every step.
+	decideAfter, followAfter = 10, 8
+	// skewWeight smooths the board's clock over some sixteen round trips.
+	skewWeight = 16
+	// minPart keeps an idle daemon's sample from being enlarged without bound.
+	minPart = 0.001
+	// evenShare of a lane's budget is spread evenly, for daemons that have no demand yet.
+	evenShare = 0.02
 )
 
 // NewLoop returns a loop with its limits as configured and no budget.
 func NewLoop(o Options) *Loop {
-	l := &Loop{board: o.Board, read: o.Read, target: &o.Target, state: newState(), part: 1}
+	l := &Loop{board: o.Board, read: o.Read, target: &o.Target, state: law.NewState(), part: 1}
 	l.journal.log = o.Log.With("target", o.Target.Name)
 	l.gate.set(l.state.Scales, l.state.HeavyAbove, l.state.Shares, false, time.Time{})
 	return l
@@ -99,18 +116,32 @@ func (l *Loop) Tick(ctx context.Context, now time.Time) (next time.Time) {
 	t := l.target
 	l.mu.Unlock()
 
-	var more bool
-	switch l.stage {
-	case publishing:
-		more = l.publish(ctx, t, now)
-	case deciding:
-		more = l.decide(ctx, t, now, t.Interval/2)
-	case following:
-		l.decide(ctx, t, now, 0)
+	if !now.Before(l.due) {
+		l.due = l.advance(ctx, t, now)
 	}
-	if more {
-		l.stage++
-		return now.Add(t.Interval / 8)
+	if !l.lookout.on {
+		return l.due
+	}
+	if !now.Before(l.lookout.next) {
+		l.lookout.next = l.look(ctx, t, now)
+	}
+	if l.lookout.next.Before(l.due) {
+		return l.lookout.next
+	}
+	return l.due
+}
+
+// advance does the next stage of the interval, and returns when the one after is due.
+func (l *Loop) advance(ctx context.Context, t *Target, now time.Time) (due time.Time) {
+	switch {
+	case l.stage == publishing && l.publish(ctx, t, now):
+		l.stage = deciding
+		return now.Add(t.Interval / decideAfter)
+	case l.stage == deciding && l.decide(ctx, t, now, t.Interval/2):
+		l.stage = following
+		return now.Add(t.Interval / followAfter)
+	case l.stage == following:
+		l.decide(ctx, t, now, 0)
 	}
 	l.stage = publishing
 	// At least half an interval on, so that no sample is too short to mean much.
@@ -125,11 +156,11 @@ func (l *Loop) publish(ctx context.Context, t *Target, now time.Time) bool {
 		return false
 	}
 	l.mine = l.gate.drain(l.dt)
-	l.mine.Daemons, l.mine.Readings = 1, l.read()
+	l.mine.Daemons, l.mine.Readings, l.mine.Surge = 1, l.read(), l.lookout.surge
 	for p := range l.mine.Usage {
-		l.mine.Usage[p] = l.mine.Usage[p].times(1 / l.part) // as if its keys were as busy on the other daemons
+		l.mine.Usage[p] = l.mine.Usage[p].Times(1 / l.part) // as if its keys were as busy on the other daemons
 	}
-	l.rates.follow(&l.mine.Counts, l.dt)
+	l.rates.Follow(&l.mine.Counts, l.dt)
 	if l.board == nil {
 		l.stepAlone(t, now)
 		return false
@@ -143,7 +174,7 @@ func (l *Loop) publish(ctx context.Context, t *Target, now time.Time) bool {
 	if skew := boardNow.Sub(now); (skew - l.skew).Abs() > t.Interval/2 {
 		l.skew = skew
 	} else {
-		l.skew += (skew - l.skew) / 16
+		l.skew += (skew - l.skew) / skewWeight
 	}
 	return true
 }
@@ -158,13 +189,16 @@ func (l *Loop) decide(ctx context.Context, t *Target, now time.Time, gap time.Du
 	}
 	l.misses = 0
 	current, pin := l.current(now)
-	stored, found := decode[state](record.State)
+	if record.Turn.IsZero() && gap > 0 {
+		return true
+	}
+	stored, found := current, l.text != ""
+	if record.State != l.text {
+		stored, found = law.Decode(record.State, t, &current)
+	}
 	if record.Turn.IsZero() {
-		if gap > 0 {
-			return true
-		}
 		if found {
-			l.adopt(t, stored, now)
+			l.adopt(t, stored, record.State, now)
 		}
 		return false
 	}
@@ -176,17 +210,17 @@ func (l *Loop) decide(ctx context.Context, t *Target, now time.Time, gap time.Du
 	if dt <= 0 || dt > staleIntervals*t.Interval {
 		dt = t.Interval
 	}
-	var merged sample
+	var merged law.Sample
 	for _, text := range record.Samples {
-		if s, ok := decode[sample](text); ok {
-			merged.merge(s)
+		if s, ok := decode[law.Sample](text); ok {
+			merged.Merge(s)
 		}
 	}
 	// Samples cover whole intervals, however late in this one the turn came.
 	dt = max(dt.Round(t.Interval), t.Interval)
-	next := step(t, current, merged, dt.Seconds(), pin)
-	l.adopt(t, next, now)
-	_ = l.board.Store(ctx, record.Turn, encode(&next)) // the next turn starts one step back
+	next := law.Step(t, current, merged, dt.Seconds(), pin)
+	l.adopt(t, next, next.Encode(), now)
+	_ = l.board.Store(ctx, record.Turn, l.text) // the next turn starts one step back
 	return false
 }
 
@@ -200,18 +234,10 @@ func (l *Loop) miss(t *Target, now time.Time) {
 // So the state stays in the fleet's units, and any daemon can hand it back.
 func (l *Loop) stepAlone(t *Target, now time.Time) {
 	current, pin := l.current(now)
-	in := l.mine
-	in.Daemons, in.guessed = current.Daemons, current.Daemons > 1
-	for i := range in.Counts {
-		in.Counts[i] = in.Counts[i].times(1 / l.part)
-	}
-	for p := range in.Usage {
-		in.Usage[p], in.Need[p] = in.Usage[p].times(1/l.part), in.Need[p]/l.part
-	}
-	l.adopt(t, step(t, current, in, l.dt, pin), now)
+	l.adopt(t, law.Step(t, current, l.mine.StandingFor(current.Daemons, l.part), l.dt, pin), "", now)
 }
 
-func (l *Loop) current(now time.Time) (state, *Pin) {
+func (l *Loop) current(now time.Time) (law.State, *Pin) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.pin != nil && !now.Before(l.pin.Until) {
@@ -220,32 +246,43 @@ func (l *Loop) current(now time.Time) (state, *Pin) {
 	return l.state, l.pin
 }
 
-// adopt puts a decision in force. This daemon's part of each lane's share
-// follows its part of the lane's demand, and is even when there is hardly any.
-func (l *Loop) adopt(t *Target, s state, now time.Time) {
-	daemons := float64(max(1, s.Daemons))
-	keyPart := l.part // of a heavy key's traffic
-	if l.board != nil && l.misses == 0 {
-		l.part = clamp(partOf(l.rates.total().offered(), s.Rates.total().offered(), 1, daemons), 0.001, 1)
-		keyPart = max(l.part, 1/daemons) // a quiet daemon may have only light keys
+// adopt puts a new state in force. Text is how the board holds it, if it does.
+func (l *Loop) adopt(t *Target, s law.State, text string, now time.Time) {
+	l.stepped, l.text, l.keyPart = true, text, l.part
+	if daemons := float64(max(1, s.Daemons)); l.board != nil && l.misses == 0 {
+		l.part = max(partOf(l.rates.Total().Offered(), s.Rates.Total().Offered(), 1, daemons), minPart)
+		l.keyPart = max(l.part, 1/daemons) // a quiet daemon may have only light keys
 	}
-	rates, heavyAbove := s.Shares, s.HeavyAbove
-	var before float64 // what the earlier lanes are expected to take here
-	for i, share := range s.Shares {
-		part := partOf(l.rates[i].Admitted+l.rates[i].Shed, s.Rates[i].Admitted+s.Rates[i].Shed, 0.02*share, daemons)
-		rates[i] = before + share*part
-		before += min(share*part, l.rates[i].demand())
-	}
-	for p := range heavyAbove {
-		heavyAbove[p] *= keyPart
-	}
-	l.gate.set(s.Scales, heavyAbove, rates, s.Budget > 0, now)
-	l.stepped = true
+	l.brief(t, &s, now)
+	l.enforce(t, &s, now)
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.journal.note(t, &l.state, &s, now)
 	l.state = s
+}
+
+// enforce sets the gate. This daemon's part of each lane's share follows its part
+// of the lane's demand, and is even when there is hardly any.
+func (l *Loop) enforce(t *Target, s *law.State, now time.Time) {
+	d := s.Decision
+	switch brake := max(l.lookout.surge.Budget(), t.MinBudget); {
+	case t.Observe && d.Phase != Pinned: // the step may have been taken under another config
+		d = law.Untouched()
+	case !t.Observe && l.lookout.braking() && (d.Budget == 0 || brake < d.Budget):
+		d.Budget, d.Shares = brake, law.Split(brake, &s.Rates)
+	}
+	rates, heavyAbove := d.Shares, s.HeavyAbove
+	var before float64 // what the earlier lanes are expected to take here
+	for i, share := range d.Shares {
+		part := partOf(l.rates[i].Admitted+l.rates[i].Shed, s.Rates[i].Admitted+s.Rates[i].Shed, evenShare*share, float64(max(1, s.Daemons)))
+		rates[i] = before + share*part
+		before += min(share*part, l.rates[i].Demand())
+	}
+	for p := range heavyAbove {
+		heavyAbove[p] *= l.keyPart
+	}
+	l.gate.set(d.Scales, heavyAbove, rates, d.Budget > 0, now)
 }
 
 // partOf returns mine/all, with an amount even spread over the daemons as well.

@@ -1,9 +1,11 @@
 package controller
 
 import (
+	"math/rand/v2"
 	"testing"
 	"time"
 
+	"github.com/adaptived/adaptived/internal/law"
 	"github.com/adaptived/adaptived/internal/testbed"
 	"github.com/adaptived/adaptived/internal/testkit"
 )
@@ -34,12 +36,28 @@ func TestRedisBoardGivesEachTurnOnce(t *testing.T) {
 	testkit.Between(t, "TTL", server.Client.TTL(ctx, "adaptived:1:target:api").Val(), MaxPin, 2*MaxPin)
 }
 
+func TestRedisBoardPoolsBeatsAsAPulseDoes(t *testing.T) {
+	b := NewRedisBoard(testkit.Conn(t, testkit.Redis(t).URL(), testbed.Patience), "api").(beatBoard)
+	random, now := rand.New(rand.NewPCG(1, 0)), time.Now().UnixMilli()
+	var want law.Pulse
+	for range 200 {
+		beats := make([]law.Beat, random.IntN(4))
+		for i := range beats {
+			beats[i] = law.Beat{Number: now + random.Int64N(2*law.Beats), Admitted: random.NormFloat64(), Finished: 3, Late: 2, Waited: random.Float64()}
+			want.Add(beats[i])
+		}
+		got, err := b.Exchange(t.Context(), beats)
+		testkit.OK(t, err)
+		testkit.Equal(t, "the same pulse", *got == want, true)
+	}
+}
+
 func TestAPinMadeInAnOutageSpreadsAfterIt(t *testing.T) {
 	ctx, server := t.Context(), testkit.Redis(t, "maxmemory 1")
 	board := NewRedisBoard(testkit.Conn(t, server.URL(), testbed.Patience), "api")
 	var loops [2]*Loop
 	for i := range loops {
-		loops[i] = NewLoop(Options{Target: *target(), Board: board, Read: func() map[string]Reading { return nil }, Log: testkit.Quiet})
+		loops[i] = NewLoop(Options{Target: Target{Name: "api", Interval: 250 * time.Millisecond, MinScale: 0.1, MaxScale: 1, MinBudget: 1}, Board: board, Read: func() map[string]Reading { return nil }, Log: testkit.Quiet})
 	}
 	now := time.Now()
 	scalesBecome := func(what string, a, b float64) {
@@ -68,9 +86,9 @@ func TestAPinMadeInAnOutageSpreadsAfterIt(t *testing.T) {
 func TestGate(t *testing.T) {
 	var g Gate
 	now := time.Now()
-	var rates [lanes]float64
-	rates[heavyLane(Normal)] = 100
-	g.set(newState().Scales, [priorities]float64{}, rates, true, now)
+	var rates [law.Lanes]float64
+	rates[law.HeavyLane(Normal)] = 100
+	g.set(law.NewState().Scales, [law.Priorities]float64{}, rates, true, now)
 	admitted := func(cost float64, giveBack bool) (total float64) {
 		for range 10_000 {
 			now = now.Add(time.Millisecond)

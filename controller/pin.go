@@ -5,13 +5,6 @@ import (
 	"time"
 )
 
-// A Pin holds a target's scales by hand.
-type Pin struct {
-	Scale float64   `json:"scale"`
-	Shed  bool      `json:"shed"` // whether the budget still applies
-	Until time.Time `json:"until"`
-}
-
 // MaxPin is the longest that a pin can last.
 const MaxPin = 24 * time.Hour
 
@@ -59,13 +52,4 @@ func (l *Loop) readBoard(ctx context.Context, gap time.Duration) (Record, error)
 	}
 	l.pin, _ = decode[*Pin](record.Pin)
 	return record, nil
-}
-
-// hold overrules the decision with an operator's pin.
-func (s *state) hold(pin *Pin) {
-	s.Phase, s.Scales = Pinned, [priorities]float64{pin.Scale, pin.Scale, pin.Scale}
-	if !pin.Shed {
-		s.Budget, s.Shares = 0, [lanes]float64{}
-		s.withdrawBids()
-	}
 }

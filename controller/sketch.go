@@ -1,10 +1,8 @@
 package controller
 
-const (
-	sketchWidth = 4096
-	// usageMemory is the time constant, in seconds, over which usage fades.
-	usageMemory = 4
-)
+import "github.com/adaptived/adaptived/internal/law"
+
+const sketchWidth = 4096
 
 // A sketch estimates how much each key was admitted lately, in 32 KiB however
 // many keys there are. It is a count-min sketch: it errs only upward, and only
@@ -18,7 +16,7 @@ func (s *sketch) cells(key uint64) (a, b *float32) {
 // rate returns the cost per second that the key was admitted.
 func (s *sketch) rate(key uint64) float64 {
 	a, b := s.cells(key)
-	return float64(min(*a, *b)) / usageMemory
+	return float64(min(*a, *b)) / law.UsageMemory
 }
 
 func (s *sketch) add(key uint64, cost float64) {
@@ -27,7 +25,7 @@ func (s *sketch) add(key uint64, cost float64) {
 }
 
 func (s *sketch) fade(dt float64) {
-	k := float32(1 - weight(dt, usageMemory))
+	k := float32(1 - law.Weight(dt, law.UsageMemory))
 	for row := range s {
 		for i := range s[row] {
 			if s[row][i] *= k; s[row][i] < 1e-3 {

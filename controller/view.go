@@ -3,6 +3,8 @@ package controller
 import (
 	"maps"
 	"slices"
+
+	"github.com/adaptived/adaptived/internal/law"
 )
 
 // A View is a target as its loop now sees it. Rates are the fleet's, in cost
@@ -13,13 +15,22 @@ type View struct {
 	Summary string
 	Budget  float64 // +Inf while unlimited
 	Pin     *Pin
+	Would   *Would // nil unless the target is only observed
 
 	Admitted, Limited, Shed float64
 
-	Priorities [priorities]PriorityView
+	Priorities [law.Priorities]PriorityView
 	Signals    []SignalView // as in Target.Signals
 	Changes    []Change     // oldest first
 	Moves      map[Move]int64
+}
+
+// Would is what would be in force for a target that is only observed.
+type Would struct {
+	Phase  Phase
+	Signal string  // the one behind the latest cut
+	Budget float64 // +Inf while unlimited
+	Scales [law.Priorities]float64
 }
 
 // A PriorityView is one priority's part of a View.
@@ -33,6 +44,10 @@ type PriorityView struct {
 type SignalView struct {
 	Value float64 // meaningless when Stale
 	Stale bool
+	// Usual is its level on an ordinary day, and Suggested a threshold to suit.
+	// Both are 0 until HasUsual.
+	Usual, Suggested float64
+	HasUsual         bool
 }
 
 // View returns the loop's current view.
@@ -40,21 +55,24 @@ func (l *Loop) View() View {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	t, s := l.target, &l.state
-	total := s.Rates.total()
+	total := s.Rates.Total()
 	v := View{
-		Target: *t, Phase: s.Phase, Summary: s.explain(t), Budget: unlimitedAsInf(s.Budget), Pin: l.pin,
+		Target: *t, Phase: s.Phase, Summary: explain(t, s), Budget: unlimitedAsInf(s.Budget), Pin: l.pin,
 		Admitted: total.Admitted, Limited: total.Limited, Shed: total.Shed,
 		Changes: slices.Clone(l.journal.changes), Moves: map[Move]int64{},
 	}
-	for p := range priorities {
-		f := s.Rates.of(p)
-		floored := s.Scales[p] <= t.MinScale && s.Budget > 0 && f.Shed > 0.01*f.offered()
+	if d := s.Intended(); t.Observe {
+		v.Would = &Would{d.Phase, s.Cause, unlimitedAsInf(d.Budget), d.Scales}
+	}
+	for p := range law.Priorities {
+		f := s.Rates.Of(p)
+		floored := s.Scales[p] <= t.MinScale && s.Budget > 0 && f.Sheds()
 		v.Priorities[p] = PriorityView{Scale: s.Scales[p], Floored: floored}
 	}
 	for _, sig := range t.Signals {
-		tr := s.Tracks[sig.Name]
+		is := s.Standing(t, sig)
 		v.Moves[Move{true, sig.Name}], v.Moves[Move{false, sig.Name}] = 0, 0
-		v.Signals = append(v.Signals, SignalView{Value: tr.Value, Stale: t.stale(sig, tr, s.Clock)})
+		v.Signals = append(v.Signals, SignalView{Value: is.Value, Stale: is.Stale, Usual: is.Usual, Suggested: is.Suggested, HasUsual: is.HasUsual})
 	}
 	maps.Copy(v.Moves, l.journal.moves)
 	return v

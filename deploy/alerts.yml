@@ -30,7 +30,14 @@ groups:
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.target }} is cut as far as allowed, and still over a threshold. Limiting cannot cure this."
+          summary: "{{ $labels.target }} is cut as far as allowed, and still over a threshold."
+
+      - alert: AdaptivedTargetDegraded
+        expr: max by (job, target) (avg_over_time(adaptived_degraded[2m])) > 0.8
+        for: 2m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.target }} is over a threshold. Limiting was tried and does not help, so the cut was undone: look for a cause other than load."
 
       - alert: AdaptivedSignalStale
         expr: min by (job, target, signal) (adaptived_signal_stale) == 1

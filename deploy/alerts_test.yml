@@ -13,6 +13,7 @@ tests:
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="0.01"}', values: "0+100x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="+Inf"}', values: "0+100x20" }
       - { series: 'adaptived_at_floor{target="api"}', values: "0x13 1 0x5" }
+      - { series: 'adaptived_degraded{target="api"}', values: "0x13 1 0x5" }
       - { series: 'adaptived_signal_stale{target="api",signal="cpu"}', values: "0x13 1 0x5" }
       - { series: 'adaptived_config_last_reload_successful{instance="a"}', values: "1x13 0 1x5" }
     promql_expr_test:
@@ -31,6 +32,7 @@ tests:
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="0.01"}', values: "0+100x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="+Inf"}', values: "0+100x20" }
       - { series: 'adaptived_at_floor{target="api"}', values: "1x20" }
+      - { series: 'adaptived_degraded{target="web"}', values: "1x20" }
       - { series: 'adaptived_signal_stale{target="api",signal="cpu"}', values: "1x20" }
       - { series: 'adaptived_config_last_reload_successful{instance="a"}', values: "0x20" }
     promql_expr_test:
@@ -41,5 +43,6 @@ tests:
           - { labels: '{alertname="AdaptivedManyDenied",policy="free"}', value: 1 }
           - { labels: '{alertname="AdaptivedRedisSlow",instance="a"}', value: 1 }
           - { labels: '{alertname="AdaptivedTargetAtFloor",target="api"}', value: 1 }
+          - { labels: '{alertname="AdaptivedTargetDegraded",target="web"}', value: 1 }
           - { labels: '{alertname="AdaptivedSignalStale",target="api",signal="cpu"}', value: 1 }
           - { labels: '{alertname="AdaptivedReloadFailed",instance="a"}', value: 1 }

@@ -217,12 +217,13 @@ components:
         target: { type: string }
         policy: { type: string }
         instance: { type: string, maxLength: 256 }
-        latencies_ms: { type: array, items: { type: number, minimum: 0 }, description: One for each request finished since the last report. }
-        errors: { type: integer, minimum: 0, description: How many of those failed. }
+        latencies_ms: { type: array, items: { type: number, minimum: 0 }, description: "One for each request finished since the last report, or a fair sample." }
+        requests: { type: integer, minimum: 0, description: "How many requests the latencies stand for, where they are a sample." }
+        errors: { type: integer, minimum: 0, description: How many of the requests failed. }
         cpu: { type: number, minimum: 0, maximum: 100 }
         memory: { type: number, minimum: 0, maximum: 100 }
     Source: { type: string, enum: [redis, memory, fallback] }
-    Phase: { type: string, enum: [healthy, limiting, at_floor, recovering, pinned] }
+    Phase: { type: string, enum: [healthy, limiting, at_floor, degraded, recovering, pinned] }
     Time: { type: string, format: date-time }
     Pin:
       type: object
@@ -236,6 +237,14 @@ components:
       type: object
       properties: { high: { type: number }, normal: { type: number }, low: { type: number } }
     Budget: { type: number, nullable: true, description: Cost per second; null while unlimited. }
+    Would:
+      type: object
+      nullable: true
+      description: What would be in force; null unless the target is only observed.
+      properties:
+        phase: { $ref: "#/components/schemas/Phase" }
+        budget: { $ref: "#/components/schemas/Budget" }
+        scales: { $ref: "#/components/schemas/Scales" }
     Status:
       type: object
       required: [version, now, started_at, store, config, checks, targets, policies]
@@ -272,6 +281,8 @@ components:
       properties:
         name: { type: string }
         phase: { $ref: "#/components/schemas/Phase" }
+        mode: { type: string, enum: [enforce, observe] }
+        would: { $ref: "#/components/schemas/Would" }
         summary: { type: string }
         budget: { $ref: "#/components/schemas/Budget" }
         rates: { $ref: "#/components/schemas/Rates" }
@@ -291,6 +302,8 @@ components:
               value: { type: number, nullable: true, description: A ratio or seconds; null when stale. }
               threshold: { type: number }
               stale: { type: boolean }
+              usual: { type: number, nullable: true, description: Its level on an ordinary day. }
+              suggested_threshold: { type: number, nullable: true, description: A threshold that would suit that level. }
               error: { type: string }
         changes:
           type: array
@@ -335,4 +348,5 @@ components:
               budget: { $ref: "#/components/schemas/Budget" }
               rates: { $ref: "#/components/schemas/Rates" }
               scales: { $ref: "#/components/schemas/Scales" }
+              would: { $ref: "#/components/schemas/Would" }
               signals: { type: object, additionalProperties: { type: number, nullable: true } }

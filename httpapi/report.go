@@ -42,7 +42,7 @@ func (s *Server) report(c *fasthttp.RequestCtx) *problem {
 }
 
 func parseReport(body []byte) (r report, p *problem) {
-	o := parseBody(body, "target", "policy", "instance", "latencies_ms", "errors", "cpu", "memory")
+	o := parseBody(body, "target", "policy", "instance", "latencies_ms", "requests", "errors", "cpu", "memory")
 	if r.target, r.policy = o.text("target", ""), o.text("policy", ""); (r.target == "") == (r.policy == "") {
 		o.invalid("target", `the name of a target, unless "policy" is given instead`)
 	}
@@ -56,6 +56,9 @@ func parseReport(body []byte) (r report, p *problem) {
 		if json.Unmarshal(raw, &r.Latencies) != nil || slices.Contains(raw, 'n') || slices.ContainsFunc(r.Latencies, func(ms float64) bool { return ms < 0 }) {
 			o.invalid("latencies_ms", "a list of numbers, none below 0")
 		}
+	}
+	if r.Requests = int(o.whole("requests", 0, 1_000_000_000)); o.fields["requests"] != nil && r.Requests < max(len(r.Latencies), r.Errors) {
+		o.invalid("requests", "at least the number of latencies and of errors, as they are among those requests")
 	}
 	for i := range r.Latencies {
 		r.Latencies[i] /= 1000

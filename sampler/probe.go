@@ -87,7 +87,11 @@ func (p *prober) probe(ctx context.Context, s *Sampler) {
 		}
 		s.record(p.spec, func(r *controller.Reading) { r.AddErrors(failed, 1) })
 	case err == nil || took >= p.spec.Timeout: // a refusal says nothing about latency
-		s.record(p.spec, func(r *controller.Reading) { r.AddLevel(took.Seconds()) })
+		s.record(p.spec, func(r *controller.Reading) {
+			if r.AddLevel(took.Seconds()); err != nil {
+				r.Failed++
+			}
+		})
 	}
 }
 
@@ -115,7 +119,7 @@ func (p *prober) withWaiting(r controller.Reading) controller.Reading {
 		return r
 	}
 	if age := time.Since(p.waiting[0]).Seconds(); age > max(p.spec.Threshold, r.Max) {
-		r = controller.Reading{}
+		r = controller.Reading{Failed: min(r.Failed, 1)}
 		r.AddLevel(age)
 	}
 	return r

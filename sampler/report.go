@@ -9,7 +9,8 @@ import (
 // A Report is what one instance of a service says of itself.
 type Report struct {
 	Instance  string
-	Latencies []float64 // seconds, one for each request since its last report
+	Latencies []float64 // seconds, one for each request since its last report, or a fair sample
+	Requests  int       // how many requests a sample stands for; 0 if it is all of them
 	Errors    int       // how many of those requests failed
 	CPU       *float64  // ratios; nil when not reported
 	Memory    *float64
@@ -31,12 +32,14 @@ func (s *Sampler) Report(report Report, now time.Time) {
 		switch spec.Kind {
 		case controller.Latency:
 			s.record(spec, func(r *controller.Reading) {
-				for _, seconds := range report.Latencies {
-					r.AddLatency(seconds)
+				r.AddLatencies(report.Latencies, float64(report.Requests))
+				// Errors beyond the latencies are of requests that have none.
+				if timed := max(len(report.Latencies), report.Requests); len(report.Latencies) > 0 && report.Errors <= timed {
+					r.Failed += float64(report.Errors)
 				}
 			})
 		case controller.Errors:
-			requests := max(len(report.Latencies), report.Errors)
+			requests := max(len(report.Latencies), report.Requests, report.Errors)
 			s.record(spec, func(r *controller.Reading) { r.AddErrors(float64(report.Errors), float64(requests)) })
 		case controller.CPU:
 			s.setLevel(spec, report.Instance, report.CPU, now)

@@ -18,9 +18,9 @@ func simulateCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "simulate",
 		Short: "Try a config against overload, in virtual time",
-		Long: `Runs a policy and its target against a modelled service: calm, then overloaded,
-then with half its capacity, then restored. Nothing is contacted: every signal
-comes from the model.`,
+		Long: `Runs a policy and its target against a modelled service: through long overloads,
+through surges, and through troubles that no cut can cure. Nothing is contacted:
+every signal comes from the model.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			cfg, _, err := load(cmd)

@@ -17,7 +17,7 @@ function svg(tag, attributes) {
 // chart draws lines over the moments. A line is {label, color, dashed, value, none}:
 // value maps a moment to a number, or to null for a gap, which the legend calls none.
 // Values above the ceiling are drawn at it, so that one spike does not flatten the rest.
-function chart(title, moments, format, lines, { note, ceiling = Infinity } = {}) {
+function chart(title, moments, format, lines, { note, advice, ceiling = Infinity } = {}) {
   const end = moments.at(-1).at_ms;
   const span = Math.max(60000, end - moments[0].at_ms);
   const top = Math.min(ceiling, Math.max(...lines.flatMap((line) => moments.map((m) => line.value(m) ?? 0)))) || 1;
@@ -38,7 +38,7 @@ function chart(title, moments, format, lines, { note, ceiling = Infinity } = {})
   });
   return el('figure', '',
     el('figcaption', '', title),
-    el('div', 'legend', ...legend, note ? el('span', 'warn', note) : null),
+    el('div', 'legend', ...legend, note ? el('span', 'warn', note) : null, advice ? el('span', 'faint', advice) : null),
     plot,
     el('div', 'axis', el('span', '', `${Math.round(span / 1000)} s ago`), el('span', '', `0 to ${format(top)}`), el('span', '', 'now')));
 }

@@ -3,6 +3,7 @@ const KEPT_MS = 300000;
 const PHASES = { // the worst first
   at_floor: ['At its floor', 'bad'],
   limiting: ['Limiting', 'warn'],
+  degraded: ['Degraded', 'warn'],
   pinned: ['Pinned', 'violet'],
   recovering: ['Recovering', 'blue'],
   healthy: ['Healthy', 'good'],
@@ -26,20 +27,32 @@ function rateLines(rates) {
     .map(([label, color]) => ({ label, color, value: (m) => rates(m)?.[label] }));
 }
 
+function advice({ usual, suggested_threshold: suggested }, format) {
+  if (usual == null) return null;
+  return `Usually ${format(usual)}${suggested == null ? '.' : `; a threshold of ${format(suggested)} would suit that.`}`;
+}
+
+// badge returns a target's phase in words, and its colour.
+function badge({ phase, would }) {
+  if (!would || phase === 'pinned') return PHASES[phase];
+  return ['limiting', 'at_floor'].includes(would.phase) ? ['Observing: would be limiting', 'warn'] : ['Observing', 'blue'];
+}
+
 function signalChart(signal, moments, at) {
   const format = { latency: seconds, custom: count }[signal.kind] ?? percent;
   return chart(`${signal.name}, from ${signal.source}`, moments, format, [
     { label: 'now', color: signal.value > signal.threshold ? 'bad' : 'blue', none: 'unknown', value: (m) => own(at(m)?.signals, signal.name) },
     { label: 'threshold', color: 'faint', dashed: true, value: () => signal.threshold },
-  ], { note: signal.error, ceiling: 3 * signal.threshold });
+  ], { note: signal.error, advice: advice(signal, format), ceiling: 3 * signal.threshold });
 }
 
 function targetSection(target, policies, moments) {
   const at = (m) => own(m.targets, target.name);
-  const [phase, color] = PHASES[target.phase];
+  const [phase, color] = badge(target);
+  const decided = (m) => (target.would ? at(m)?.would : at(m));
   const scales = [['high', 'violet'], ['normal', 'blue'], ['low', 'warn']]
     .filter(([label]) => label === 'normal' || policies.some((p) => p.target === target.name && p.priority === label))
-    .map(([label, color]) => ({ label, color, value: (m) => at(m)?.scales[label] }));
+    .map(([label, color]) => ({ label, color, value: (m) => decided(m)?.scales[label] }));
   const changes = target.changes.slice(0, 6).map((c) => el('li', '', el('time', '', clock(c.at)), el('span', '', c.message)));
   return el('section', '',
     el('div', 'title', el('h2', '', target.name), el('span', `phase ${color}`, phase),
@@ -49,9 +62,9 @@ function targetSection(target, policies, moments) {
       ...target.signals.map((signal) => signalChart(signal, moments, at)),
       chart('Budget, per second', moments, count, [
         { label: 'admitted', color: 'good', value: (m) => at(m)?.rates.allowed },
-        { label: 'budget', color: 'blue', dashed: true, none: 'unlimited', value: (m) => at(m)?.budget },
+        { label: target.would ? 'would be' : 'budget', color: 'blue', dashed: true, none: 'unlimited', value: (m) => decided(m)?.budget },
       ]),
-      chart('Scale of limits, by priority', moments, percent, scales),
+      chart(target.would ? 'Scale that limits would have' : 'Scale of limits, by priority', moments, percent, scales),
       chart('Traffic per second, all daemons', moments, count, rateLines((m) => at(m)?.rates))),
     el('h3', '', 'Recent changes'),
     changes.length ? el('ol', '', ...changes) : el('p', 'faint', 'None since this daemon started.'));

@@ -31,9 +31,10 @@ func (c *Config) Summary() string {
 		line("In an outage each daemon enforces %s, for up to %d keys.", when(c.Fallback.Split, "its share of a limit", "the full limit"), c.Fallback.MaxKeys)
 	}
 	for _, t := range c.Targets {
-		line("\nTarget %s: scales from %g to %g, every %v", t.Name, t.MinScale, t.MaxScale, t.Interval)
+		line("\nTarget %s: scales from %g to %g, every %v%s", t.Name, t.MinScale, t.MaxScale, t.Interval,
+			when(t.Observe, "; only observed, so nothing is cut", ""))
 		for _, spec := range t.Specs {
-			line("  %s", describeSignal(spec))
+			line("  %s%s", describeSignal(spec), when(spec.KeepCuts, "; cuts stay even if they do not help", ""))
 		}
 		if len(t.Specs) == 0 {
 			line("  no signals: only a pin moves its limits")

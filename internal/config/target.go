@@ -28,6 +28,7 @@ func readTarget(name string, t *table) Target {
 		MinScale:  read(t, "min_scale", 0.1, scaleIn(0.001, 1)),
 		MaxScale:  read(t, "max_scale", 1, scaleIn(1, 100)),
 		MinBudget: read(t, "min_budget", 1, numberIn(0.01, 1e12)),
+		Observe:   read(t, "mode", "enforce", oneOf("enforce", "observe")) == "observe",
 	}}
 	add := func(spec sampler.Spec) {
 		target.Specs, target.Signals = append(target.Specs, spec), append(target.Signals, spec.Signal)
@@ -56,6 +57,7 @@ func readSignal(name string, kind controller.Kind, t *table) sampler.Spec {
 		Signal: controller.Signal{Name: name, Kind: kind, Threshold: readThreshold(kind, t)},
 		Source: read(t, "source", sources[kind][0], oneOf(sources[kind]...)),
 	}
+	spec.KeepCuts = read(t, "if_cuts_fail", "undo", oneOf("undo", "keep")) == "keep"
 	switch spec.Source {
 	case sampler.Host:
 	case sampler.Reports:

@@ -55,7 +55,7 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 		{"POST", "/check", "", `{"checks":[{"key":"1","policy":"one"}]}`, 429},
 		{"POST", "/check", "", `{"key":"k","policy":"none"}`, 400},
 		{"POST", "/refund", "", `{"key":1,"policy":"one","cost":1}`, 200},
-		{"POST", "/report", "", `{"target":"api","instance":"a","latencies_ms":[1],"errors":0,"cpu":99,"memory":1}`, 204},
+		{"POST", "/report", "", `{"target":"api","instance":"a","latencies_ms":[1],"requests":3,"errors":0,"cpu":99,"memory":1}`, 204},
 		{"GET", "/auth/{policy}", "", "", 200},
 		{"GET", "/auth/{policy}", "", "", 429},
 		{"GET", "/auth/{policy}", "?deny_status=403", "", 403},

@@ -25,6 +25,7 @@ type TargetMoment struct {
 	Budget  *float64            `json:"budget"`
 	Rates   Rates               `json:"rates"`
 	Scales  ByPriority          `json:"scales"`
+	Would   *Would              `json:"would"`
 	Signals map[string]*float64 `json:"signals"`
 }
 
@@ -71,7 +72,7 @@ func (e *Engine) record(ctx context.Context) {
 			for _, s := range t.Signals {
 				signals[s.Name] = s.Value
 			}
-			m.Targets[t.Name] = TargetMoment{t.Budget, t.Rates, t.Scales, signals}
+			m.Targets[t.Name] = TargetMoment{t.Budget, t.Rates, t.Scales, t.Would, signals}
 		}
 		e.history.add(m)
 		before, last = totals, now

@@ -45,6 +45,8 @@ type Rates struct {
 type TargetStatus struct {
 	Name     string           `json:"name"`
 	Phase    controller.Phase `json:"phase"`
+	Mode     string           `json:"mode"`
+	Would    *Would           `json:"would"` // nil unless it is only observed
 	Summary  string           `json:"summary"`
 	Budget   *float64         `json:"budget"` // nil while unlimited
 	Rates    Rates            `json:"rates"`
@@ -56,6 +58,13 @@ type TargetStatus struct {
 	Pin            *controller.Pin     `json:"pin"`
 	Signals        []SignalStatus      `json:"signals"`
 	Changes        []controller.Change `json:"changes"` // newest first
+}
+
+// Would is what would be in force for a target that is only observed.
+type Would struct {
+	Phase  controller.Phase `json:"phase"`
+	Budget *float64         `json:"budget"` // nil while unlimited
+	Scales ByPriority       `json:"scales"`
 }
 
 // ByPriority is a number for each priority.
@@ -73,6 +82,9 @@ type SignalStatus struct {
 	Value     *float64 `json:"value"` // nil when stale
 	Threshold float64  `json:"threshold"`
 	Stale     bool     `json:"stale"`
+	// Usual is its level on an ordinary day, and Suggested a threshold to suit. Either may be nil.
+	Usual     *float64 `json:"usual"`
+	Suggested *float64 `json:"suggested_threshold"`
 	Error     string   `json:"error,omitempty"` // why this daemon cannot read it
 }
 
@@ -140,8 +152,9 @@ func (t *Target) status(c config.Target) TargetStatus {
 		ShedAtMinScale: []string{}, Signals: []SignalStatus{}, Changes: append([]controller.Change{}, v.Changes...),
 	}
 	slices.Reverse(s.Changes)
-	if !math.IsInf(v.Budget, 1) {
-		s.Budget = new(round(v.Budget))
+	if s.Mode, s.Budget = "enforce", finite(v.Budget); v.Would != nil {
+		scales := v.Would.Scales
+		s.Mode, s.Would = "observe", &Would{v.Would.Phase, finite(v.Would.Budget), ByPriority{scales[controller.High], scales[controller.Normal], scales[controller.Low]}}
 	}
 	for p, view := range v.Priorities {
 		if view.Floored {
@@ -159,6 +172,12 @@ func (t *Target) status(c config.Target) TargetStatus {
 		if !status.Stale {
 			status.Value = &v.Signals[i].Value
 		}
+		if v.Signals[i].HasUsual {
+			status.Usual = &v.Signals[i].Usual
+		}
+		if v.Signals[i].Suggested > 0 {
+			status.Suggested = &v.Signals[i].Suggested
+		}
 		s.Signals = append(s.Signals, status)
 	}
 	return s
@@ -174,6 +193,14 @@ func policyStatus(p *limiter.Policy) PolicyStatus {
 		})
 	}
 	return s
+}
+
+// finite returns a budget, or nil if it is unlimited.
+func finite(budget float64) *float64 {
+	if math.IsInf(budget, 1) {
+		return nil
+	}
+	return new(round(budget))
 }
 
 func round(rate float64) float64 { return math.Round(rate*100) / 100 }

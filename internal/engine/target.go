@@ -23,7 +23,11 @@ type Target struct {
 }
 
 // Report takes in what an instance of the service says of itself.
-func (t *Target) Report(r sampler.Report) { t.sampler.Load().Report(r, time.Now()) }
+func (t *Target) Report(r sampler.Report) {
+	now := time.Now()
+	t.sampler.Load().Report(r, now)
+	t.Loop.Finished(r.Latencies, float64(r.Requests), now)
+}
 
 func (e *Engine) startTarget(c config.Target) *Target {
 	t := &Target{Name: c.Name}

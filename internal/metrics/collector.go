@@ -32,11 +32,18 @@ var (
 	scale        = gauge("scale", "The factor on adaptive limits; 1 is as configured.", "target", "priority")
 	budget       = gauge("budget", "Cost per second that the fleet admits; +Inf while unlimited.", "target")
 	atFloor      = gauge("at_floor", "1 while a target is cut as far as allowed and still over a threshold.", "target")
+	degraded     = gauge("degraded", "1 while a signal is over its threshold, and a cut that did not help has been undone.", "target")
 	pinned       = gauge("pinned", "1 while a target's scale is held by hand.", "target")
 	limitChanges = counter("limit_changes_total", "Control steps that moved a target's scales or budget.", "target", "direction", "signal")
 	signal       = gauge("signal", "A signal, as a ratio or in seconds; absent while stale.", "target", "signal")
 	threshold    = gauge("signal_threshold", "A signal's threshold, as a ratio or in seconds.", "target", "signal")
 	stale        = gauge("signal_stale", "1 while a signal has no recent reading.", "target", "signal")
+	usual        = gauge("signal_usual", "A signal's level on an ordinary day; absent until it is known.", "target", "signal")
+
+	observing   = gauge("observing", "1 while a target is only observed, so that nothing is cut.", "target")
+	wouldBudget = gauge("would_budget", "The budget that an observed target would have.", "target")
+	wouldScale  = gauge("would_scale", "The scale that an observed target would have.", "target", "priority")
+	wouldCut    = gauge("would_cut", "1 for the signal that would be cutting an observed target.", "target", "signal")
 
 	redisUp   = gauge("redis_up", "1 while every Redis node in use answers; absent without Redis.")
 	instances = gauge("instances", "Daemons that share this Redis.")
@@ -90,6 +97,7 @@ func (s sink) policy(p *limiter.Policy, inMemory bool) {
 func (s sink) target(name string, v controller.View) {
 	s.put(budget, v.Budget, name)
 	s.put(atFloor, flag(v.Phase == controller.AtFloor), name)
+	s.put(degraded, flag(v.Phase == controller.Degraded), name)
 	s.put(pinned, flag(v.Phase == controller.Pinned), name)
 	for p, priority := range v.Priorities {
 		s.put(scale, priority.Scale, name, controller.Priority(p).String())
@@ -100,6 +108,12 @@ func (s sink) target(name string, v controller.View) {
 		if !v.Signals[i].Stale {
 			s.put(signal, v.Signals[i].Value, name, sig.Name)
 		}
+		if v.Signals[i].HasUsual {
+			s.put(usual, v.Signals[i].Usual, name, sig.Name)
+		}
+	}
+	if s.put(observing, flag(v.Would != nil), name); v.Would != nil {
+		s.would(name, v.Would, v.Target.Signals)
 	}
 	for move, n := range v.Moves {
 		direction := "up"
@@ -107,6 +121,17 @@ func (s sink) target(name string, v controller.View) {
 			direction = "down"
 		}
 		s.put(limitChanges, float64(n), name, direction, move.Signal)
+	}
+}
+
+func (s sink) would(name string, w *controller.Would, signals []controller.Signal) {
+	s.put(wouldBudget, w.Budget, name)
+	for p, scale := range w.Scales {
+		s.put(wouldScale, scale, name, controller.Priority(p).String())
+	}
+	cutting := w.Phase == controller.Limiting || w.Phase == controller.AtFloor
+	for _, sig := range signals {
+		s.put(wouldCut, flag(cutting && sig.Name == w.Signal), name, sig.Name)
 	}
 }
 

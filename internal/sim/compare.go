@@ -37,49 +37,6 @@ var laws = [...]Law{Adaptive, AIMD, Fixed}
 // maxRequests bounds a run's time, and the queue that fixed limits build.
 const maxRequests = 20e6
 
-// A story sets a scenario's clients. The first group is the one to be fair to.
-type story struct {
-	name, about string
-	cast        func(s *Scenario, p config.Policy, load float64)
-}
-
-var stories = []story{
-	{"heavy", "a few heavy keys beside light ones", castHeavy},
-	{"crowd", "a crowd, every request with a new key", func(s *Scenario, p config.Policy, _ float64) {
-		s.Groups = []Group{{Name: "all", Policy: p.Name, Surge: 1}}
-	}},
-	{"priority", "high-priority keys beside a low-priority crowd", func(s *Scenario, p config.Policy, _ float64) {
-		high, low := p, p
-		high.Name, high.Priority, low.Name, low.Priority = "high", controller.High, "low", controller.Low
-		s.Policies = []config.Policy{high, low}
-		s.Groups = []Group{{Name: "high priority", Policy: high.Name, Steady: 0.2}, {Policy: low.Name, Surge: 1}}
-	}},
-	{"fleet", "heavy and light keys, through three daemons with uneven traffic", func(s *Scenario, p config.Policy, load float64) {
-		castHeavy(s, p, load)
-		s.Daemons = []float64{0.7, 0.2, 0.1}
-	}},
-}
-
-// castHeavy has as many heavy keys as it takes for their limits to allow the load.
-func castHeavy(s *Scenario, p config.Policy, load float64) {
-	perKey := math.Inf(1)
-	for _, l := range p.Limits {
-		if l.Period <= time.Hour || len(p.Limits) == 1 { // a longer quota outlasts the run
-			perKey = min(perKey, l.Rate())
-		}
-	}
-	heavy := int(min(max(5, math.Ceil(load*s.Service.Capacity()/perKey)), 1e6))
-	s.Groups = []Group{{Name: "light keys", Policy: p.Name, Keys: 10 * heavy, Steady: 0.1}, {Policy: p.Name, Keys: heavy, Surge: 1}}
-}
-
-// Scenarios returns the names that Options take.
-func Scenarios() (names []string) {
-	for _, s := range stories {
-		names = append(names, s.name)
-	}
-	return names
-}
-
 // Compare runs the scenarios under each law, and prints a table for each.
 func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) ([]Comparison, error) {
 	base, err := model(cfg, o)
@@ -89,8 +46,13 @@ func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) 
 	percentile, threshold, deadline := base.Goal()
 	fmt.Fprintf(out, "Policy %s protects %s: %d workers, %v a request, %.0f requests a second; offered %g times that.\n",
 		base.Policies[0].Name, base.Target.Name, base.Service.Workers, base.Service.Time, base.Service.Capacity(), o.Load)
-	fmt.Fprintf(out, "Goodput is the share of capacity answered within %s; p%g should stay under %s. Figures are from %v into each phase.\n",
-		controller.Latency.Format(deadline), percentile, controller.Latency.Format(threshold), base.Settle)
+	fmt.Fprintf(out, "A request is served if it is answered within %s, not counting a wait for a dependency; p%g should stay under %s.\n",
+		controller.Latency.Format(deadline), percentile, controller.Latency.Format(threshold))
+	fmt.Fprintf(out, "Goodput is the share of capacity served. Figures are for the first %v of each phase, and from %v into it.\n", Opening, base.Settle)
+	if base.Target.Observe {
+		base.Target.Observe = false
+		fmt.Fprintln(out, `The target is only observed; this is what mode = "enforce" would do.`)
+	}
 	for _, sig := range base.Target.Signals {
 		if sig.Kind == controller.CPU {
 			fmt.Fprintf(out, "The model's capacity is its whole CPU, so the cpu threshold keeps goodput under %.2f.\n", sig.Threshold)
@@ -101,6 +63,10 @@ func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) 
 	var all []Comparison
 	for _, story := range stories {
 		if len(o.Scenarios) > 0 && !slices.Contains(o.Scenarios, story.name) {
+			continue
+		}
+		if !story.suits(base.Target) {
+			fmt.Fprintf(out, "%s: left out, as %s does not watch %s.\n\n", story.name, base.Target.Name, story.needs)
 			continue
 		}
 		c := Comparison{Name: story.name + ": " + story.about, Scenario: base}
@@ -146,7 +112,7 @@ func model(cfg *config.Config, o Options) (s Scenario, err error) {
 		s.Settle = max(s.Settle, 20*sig.Lag)
 	}
 	s.Phases = Overload(o.Load, 4*s.Settle)
-	if requests := o.Capacity * (o.Load + 1) * 12 * s.Settle.Seconds(); requests > maxRequests {
+	if requests := o.Capacity * max((o.Load+1)*12, 2*surgeLoad+1) * s.Settle.Seconds(); requests > maxRequests {
 		return s, fmt.Errorf("that is about %.0f million requests a run, and the most is 20 million: lower --capacity or --load", requests/1e6)
 	}
 	return s, nil
@@ -172,17 +138,25 @@ func choosePolicy(cfg *config.Config, name string) (config.Policy, error) {
 func (c *Comparison) print(out io.Writer, percentile float64) {
 	fmt.Fprintln(out, c.Name)
 	w := tabwriter.NewWriter(out, 0, 0, 3, ' ', 0)
-	fmt.Fprintf(w, "  law\tphase\tgoodput\tp%g\t%s served\n", percentile, c.Scenario.Groups[0].Name)
+	fmt.Fprintf(w, "  law\tphase\tgoodput: first\tthen\tp%g\t%s served: first\tthen\n", percentile, c.Scenario.Groups[0].Name)
 	for i, law := range laws {
-		for _, p := range c.Results[i].Phases[1:] {
-			latency := "-"
-			if !math.IsNaN(p.Latency) {
-				latency = controller.Latency.Format(p.Latency)
+		for _, p := range c.Results[i].Phases {
+			if p.Name == calm {
+				continue
 			}
-			fmt.Fprintf(w, "  %s\t%s\t%.2f\t%s\t%.1f%%\n", law, p.Name, p.Goodput, latency, 100*p.Served[0])
+			fmt.Fprintf(w, "  %s\t%s\t%.2f\t%s\t%s\t%.1f%%\t%s\n", law, p.Name, p.Opening, orDash(fmt.Sprintf("%.2f", p.Goodput), p.Goodput),
+				orDash(controller.Latency.Format(p.Latency), p.Latency), 100*p.OpeningServed, orDash(fmt.Sprintf("%.1f%%", 100*p.Served[0]), p.Served[0]))
 			law = ""
 		}
 	}
 	_ = w.Flush() // a broken terminal cannot be told
 	fmt.Fprintln(out)
+}
+
+// orDash returns a figure's text, unless there was nothing to measure.
+func orDash(text string, figure float64) string {
+	if math.IsNaN(figure) {
+		return "-"
+	}
+	return text
 }

@@ -8,6 +8,7 @@ import (
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/law"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
@@ -90,6 +91,7 @@ func (w *world) stepAIMD(ctx context.Context) {
 type board struct {
 	world  *world
 	record controller.Record
+	pulse  law.Pulse
 }
 
 func (b *board) reach() error {
@@ -123,4 +125,14 @@ func (b *board) Store(_ context.Context, _ time.Time, state string) error {
 func (b *board) SetPin(_ context.Context, pin string) error {
 	b.record.Pin = pin
 	return nil
+}
+
+func (b *board) Exchange(_ context.Context, beats []law.Beat) (*law.Pulse, error) {
+	if err := b.reach(); err != nil {
+		return nil, err
+	}
+	for _, beat := range beats {
+		b.pulse.Add(beat)
+	}
+	return &b.pulse, nil
 }

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"flag"
 	"fmt"
 	"math"
 	"slices"
@@ -15,8 +16,10 @@ import (
 const (
 	ms     = time.Millisecond
 	second = time.Second
-	seeds  = 3
 )
+
+// Each seed is a whole run, so more of them take as many times longer.
+var seeds = flag.Uint64("seeds", 1, "how many seeds each simulation is run with; make simulations uses ten")
 
 var (
 	// The usual service: 500 requests a second, with an idle p95 of 31 ms.
@@ -51,6 +54,12 @@ func scenario(t *testing.T, signals string, service Service, groups []Group, cha
 
 func phases(p ...Phase) func(*Scenario) { return func(s *Scenario) { s.Phases = p } }
 func fleet(s *Scenario)                 { s.Daemons = uneven }
+
+func keepCuts(s *Scenario) {
+	for i := range s.Target.Signals {
+		s.Target.Signals[i].KeepCuts = true
+	}
+}
 
 func slowly(length, settle time.Duration) func(*Scenario) {
 	return func(s *Scenario) { s.Phases, s.Settle = Overload(3, length), settle }
@@ -117,7 +126,7 @@ func TestOverloadTargets(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			meetsTargets(t, s, seeds)
+			meetsTargets(t, s, *seeds)
 		})
 	}
 }
@@ -154,13 +163,13 @@ func TestOtherBottlenecks(t *testing.T) {
 				testkit.Between(t, "light keys served", p.Served[0], 0.99, 1)
 			}
 		}
-		each(t, scenario(t, "cpu = { threshold = 80 }", usual, heavy), seeds, check)
-		each(t, scenario(t, "cpu = { threshold = 80 }\n"+latency("200ms"), usual, heavy), seeds, check)
+		each(t, scenario(t, "cpu = { threshold = 80 }", usual, heavy), *seeds, check)
+		each(t, scenario(t, "cpu = { threshold = 80 }\n"+latency("200ms"), usual, heavy), *seeds, check)
 	})
 	t.Run("memory", func(t *testing.T) {
 		service := Service{Workers: 100, Time: 200 * ms, Spread: 0.3, MemoryRequests: 3000}
 		s := scenario(t, "memory = { threshold = 70 }\n"+latency("10s"), service, heavy)
-		each(t, s, seeds, func(r Result) {
+		each(t, s, *seeds, func(r Result) {
 			for _, p := range r.Phases[1:] {
 				testkit.Between(t, "goodput", p.Goodput, 0.90, 1.05)
 			}
@@ -176,7 +185,7 @@ func TestOtherBottlenecks(t *testing.T) {
 	t.Run("failing fast", func(t *testing.T) {
 		service := usual
 		service.FailFast = true
-		each(t, scenario(t, "errors = { threshold = 10 }\n"+latency("100ms"), service, heavy), seeds, func(r Result) {
+		each(t, scenario(t, "errors = { threshold = 10 }\n"+latency("100ms"), service, heavy), *seeds, func(r Result) {
 			for _, p := range r.Phases[1:] {
 				testkit.Between(t, "goodput", p.Goodput, 0.90, 1.05)
 				testkit.Between(t, "errors", p.Errors, 0, 0.1)
@@ -184,7 +193,7 @@ func TestOtherBottlenecks(t *testing.T) {
 		})
 	})
 	t.Run("queue depth", func(t *testing.T) {
-		meetsTargets(t, scenario(t, "custom.queue = { url = 'http://p', query = 'q', threshold = 30, lag = '0s' }", usual, heavy), seeds)
+		meetsTargets(t, scenario(t, "custom.queue = { url = 'http://p', query = 'q', threshold = 30, lag = '0s' }", usual, heavy), *seeds)
 	})
 }
 
@@ -204,7 +213,7 @@ func TestNothingIsDeniedWithoutOverload(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			each(t, s, seeds, func(r Result) { testkit.Equal(t, "denied", r.Phases[0].Denied, 0) })
+			each(t, s, *seeds, func(r Result) { testkit.Equal(t, "denied", r.Phases[0].AllDenied(), 0) })
 		})
 	}
 }
@@ -216,14 +225,14 @@ func TestAnOverloadLeavesNothingBehind(t *testing.T) {
 	for _, length := range []time.Duration{1500 * ms, 20 * second} { // it ends in the deepest cut, or long after
 		overload.Length = length
 		surge := []Group{{Policy: "normal", Keys: 5, Surge: 1}}
-		each(t, scenario(t, latency("100ms"), usual, surge, phases(overload, quiet, normal)), seeds, func(r Result) {
-			testkit.Equal(t, "denied in a normal burst after a quiet time", r.Phases[2].Denied, 0)
+		each(t, scenario(t, latency("100ms"), usual, surge, phases(overload, quiet, normal)), *seeds, func(r Result) {
+			testkit.Equal(t, "denied in a normal burst after a quiet time", r.Phases[2].AllDenied(), 0)
 		})
 	}
 	// The service comes out of it slower, though within its threshold.
 	slower := Phase{Length: 60 * second, Load: 0.2, Capacity: 1, Slowdown: 2.5}
-	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, overload, slower, slower)), seeds, func(r Result) {
-		testkit.Equal(t, "denied once it has settled", r.Phases[3].Denied, 0)
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, overload, slower, slower)), *seeds, func(r Result) {
+		testkit.Equal(t, "denied once it has settled", r.Phases[3].AllDenied(), 0)
 	})
 }
 
@@ -232,40 +241,40 @@ func TestABudgetLiftsAfterAnIncidentThatLeavesTheServiceSlower(t *testing.T) {
 	normal := Phase{Length: time.Minute, Load: 0.2, Capacity: 1}
 	incident, slower := normal, normal
 	incident.Length, incident.Slowdown, slower.Slowdown = 10*second, 5, 2
-	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, incident, slower, slower)), seeds, func(r Result) {
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, incident, slower, slower)), *seeds, func(r Result) {
 		testkit.Between(t, "served a minute on", r.Phases[3].Served[0], 0.99, 1)
 	})
 }
 
-func TestIncurableLoadIsHeldAtTheFloor(t *testing.T) {
+func TestWithKeepIncurableLoadIsHeldAtTheFloor(t *testing.T) {
 	t.Parallel()
 	normal := Phase{Length: 2 * time.Minute, Load: 0.05, Capacity: 1}
 	cpu, memory, slow := normal, normal, normal
 	cpu.CPU, memory.Memory, slow.Slowdown = 0.95, 0.95, 10
 	for name, bad := range map[string]Phase{"cpu": cpu, "memory": memory, "latency": slow} {
 		service := Service{Workers: 200, Time: 20 * ms, Spread: 0.3}
-		s := scenario(t, "cpu = { threshold = 80 }\nmemory = { threshold = 90 }\n"+latency("100ms"), service, crowd, phases(normal, bad, normal))
+		s := scenario(t, "cpu = { threshold = 80 }\nmemory = { threshold = 90 }\n"+latency("100ms"), service, crowd, phases(normal, bad, normal), keepCuts)
 		s.Settle = 30 * second
 		each(t, s, 1, func(r Result) {
-			testkit.Between(t, name+": served at the floor", r.Phases[1].Served[0], 0.08, 0.12)
+			testkit.Between(t, name+": admitted at the floor", r.Phases[1].Admitted, 0.08, 0.12)
 			testkit.Equal(t, name+": phase", r.Series[2*230].Phase, controller.AtFloor)
 			testkit.Equal(t, name+": served afterwards", r.Phases[2].Served[0], 1)
 		})
 	}
 }
 
-func TestTheFloorHoldsUnderASignalThatWavers(t *testing.T) {
+func TestWithKeepTheFloorHoldsUnderASignalThatWavers(t *testing.T) {
 	t.Parallel()
 	normal := Phase{Length: 2 * time.Minute, Load: 0.5, Capacity: 1}
 	wavering := Phase{Length: 10 * time.Minute, Load: 0.5, Capacity: 1, Slowdown: 3.7}
-	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, wavering)), 1, func(r Result) {
-		testkit.Between(t, "served", r.Phases[1].Served[0], 0.09, 0.55)
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, wavering), keepCuts), 1, func(r Result) {
+		testkit.Between(t, "admitted", r.Phases[1].Admitted, 0.09, 0.55)
 	})
 }
 
 func TestLoadAtCapacityDoesNotFlap(t *testing.T) {
 	t.Parallel()
-	each(t, scenario(t, latency("100ms"), usual, crowd, phases(Phase{Length: 10 * time.Minute, Load: 1.02, Capacity: 1})), seeds, func(r Result) {
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(Phase{Length: 10 * time.Minute, Load: 1.02, Capacity: 1})), *seeds, func(r Result) {
 		changes := len(slices.CompactFunc(r.Series, func(a, b Point) bool { return a.Phase == b.Phase }))
 		testkit.Between(t, "changes of phase in ten minutes", changes, 1, 20)
 		testkit.Between(t, "latency", r.Phases[0].Latency, 0, 0.125)
@@ -277,7 +286,7 @@ func TestVanishedSignalsAreUnknown(t *testing.T) {
 	overload := Phase{Length: 20 * second, Load: 3, Capacity: 1}
 	silent := overload
 	silent.Silent, silent.Length = true, 30*second
-	each(t, scenario(t, latency("100ms"), usual, crowd, phases(overload, silent)), seeds, func(r Result) {
+	each(t, scenario(t, latency("100ms"), usual, crowd, phases(overload, silent)), *seeds, func(r Result) {
 		testkit.Between(t, "budget over capacity, 4 s on", r.Series[2*24].Budget/500, 0.9, 1.1)
 		testkit.Equal(t, "phase, 30 s on", r.Series[len(r.Series)-1].Phase, controller.Healthy)
 	})

@@ -3,6 +3,7 @@ package sim
 import (
 	"math"
 	"slices"
+	"time"
 
 	"github.com/adaptived/adaptived/controller"
 )
@@ -16,14 +17,32 @@ type Result struct {
 	Series []Point
 }
 
-// A PhaseResult covers a phase from the scenario's Settle on.
+// Opening is how much of a phase's start is measured on its own.
+const Opening = 10 * time.Second
+
+// A PhaseResult covers a phase from the scenario's Settle on. A request is in time
+// if it is answered within the deadline, not counting its wait for a dependency.
 type PhaseResult struct {
-	Name    string
-	Goodput float64   // answered in time, as a share of capacity
-	Latency float64   // seconds, at the target's percentile; NaN if nothing finished
-	Errors  float64   // the share of admitted requests that the service refused
-	Served  []float64 // the share of each group's requests
-	Denied  int       // in the whole phase
+	Name     string
+	Goodput  float64   // answered in time, as a share of capacity
+	Latency  float64   // seconds, at the target's percentile; NaN if nothing finished
+	Errors   float64   // the share of admitted requests that the service refused
+	Admitted float64   // the share of all requests
+	Served   []float64 // the share of each group's requests that were answered in time
+
+	// These count from the phase's first moment.
+	Opening       float64 // the goodput of its Opening
+	OpeningServed float64 // the share of the first group's requests in it that were answered in time
+	Offered       int
+	Denied        []int // by group
+}
+
+// AllDenied is the number of denials in the whole phase.
+func (r PhaseResult) AllDenied() (n int) {
+	for _, denied := range r.Denied {
+		n += denied
+	}
+	return n
 }
 
 // A Point is half a second of a run. Rates are requests a second.
@@ -47,88 +66,6 @@ func (s *Scenario) Goal() (percentile, threshold, deadline float64) {
 		}
 	}
 	return percentile, threshold, 2 * threshold
-}
-
-// A meter builds a Result.
-type meter struct {
-	Result
-	settle, percentile, deadline float64
-
-	from            float64 // when this phase starts to count
-	offered, served []float64
-	denied, failed  int
-	latencies       []float64
-	recent          []float64 // since the last point
-}
-
-func newMeter(s *Scenario) meter {
-	m := meter{settle: s.Settle.Seconds(), offered: make([]float64, len(s.Groups)), served: make([]float64, len(s.Groups))}
-	m.percentile, _, m.deadline = s.Goal()
-	return m
-}
-
-func (m *meter) begin(now float64) {
-	m.from, m.denied, m.failed, m.latencies = now+m.settle, 0, 0, m.latencies[:0]
-	clear(m.offered)
-	clear(m.served)
-}
-
-func (m *meter) offer(now float64, group int) {
-	if now >= m.from {
-		m.offered[group]++
-	}
-}
-
-func (m *meter) admit(now float64, group int) {
-	if now >= m.from {
-		m.served[group]++
-	}
-}
-
-func (m *meter) deny() { m.denied++ }
-
-func (m *meter) fail(now float64) {
-	if now >= m.from {
-		m.failed++
-	}
-}
-
-func (m *meter) finish(now, latency float64) {
-	m.recent = append(m.recent, latency)
-	if now >= m.from {
-		m.latencies = append(m.latencies, latency)
-	}
-}
-
-func (m *meter) point(now, capacity, memory float64, v controller.View) {
-	p := Point{
-		At: now, Capacity: capacity, Goodput: m.inTime(m.recent) / pointEvery, Latency: percentile(m.recent, m.percentile),
-		Memory: memory, Budget: v.Budget, Scale: math.Inf(1), Phase: v.Phase,
-	}
-	for _, priority := range v.Priorities {
-		p.Scale = min(p.Scale, priority.Scale)
-	}
-	m.Series, m.recent = append(m.Series, p), m.recent[:0]
-}
-
-func (m *meter) end(phase Phase, now, capacity float64) {
-	r := PhaseResult{
-		Name: phase.Name, Goodput: m.inTime(m.latencies) / (now - m.from) / capacity, Denied: m.denied,
-		Latency: percentile(m.latencies, m.percentile), Errors: float64(m.failed) / float64(m.failed+len(m.latencies)),
-	}
-	for g, offered := range m.offered {
-		r.Served = append(r.Served, m.served[g]/offered)
-	}
-	m.Phases = append(m.Phases, r)
-}
-
-func (m *meter) inTime(latencies []float64) (n float64) {
-	for _, l := range latencies {
-		if l <= m.deadline {
-			n++
-		}
-	}
-	return n
 }
 
 // percentile sorts values.

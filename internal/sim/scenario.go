@@ -41,6 +41,11 @@ type Service struct {
 	MemoryRequests float64
 	// ReportEvery is how often it reports; 0 means 50 ms.
 	ReportEvery time.Duration
+	ReportMost  int     // latencies in a report, which beyond that holds a sample; 0 is no bound
+	ReportLoss  float64 // the share of reports that never arrive
+	Uncounted   bool    // a sample does not say how many requests it stands for
+	// Timeout is when a request is reported as failed. Its work is still done. 0 is never.
+	Timeout time.Duration
 }
 
 // Capacity is the requests a second that it can finish when whole.
@@ -57,6 +62,7 @@ type Group struct {
 	Cost          int64 // 0 means 1
 	Retries       int   // after a denial or a failure, 100 ms apart
 	Sticky        bool  // all at the last daemon
+	Bypass        bool  // they never ask the limiter
 }
 
 // A Phase is a stretch of time with one load and capacity.
@@ -67,6 +73,12 @@ type Phase struct {
 	Capacity float64 // the share of the workers that are left
 	Slowdown float64 // multiplies the work; 0 means 1
 
+	// Trouble that no cut can cure.
+	Wait      time.Duration // for a dependency, which holds no worker
+	WaitShare float64       // of the requests; 0 means all
+	FailShare float64       // of the requests, which a bug fails after their work
+	Neighbour float64       // CPU that something else uses
+
 	Pause      time.Duration // the service stands still for this long,
 	PauseEvery time.Duration // this often
 	CPU        float64       // at least this, whatever is admitted
@@ -76,11 +88,14 @@ type Phase struct {
 	NoRedis    bool          // the daemons cannot reach each other
 }
 
+// calm names the phases that only lead up to others.
+const calm = "calm"
+
 // Overload returns the standard phases: calm, load times the capacity, the
 // capacity halved, and the capacity restored.
 func Overload(load float64, length time.Duration) []Phase {
 	return []Phase{
-		{Name: "calm", Length: length / 2, Load: 0.5, Capacity: 1},
+		{Name: calm, Length: length / 2, Load: 0.5, Capacity: 1},
 		{Name: "overload", Length: length, Load: load, Capacity: 1},
 		{Name: "halved", Length: length, Load: load, Capacity: 0.5},
 		{Name: "restored", Length: length, Load: load, Capacity: 1},

@@ -10,7 +10,10 @@ import (
 type job struct {
 	arrived float64
 	ends    float64
-	group   int // probeGroup for a probe
+	group   int     // probeGroup for a probe
+	wait    float64 // for a dependency, after its work
+	failed  bool
+	counted *phaseMeter // the phase that it arrived in
 }
 
 const probeGroup = -1
@@ -23,11 +26,12 @@ type service struct {
 	slow    float64
 	waiting []job
 	working jobHeap
+	away    jobHeap // waiting for a dependency
 	busy    float64 // worker-seconds so far
 	at      float64
 }
 
-func (s *service) inside() int { return len(s.waiting) + len(s.working) }
+func (s *service) inside() int { return len(s.waiting) + len(s.working) + len(s.away) }
 
 // advance counts the work done up to now.
 func (s *service) advance(now float64) {
@@ -48,22 +52,30 @@ func (s *service) start(now float64) {
 	for len(s.waiting) > 0 && len(s.working) < s.workers {
 		j := s.waiting[0]
 		s.waiting = s.waiting[1:]
-		j.ends = now + s.slow*s.Time.Seconds()*math.Exp(s.Spread*(s.random.NormFloat64()-s.Spread/2))
+		j.ends = now + s.vary(s.slow*s.Time.Seconds())
 		heap.Push(&s.working, j)
 	}
 }
 
-func (s *service) nextEnd() float64 {
-	if len(s.working) == 0 {
-		return math.Inf(1)
+func (s *service) nextEnd() float64 { return min(s.working.nextEnd(), s.away.nextEnd()) }
+
+// finish ends the next piece of work or waiting, and reports whether that answers its job.
+func (s *service) finish() (j job, answered bool) {
+	if s.away.nextEnd() < s.working.nextEnd() {
+		return heap.Pop(&s.away).(job), true
 	}
-	return s.working[0].ends
+	j = heap.Pop(&s.working).(job)
+	s.start(j.ends)
+	if j.wait > 0 {
+		j.ends += j.wait
+		heap.Push(&s.away, j)
+	}
+	return j, j.wait == 0
 }
 
-func (s *service) finish() job {
-	j := heap.Pop(&s.working).(job)
-	s.start(j.ends)
-	return j
+// vary returns a log-normal time with this mean.
+func (s *service) vary(mean float64) float64 {
+	return mean * math.Exp(s.Spread*(s.random.NormFloat64()-s.Spread/2))
 }
 
 func (s *service) pause(seconds float64) {
@@ -74,6 +86,13 @@ func (s *service) pause(seconds float64) {
 
 // jobHeap has the earliest end first.
 type jobHeap []job
+
+func (h jobHeap) nextEnd() float64 {
+	if len(h) == 0 {
+		return math.Inf(1)
+	}
+	return h[0].ends
+}
 
 func (h jobHeap) Len() int           { return len(h) }
 func (h jobHeap) Less(i, j int) bool { return h[i].ends < h[j].ends }

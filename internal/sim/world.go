@@ -70,7 +70,12 @@ func Run(ctx context.Context, s Scenario, law Law) (Result, error) {
 			return Result{}, err
 		}
 	}
-	return w.meter.Result, nil
+	for w.service.inside() > 0 { // to learn which of the last requests are in time
+		if j, answered := w.service.finish(); answered && j.group != probeGroup {
+			w.meter.answer(j)
+		}
+	}
+	return w.meter.result(), nil
 }
 
 func (w *world) clock() time.Time { return epoch.Add(time.Duration(math.Round(w.now * 1e9))) }
@@ -78,7 +83,7 @@ func (w *world) clock() time.Time { return epoch.Add(time.Duration(math.Round(w.
 func (w *world) play(ctx context.Context, phase Phase) error {
 	w.enter(phase)
 	end := w.now + phase.Length.Seconds()
-	w.meter.begin(w.now)
+	w.meter.begin(phase, w.now, w.capacity())
 	for {
 		arrival, d := slices.Min(w.arrivals), slices.MinFunc(w.alive(), func(a, b *daemon) int { return cmp.Compare(a.nextTick, b.nextTick) })
 		retry := math.Inf(1)
@@ -91,7 +96,6 @@ func (w *world) play(ctx context.Context, phase Phase) error {
 		var err error
 		switch w.now {
 		case end:
-			w.meter.end(phase, w.now, w.capacity())
 			return nil
 		case arrival:
 			err = w.arrive(slices.Index(w.arrivals, arrival))
@@ -100,7 +104,9 @@ func (w *world) play(ctx context.Context, phase Phase) error {
 			w.retries = w.retries[1:]
 			err = w.try(a)
 		case w.service.nextEnd():
-			w.finish(w.service.finish())
+			if j, answered := w.service.finish(); answered {
+				w.answer(j)
+			}
 		case d.nextTick:
 			w.tick(ctx, d)
 			err = ctx.Err()
@@ -120,7 +126,7 @@ func (w *world) chores() {
 		w.report()
 		w.nextReport += cmp.Or(w.Service.ReportEvery.Seconds(), 0.05)
 	case w.nextProbe:
-		if w.service.accept(job{arrived: w.now, group: probeGroup}) {
+		if w.service.accept(w.newJob(probeGroup)) {
 			w.probes = append(w.probes, w.now)
 		}
 		w.nextProbe += w.Target.Interval.Seconds()
@@ -128,7 +134,7 @@ func (w *world) chores() {
 		w.service.pause(w.phase.Pause.Seconds())
 		w.nextPause += w.phase.PauseEvery.Seconds()
 	case w.nextPoint:
-		w.meter.point(w.now, w.capacity(), w.memory(), w.alive()[0].loop.View())
+		w.meter.point(w.now, w.memory(), w.alive()[0].loop.View())
 		w.nextPoint += pointEvery
 	}
 }
@@ -169,26 +175,19 @@ func (w *world) arrive(g int) error {
 }
 
 func (w *world) try(a attempt) error {
-	group, d := w.Groups[a.group], w.pick()
-	if group.Sticky {
-		d = w.fleet[len(w.fleet)-1]
-	}
-	// Keys are addresses, which suit every key type.
-	c := &w.request.Checks[0]
-	c.Key = netip.AddrFrom4([4]byte{byte(a.group), byte(a.key >> 16), byte(a.key >> 8), byte(a.key)}).AppendTo(c.Key[:0])
-	c.Policy, c.Cost = append(c.Policy[:0], group.Policy...), max(1, group.Cost)
-	decision, err := d.limiter.Decide(&w.request, w.clock())
-	switch {
-	case err != nil:
+	allowed, err := w.check(a)
+	if err != nil {
 		return err
-	case !decision.Reason.Allows():
-		w.meter.deny()
-	case w.service.accept(job{arrived: w.now, group: a.group}):
+	}
+	switch j := w.newJob(a.group); {
+	case !allowed:
+		w.meter.deny(a.group)
+	case w.service.accept(j):
 		w.meter.admit(w.now, a.group)
 		return nil
 	default:
-		w.seen.failed++
-		w.meter.fail(w.now)
+		w.seen.refused++
+		w.meter.refuse(w.now)
 	}
 	if a.left > 0 {
 		a.due, a.left = w.now+retryAfter, a.left-1
@@ -197,13 +196,43 @@ func (w *world) try(a attempt) error {
 	return nil
 }
 
-func (w *world) finish(j job) {
+func (w *world) check(a attempt) (allowed bool, err error) {
+	group, d := w.Groups[a.group], w.pick()
+	if group.Sticky {
+		d = w.fleet[len(w.fleet)-1]
+	}
+	if group.Bypass {
+		return true, nil
+	}
+	// Keys are addresses, which suit every key type.
+	c := &w.request.Checks[0]
+	c.Key = netip.AddrFrom4([4]byte{byte(a.group), byte(a.key >> 16), byte(a.key >> 8), byte(a.key)}).AppendTo(c.Key[:0])
+	c.Policy, c.Cost = append(c.Policy[:0], group.Policy...), max(1, group.Cost)
+	decision, err := d.limiter.Decide(&w.request, w.clock())
+	return decision.Reason.Allows(), err
+}
+
+func (w *world) newJob(group int) job {
+	j, p := job{arrived: w.now, group: group, counted: w.meter.current()}, &w.phase
+	if p.Wait > 0 && (p.WaitShare == 0 || w.random.Float64() < p.WaitShare) {
+		j.wait = w.service.vary(p.Wait.Seconds())
+	}
+	j.failed = p.FailShare > 0 && w.random.Float64() < p.FailShare
+	return j
+}
+
+func (w *world) answer(j job) {
 	latency := j.ends - j.arrived
 	if j.group == probeGroup {
 		w.probes = slices.DeleteFunc(w.probes, func(start float64) bool { return start <= j.arrived })
 		w.seen.probes = append(w.seen.probes, latency)
 		return
 	}
-	w.seen.latencies = append(w.seen.latencies, latency)
-	w.meter.finish(w.now, latency)
+	w.meter.answer(j)
+	if timeout := w.Service.Timeout.Seconds(); timeout > 0 && latency > timeout {
+		latency, j.failed = timeout, true
+	}
+	if w.seen.latencies = append(w.seen.latencies, latency); j.failed {
+		w.seen.failed++
+	}
 }

@@ -23,13 +23,16 @@ type Status struct {
 	} `json:"config"`
 	Targets []struct {
 		Phase   string   `json:"phase"`
+		Mode    string   `json:"mode"`
 		Summary string   `json:"summary"`
 		Budget  *float64 `json:"budget"`
 		Signals []struct {
-			Name  string   `json:"name"`
-			Value *float64 `json:"value"`
-			Stale bool     `json:"stale"`
-			Error string   `json:"error"`
+			Name      string   `json:"name"`
+			Value     *float64 `json:"value"`
+			Usual     *float64 `json:"usual"`
+			Suggested *float64 `json:"suggested_threshold"`
+			Stale     bool     `json:"stale"`
+			Error     string   `json:"error"`
 		} `json:"signals"`
 		Changes []struct {
 			Signal  string `json:"signal"`

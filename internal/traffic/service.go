@@ -24,6 +24,9 @@ type Condition struct {
 	FailShare float64       // of the requests that a bug fails
 }
 
+// bugStatus is how a bug answers. No proxy says it, so it still counts as an answer.
+const bugStatus = http.StatusNotImplemented
+
 // Capacity is the requests a second that can be finished.
 func (c Condition) Capacity() float64 { return float64(c.Workers) / c.Work.Seconds() }
 
@@ -83,7 +86,7 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	}
 	time.Sleep(time.Until(done))
 	if rand.Float64() < c.FailShare {
-		w.WriteHeader(http.StatusInternalServerError)
+		w.WriteHeader(bugStatus)
 	}
 }
 

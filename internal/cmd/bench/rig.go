@@ -27,7 +27,7 @@ const config = `
 url = %q
 [targets.api]
 memory = { source = "host", threshold = 99 }
-latency = { source = "report", threshold = "200ms" }
+latency = { source = "report", threshold = "200ms", if_cuts_fail = "keep" }
 [policies]
 default = { target = "api", limits = [{ rate = "10000/366d" }] }
 hot = { target = "api", limits = [{ rate = "100000000/366d" }] }

@@ -1,6 +1,6 @@
-// Command demo overloads a small real HTTP service that is protected by the Go
-// middleware, real daemons and a real Redis, all on loopback, and shows the
-// limits move. It stops by itself.
+// Command demo overloads and slows a small real HTTP service that is protected by
+// the Go middleware, real daemons and a real Redis, all on loopback, and shows
+// the limits move. It stops by itself.
 package main
 
 import (
@@ -8,20 +8,16 @@ import (
 	"errors"
 	"flag"
 	"fmt"
+	"maps"
 	"os"
 	"os/signal"
+	"slices"
+	"strings"
 	"syscall"
 	"time"
 
 	"github.com/adaptived/adaptived/internal/testbed"
-)
-
-const (
-	workers   = 10
-	workTime  = 20 * time.Millisecond
-	threshold = 100 * time.Millisecond
-	overload  = 3
-	settle    = 6 * time.Second
+	"github.com/adaptived/adaptived/internal/traffic"
 )
 
 // The limits are too generous to help: five keys may send five times the capacity.
@@ -30,6 +26,7 @@ const config = `
 url = %q
 [targets.api]
 latency = { source = "report", percentile = 95, threshold = %q }
+errors = { source = "report", threshold = 10 }
 [policies.default]
 target = "api"
 limits = [{ rate = "500/s" }]
@@ -43,21 +40,17 @@ priority = "low"
 limits = [{ rate = "500/s" }]
 `
 
-var scenarios = map[string]scenario{
-	"heavy":    {favoured: group{"light keys", "default", 50, 0.1}, surge: group{policy: "default", keys: 5}},
-	"priority": {favoured: group{"high priority", "paid", 20, 0.3}, surge: group{policy: "free"}},
-}
-
 func main() {
 	binary := flag.String("binary", "bin/adaptived", "the daemon")
-	name := flag.String("scenario", "heavy", "heavy (five heavy keys beside light ones) or priority (high priority beside a low crowd)")
+	name := flag.String("scenario", "tour", "one of "+strings.Join(slices.Sorted(maps.Keys(scenarios)), ", "))
 	daemons := flag.Int("daemons", 1, "1 to 5; each gets a third of the traffic of the one before")
-	length := flag.Duration("phase", 20*time.Second, "the length of each overloaded phase, from 8s to 5m")
+	length := flag.Duration("phase", 20*time.Second, "the length of each long phase, from 8s to 5m")
+	threshold := flag.Duration("threshold", 100*time.Millisecond, "of the p95 latency")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := errors.New("a flag is out of range; see -help")
 	if s, ok := scenarios[*name]; ok && *daemons >= 1 && *daemons <= 5 && *length >= 8*time.Second && *length <= 5*time.Minute {
-		err = run(ctx, *binary, s, *daemons, *length)
+		err = run(ctx, *binary, s, *daemons, s.phases(*length), *threshold)
 	}
 	stop()
 	if err != nil {
@@ -66,7 +59,7 @@ func main() {
 	}
 }
 
-func run(ctx context.Context, binary string, s scenario, count int, length time.Duration) error {
+func run(ctx context.Context, binary string, s scenario, count int, phases []phase, threshold time.Duration) error {
 	redis, err := testbed.StartRedis(ctx)
 	if err != nil {
 		return err
@@ -84,22 +77,15 @@ func run(ctx context.Context, binary string, s scenario, count int, length time.
 	if err := testbed.AwaitFleet(ctx, daemons); err != nil {
 		return err
 	}
-	svc, err := startService(ctx, daemons)
+	first := phases[0].condition
+	service, err := traffic.StartService(ctx, first, daemons, "default", "paid", "free")
 	if err != nil {
 		return err
 	}
-	defer svc.close()
+	defer service.Close()
 
-	fmt.Printf("The service has %d workers and takes %v a request: %.0f requests a second. p95 should stay under %v.\n", workers, workTime, capacity(workers), threshold)
+	fmt.Printf("The service has %d workers and takes %v a request: %.0f requests a second. p95 should stay under %v.\n", first.Workers, first.Work, first.Capacity(), threshold)
 	fmt.Printf("Watch it live at %s/\n\n", daemons[0].URL)
-	d := &driver{scenario: s, service: svc, daemon: daemons[0]}
-	return d.play(ctx, []phase{
-		{"calm", length / 4, 0.5, workers},
-		{"overload", length, overload, workers},
-		{"halved", length, overload, workers / 2},
-		{"restored", length, overload, workers},
-		{"calm", length / 2, 0.5, workers},
-	})
+	d := &driver{scenario: s, threshold: threshold, capacity: first.Capacity(), service: service, daemon: daemons[0], load: traffic.NewLoad()}
+	return d.play(ctx, phases)
 }
-
-func capacity(workers int) float64 { return float64(workers) / workTime.Seconds() }

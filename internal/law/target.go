@@ -1,14 +1,4 @@
-// Package controller moves limits so that a protected service stays busy and
-// fast.
-//
-// The law has two stages. Signals set a budget, the cost per second that the
-// whole fleet admits (budget.go, laws.go). The budget is then shared out by
-// priority, and each priority's per-key limits are scaled to fit its share
-// (shares.go). Both are one pure step, which reads no clock and does no I/O.
-//
-// A [Loop] runs the step once an interval for the whole fleet, and sets this
-// daemon's [Gate], which sheds what still exceeds the budget.
-package controller
+package law
 
 import (
 	"fmt"
@@ -23,7 +13,9 @@ const (
 	High Priority = iota
 	Normal
 	Low
-	priorities
+
+	// Priorities is how many there are.
+	Priorities
 )
 
 // String returns the priority's name in a config file.
@@ -64,6 +56,7 @@ type Signal struct {
 	Threshold  float64
 	Percentile float64       // of reported latencies, from 0 to 100
 	Lag        time.Duration // how far the source runs behind the service
+	KeepCuts   bool          // a cut stays even if it does not help
 }
 
 // A Target is a protected service.
@@ -74,4 +67,25 @@ type Target struct {
 	MaxScale  float64
 	MinBudget float64 // cost per second
 	Signals   []Signal
+	Observe   bool // decide as usual, and put none of it in force
+}
+
+// A Phase sums up what the controller is doing to a target.
+type Phase string
+
+// The phases.
+const (
+	Healthy    Phase = "healthy"
+	Limiting   Phase = "limiting"
+	AtFloor    Phase = "at_floor" // cut as far as allowed, and still over a threshold
+	Degraded   Phase = "degraded" // over a threshold, but cutting did not help and was undone
+	Recovering Phase = "recovering"
+	Pinned     Phase = "pinned"
+)
+
+// A Pin holds a target's scales by hand.
+type Pin struct {
+	Scale float64   `json:"scale"`
+	Shed  bool      `json:"shed"` // whether the budget still applies
+	Until time.Time `json:"until"`
 }

@@ -1,26 +1,36 @@
-package controller
+package law
+
+import "slices"
 
 // A ledger is the running total of admitted cost at recent instants.
 type ledger [][2]float64
 
 const (
-	ledgerSpan   = 30 // seconds
 	ledgerPoints = 48
+	// A ledger reaches back minLedgerSpan seconds, or ledgerThresholds of the latency
+	// threshold if that is longer. Then its points are further apart to match.
+	minLedgerSpan, ledgerThresholds = 30, 8
+	// recentPoints is how many points a threshold's time takes up at most.
+	recentPoints = 12
 )
 
 // add records cost admitted over the dt seconds up to now. When full it drops
 // every other old point: only long latencies look that far back.
-func (l ledger) add(now, dt, cost float64) ledger {
+func (l ledger) add(now, dt, cost, threshold float64) ledger {
 	if len(l) == 0 {
 		l = ledger{{now - dt, 0}}
 	}
 	l = append(l, [2]float64{now, l.total() + cost})
+	// The last two stay as they are, for the latest rate.
+	if n := len(l); n > 4 && l[n-3][0]-l[n-4][0] < threshold/recentPoints {
+		l = slices.Delete(l, n-3, n-2)
+	}
 	if len(l) <= ledgerPoints {
 		return l
 	}
 	kept := l[:0]
 	for i, point := range l {
-		if i >= ledgerPoints/2 || i%2 == 0 && point[0] > now-ledgerSpan {
+		if i >= ledgerPoints/2 || i%2 == 0 && point[0] > now-max(minLedgerSpan, ledgerThresholds*threshold) {
 			kept = append(kept, point)
 		}
 	}
@@ -28,6 +38,9 @@ func (l ledger) add(now, dt, cost float64) ledger {
 }
 
 func (l ledger) total() float64 { return l[len(l)-1][1] }
+
+// rate returns the cost per second that was admitted between two instants.
+func (l ledger) rate(from, to float64) float64 { return max(0, l.at(to)-l.at(from)) / (to - from) }
 
 // at returns the total at an instant. Before the first point, the earliest
 // known rate is taken to have held.

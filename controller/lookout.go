@@ -1,0 +1,106 @@
+package controller
+
+import (
+	"context"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/law"
+)
+
+// A lookout watches for a surge between steps. It costs the board nothing until
+// this daemon sees something stir: then the daemons pool their pulses each beat,
+// and each brakes its own gate, until a step takes over.
+type lookout struct {
+	outlook law.Outlook
+	on      bool // the outlook is valid
+	next    time.Time
+	sent    law.Pulse // what the board has of this daemon's
+
+	surge    law.Surge // while braking
+	brakeEnd time.Time
+}
+
+// A beatBoard is a Board that can also pool pulses. Exchange adds beats to the
+// fleet's pulse, and returns it.
+type beatBoard interface {
+	Exchange(ctx context.Context, beats []law.Beat) (*law.Pulse, error)
+}
+
+const (
+	// calmBeats pass between looks while nothing stirs. A surge takes longer to show in a report.
+	calmBeats = 4
+	// brakeIntervals is the longest that a brake waits for a step to take over. A
+	// daemon of format 1 ignores surges, and takes this long to confirm an overload.
+	brakeIntervals = 5
+)
+
+func (k *lookout) braking() bool { return k.surge.Throughput > 0 }
+
+// Finished tells the loop at once of a report that [Options.Read] will also give:
+// latencies in seconds that are a sample of so many requests.
+func (l *Loop) Finished(seconds []float64, requests float64, now time.Time) {
+	l.mu.Lock()
+	outlook := l.outlook
+	l.mu.Unlock()
+	if len(seconds) > 0 {
+		l.gate.note(outlook.Report(seconds, requests), now)
+	}
+}
+
+// look brakes if the fleet's pulse shows a surge, and returns when to look again.
+func (l *Loop) look(ctx context.Context, t *Target, now time.Time) (next time.Time) {
+	k, beat := &l.lookout, law.BeatLength(t)
+	mine, number := l.gate.pulseAt(now)
+	if !k.braking() && !k.outlook.Stirring(&mine, number, l.part) {
+		return now.Add(calmBeats * beat)
+	}
+	s, _ := l.current(now)
+	fleet, ok := l.pool(ctx, &mine, number, s.Daemons)
+	if !ok {
+		return now.Add(t.Interval) // the next step will see it, if later
+	}
+	surge, believed := k.outlook.Measure(fleet, number)
+	switch {
+	case k.braking() && surge.Throughput > 0:
+		k.surge = surge
+	case believed:
+		k.surge, k.brakeEnd = surge, now.Add(brakeIntervals*t.Interval)
+		l.enforce(t, &s, now)
+	}
+	return now.Add(beat)
+}
+
+// pool returns the fleet's pulse.
+func (l *Loop) pool(ctx context.Context, mine *law.Pulse, now int64, daemons int) (fleet *law.Pulse, ok bool) {
+	if daemons <= 1 {
+		return mine, true
+	}
+	board, ok := l.board.(beatBoard)
+	if !ok || l.misses > 0 {
+		return nil, false
+	}
+	var news []law.Beat
+	for n := now - law.Beats + 1; n <= now; n++ {
+		if b := mine.At(n).Plus(-1, l.lookout.sent.At(n)); b != (law.Beat{Number: n}) {
+			news = append(news, b)
+		}
+	}
+	l.lookout.sent = *mine // after an error too: they may have arrived
+	fleet, err := board.Exchange(ctx, news)
+	return fleet, err == nil
+}
+
+// brief gives the lookout a new state. A brake ends once a step has taken over.
+func (l *Loop) brief(t *Target, s *law.State, now time.Time) {
+	k := &l.lookout
+	outlook, on := s.Outlook(t)
+	l.mu.Lock()
+	if k.on = on && (l.pin == nil || l.pin.Shed); on {
+		k.outlook, l.outlook = outlook, outlook
+	}
+	l.mu.Unlock()
+	if !k.on || now.After(k.brakeEnd) {
+		k.surge = law.Surge{}
+	}
+	l.gate.setBeat(law.BeatLength(t), l.skew)
+}

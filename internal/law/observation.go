@@ -1,0 +1,58 @@
+package law
+
+// surroundings are what a signal is told of the rest of a step.
+type surroundings struct {
+	target  *Target
+	now, dt float64
+	ledger  ledger
+	flow    Flow    // the rates of all lanes
+	latest  Flow    // the same, of the last interval alone
+	budget  float64 // in force until now
+	usual   float64
+	noPast  bool
+	guessed bool // other daemons are steering the same signal, unseen
+	surge   Surge
+	latency latencyState
+}
+
+type latencyState struct {
+	known, over bool
+	value       float64
+	threshold   float64 // as it is judged
+}
+
+func (s surroundings) interval() float64 { return s.target.Interval.Seconds() }
+
+// An observation is one reading in its surroundings.
+type observation struct {
+	surroundings
+	reading    window
+	configured Signal
+	sig        Signal  // as it is judged, which an excuse changes
+	value      float64 // of sig
+	typical    float64 // of a latency: the mean, where value is a percentile
+	rest       float64 // where value lies without a queue
+	since      float64 // the time since the signal's previous reading
+	first      bool    // there was none, or it is too old to build on
+}
+
+// delay is how long a change of budget takes to show in a reading.
+func (o *observation) delay() float64 { return max(o.interval(), o.since) + o.sig.Lag.Seconds() }
+
+// admitted is the rate admitted during the time that the reading describes.
+func (o *observation) admitted() float64 {
+	end := o.now - o.sig.Lag.Seconds()
+	return o.ledger.rate(end-o.since, end)
+}
+
+// steadiness returns the least traffic of the last two latencies, as a share of
+// the present one. While traffic grows, fewer slow requests finish than there are.
+func (o *observation) steadiness(latency float64) float64 {
+	span := max(o.windowLength(), latency/2)
+	now := max(o.ledger.rate(o.now-span, o.now), noRate)
+	least := now
+	for _, ago := range [...]float64{latency / 2, latency, 3 * latency / 2} {
+		least = min(least, o.ledger.rate(o.now-ago-span, o.now-ago))
+	}
+	return least / now
+}

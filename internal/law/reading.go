@@ -1,0 +1,69 @@
+package law
+
+import "maps"
+
+// A Reading is what was seen of one signal during an interval. Readings merge
+// without loss, so a fleet's percentile is that of all its requests.
+type Reading struct {
+	Sum    float64 `json:"sum,omitempty"`
+	Weight float64 `json:"weight,omitempty"`
+	Max    float64 `json:"max,omitempty"`
+	// Requests is how many requests were judged, when the signal is about them.
+	Requests float64 `json:"requests,omitempty"`
+	// Unsampled is how many of those a sample of their latencies stood in for.
+	Unsampled float64 `json:"unsampled,omitempty"`
+	// Failed is how many of the latencies are those of a failure or a timeout.
+	Failed float64 `json:"failed,omitempty"`
+	// Latencies counts requests by bucket. There are at most 1,100 buckets.
+	Latencies map[int]float64 `json:"latencies,omitempty"`
+}
+
+// AddLevel records one measurement of a level, such as one instance's CPU.
+func (r *Reading) AddLevel(value float64) {
+	r.Sum, r.Weight, r.Max = r.Sum+value, r.Weight+1, max(r.Max, value)
+}
+
+// AddLatency records one request's latency in seconds.
+func (r *Reading) AddLatency(seconds float64) { r.AddLatencies([]float64{seconds}, 1) }
+
+// AddLatencies records latencies in seconds that are a fair sample of so many requests.
+func (r *Reading) AddLatencies(seconds []float64, requests float64) {
+	if len(seconds) == 0 {
+		return
+	}
+	if r.Latencies == nil {
+		r.Latencies = map[int]float64{}
+	}
+	sampled := float64(len(seconds))
+	requests = max(requests, sampled)
+	for _, s := range seconds {
+		r.Latencies[bucketOf(s)] += requests / sampled
+	}
+	r.Requests, r.Unsampled = r.Requests+requests, r.Unsampled+requests-sampled
+}
+
+// AddErrors records that failed of so many requests failed.
+func (r *Reading) AddErrors(failed, requests float64) {
+	r.Sum, r.Weight, r.Requests = r.Sum+failed, r.Weight+requests, r.Requests+requests
+}
+
+// plus returns both readings as one, and changes neither.
+func (r Reading) plus(o Reading) Reading {
+	r.Sum, r.Weight, r.Max = r.Sum+o.Sum, r.Weight+o.Weight, max(r.Max, o.Max)
+	r.Requests, r.Unsampled, r.Failed = r.Requests+o.Requests, r.Unsampled+o.Unsampled, r.Failed+o.Failed
+	if len(o.Latencies) > 0 {
+		own := r.Latencies
+		r.Latencies = maps.Clone(o.Latencies)
+		for bucket, n := range own {
+			r.Latencies[bucket] += n
+		}
+	}
+	return r
+}
+
+// Value returns the signal's value, or false if nothing was seen. Instances
+// merge by their mean, but memory by its maximum: one instance can run out alone.
+func (r Reading) Value(sig Signal) (value float64, ok bool) {
+	w := r.window(0)
+	return w.value(sig), w.seen()
+}

@@ -1,0 +1,132 @@
+package law
+
+import "slices"
+
+// Step is the control law: the state that follows s after in was seen over dt
+// seconds. The new state holds the decision, and in Phase and Cause its reason.
+func Step(t *Target, s State, in Sample, dt float64, pin *Pin) State {
+	s = s.clone()
+	s.Decision, s.Withheld = s.Intended(), Decision{}
+	s.Clock += dt
+	s.Daemons = max(1, in.Daemons)
+	s.Rates.Follow(&in.Counts, dt)
+	s.Ledger = s.Ledger.add(s.Clock, dt, in.Counts.Total().Admitted, s.latency(t).threshold)
+
+	wasCutting := s.cutting()
+	undone := s.observe(t, &in, dt)
+	s.release(t, dt)
+	p := s.pressure(t)
+	s.learnUsual(t, p, wasCutting, dt)
+	atFloor := s.setBudget(t, p)
+	s.share(&in)
+	if undone && !p.squeezed && !s.cutting() {
+		s.restoreScales()
+	}
+	s.rescale(t, p, &in, dt)
+	s.setPhase(t, p, atFloor)
+
+	if t.Observe {
+		s.Decision, s.Withheld = Untouched(), s.Decision
+	}
+	if pin != nil {
+		s.hold(pin)
+	}
+	return s
+}
+
+// observe gives each signal its reading, and reports whether one has undone its cut.
+func (s *State) observe(t *Target, in *Sample, dt float64) (undone bool) {
+	around := surroundings{
+		target: t, now: s.Clock, dt: dt, ledger: s.Ledger, flow: s.Rates.Total(), latest: in.Counts.Total().times(1 / dt), budget: s.Budget,
+		usual: s.Usual, noPast: s.NoPast, guessed: in.guessed, surge: in.Surge, latency: s.latency(t),
+	}
+	tracks := make(map[string]track, len(t.Signals)) // without those that a reload removed
+	for _, sig := range t.Signals {
+		tr := s.Tracks[sig.Name]
+		tested := tr.Stage == Testing
+		tr.step(sig, in.Readings[sig.Name], around)
+		undone = undone || tested && tr.Stage == Watching
+		tracks[sig.Name] = tr
+	}
+	s.Tracks = tracks
+	return undone
+}
+
+// latency returns what the latency signal says, which the others lean on because
+// it sees a queue that they may not.
+func (s *State) latency(t *Target) (l latencyState) {
+	for _, sig := range t.Signals {
+		if tr := s.Tracks[sig.Name]; sig.Kind == Latency {
+			if l.threshold = tr.judged(sig).Threshold; tr.fresh(t, sig, s.Clock) {
+				l.known, l.over, l.value = true, tr.Alarm.Overs > 0, tr.Value
+			}
+		}
+	}
+	return l
+}
+
+// pressure sums up the signals.
+type pressure struct {
+	over     bool    // some signal is confirmed over its threshold, with no excuse
+	squeezed bool    // that, or CPU or memory is over with one: per-key limits shrink
+	overFor  float64 // the longest that one has been
+	signal   string  // that one
+	excused  string  // a signal that is known, and has an excuse
+	roomy    bool    // all are known, and well under their thresholds
+	known    bool    // all are known
+}
+
+// roomyShare of its setpoint leaves a signal room enough for limits to grow past their size.
+const roomyShare = 0.9
+
+func (s *State) pressure(t *Target) pressure {
+	p := pressure{known: len(t.Signals) > 0}
+	p.roomy = p.known
+	for _, sig := range t.Signals {
+		tr := s.Tracks[sig.Name]
+		stale, fresh := tr.stale(t, sig, s.Clock), tr.fresh(t, sig, s.Clock)
+		p.known = p.known && !stale
+		p.roomy = p.roomy && !stale && !tr.excused() && tr.Value < roomyShare*tr.Rest.setpoint(sig)
+		if lasted := s.Clock - tr.Alarm.Since; tr.Alarm.Confirmed && fresh && (!p.over || lasted > p.overFor) {
+			p.over, p.overFor, p.signal = true, lasted, sig.Name
+		}
+		if tr.excused() && !stale {
+			p.excused = sig.Name
+			p.squeezed = p.squeezed || fresh && sig.Kind.isResource() && tr.Value > sig.Threshold
+		}
+	}
+	if p.squeezed {
+		p.overFor = max(p.overFor, shelter) // a trial has outlasted it
+	}
+	p.squeezed = p.squeezed || p.over
+	return p
+}
+
+// isResource reports whether the kind is something that can run out, which is
+// worth sparing even when the traffic is not to blame.
+func (k Kind) isResource() bool { return k == CPU || k == Memory }
+
+func (s *State) setPhase(t *Target, p pressure, atFloor bool) {
+	lowest := slices.Min(s.Scales[:])
+	switch {
+	case p.over && (atFloor || s.Budget == 0 && lowest <= t.MinScale):
+		s.Phase = AtFloor
+	case p.over || s.cutting() || s.Budget > 0 && s.Rates.Total().Sheds() && s.Rates.Total().Demand() > s.Budget:
+		s.Phase = Limiting
+	case p.excused != "":
+		s.Phase, s.Cause = Degraded, p.excused
+	case lowest < 1:
+		s.Phase = Recovering
+	default:
+		s.Phase = Healthy
+	}
+}
+
+// hold overrules the decision with an operator's pin.
+func (s *State) hold(pin *Pin) {
+	s.Phase, s.Scales = Pinned, [Priorities]float64{pin.Scale, pin.Scale, pin.Scale}
+	if !pin.Shed {
+		s.Budget, s.Shares = 0, [Lanes]float64{}
+		s.withdrawBids()
+	}
+}
