@@ -34,6 +34,7 @@ var (
 	small = traffic.Condition{Workers: 6, Work: 30 * time.Millisecond}
 
 	light = group{"light keys", "default", 50, 0.1}
+	paid  = group{"high priority", "paid", 20, 0.1}
 	heavy = group{name: "heavy keys", policy: "default", keys: 5}
 	crowd = group{name: "crowd", policy: "default"}
 )
@@ -42,10 +43,10 @@ var scenarios = map[string]scenario{
 	"tour":       {light, heavy, tour},
 	"heavy":      {light, heavy, overload},
 	"priority":   {group{"high priority", "paid", 20, 0.3}, group{name: "crowd", policy: "free"}, overload},
-	"surge":      {light, crowd, surges},
-	"dependency": {light, crowd, trouble(slowed(whole, 1))},
-	"endpoint":   {light, crowd, trouble(slowed(whole, 0.1))},
-	"bug":        {light, crowd, trouble(traffic.Condition{Workers: whole.Workers, Work: whole.Work, FailShare: 0.2})},
+	"surge":      {paid, crowd, surges},
+	"dependency": {paid, crowd, trouble(slowed(whole, 1))},
+	"endpoint":   {paid, crowd, trouble(slowed(whole, 0.1))},
+	"bug":        {paid, crowd, trouble(traffic.Condition{Workers: whole.Workers, Work: whole.Work, FailShare: 0.2})},
 }
 
 func slowed(c traffic.Condition, share float64) traffic.Condition {
@@ -74,7 +75,7 @@ func overload(length time.Duration) []phase {
 	}
 }
 
-// surges start from half the capacity, counting the light keys.
+// surges start from half the capacity, counting the favoured group.
 func surges(time.Duration) []phase {
 	const wave = 3 * time.Second
 	lull := func(length time.Duration) phase { return phase{calm, length, 0.4, small} }
