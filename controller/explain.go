@@ -17,7 +17,7 @@ func explain(t *Target, s *law.State) string {
 	case s.Phase == Healthy:
 		return "Nothing is being cut."
 	case s.Phase == Degraded:
-		return "Limiting was tried and does not help, so the cut was undone: " + reason(t, s) + leniency(s)
+		return "Limiting was tried and does not help, so the cut was undone: " + reason(t, s) + leniency(t, s)
 	case s.Phase == Recovering:
 		return "Limits are growing back: " + reason(t, s)
 	case s.Budget == 0 && s.Phase == AtFloor:
@@ -55,15 +55,21 @@ func wouldDo(t *Target, s *law.State) string {
 	case d.Budget == 0:
 		return "It would scale " + limits + ": " + reason(t, s)
 	}
-	return "It would admit " + admitting(s) + ", with " + limits + ": " + reason(t, s)
+	text := "It would admit " + admitting(s) + ", with " + limits + ": " + reason(t, s)
+	if sig, _, _ := cause(t, s); !sig.KeepCuts {
+		text += " It would undo that if it did not help."
+	}
+	return text
 }
 
 // leniency says what still applies while a target is degraded.
-func leniency(s *law.State) (text string) {
+func leniency(t *Target, s *law.State) (text string) {
 	if slices.Min(s.Scales[:]) < 1 {
 		text = " Per-key limits stay smaller meanwhile."
 	}
-	if s.Budget > 0 {
+	if sig, _, _ := cause(t, s); s.Budget > 0 && sig.Kind == Latency {
+		text += fmt.Sprintf(" A surge would show late, so it is let in gradually: up to %.0f a second.", s.Budget)
+	} else if s.Budget > 0 {
 		text += fmt.Sprintf(" With no latency to show an overload, at most %.0f a second are admitted.", s.Budget)
 	}
 	return text
@@ -92,7 +98,7 @@ func reason(t *Target, s *law.State) string {
 	case over:
 		side = "is %s, over"
 	case standing.Excused:
-		side = "is %s just now, but is often over"
+		side = "is %s just now, but has lately been over"
 	case s.Budget > 0 && standing.Stage == law.Holding:
 		side = "is held at %s, under"
 	}

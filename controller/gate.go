@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -104,7 +105,7 @@ func (g *Gate) Return(c *Claim) {
 	g.seen.Counts[c.lane].Admitted -= c.Cost
 	g.seen.Counts[c.lane].Limited += c.Cost
 	g.usage.add(c.Key, -c.Cost)
-	if g.pulse.At(c.beat).Admitted > 0 { // or a later beat has taken its place
+	if g.pulse.At(c.beat).Admitted > 0 { // the beat is gone if the store took longer than a pulse
 		g.pulse.Add(law.Beat{Number: c.beat, Admitted: -c.Cost})
 	}
 }
@@ -153,7 +154,7 @@ func (g *Gate) hasRoom(lane int, now time.Time) bool {
 // spend takes cost from a lane and from all after it, so that those give way
 // to a burst at once and the total stays even. Their debt is bounded.
 func (g *Gate) spend(lane int, cost float64, now time.Time) {
-	g.cost = law.Toward(g.cost, cost, costWeight)
+	g.cost = law.Toward(cmp.Or(g.cost, cost), cost, costWeight)
 	for i := lane; g.limited && i < law.Lanes; i++ {
 		b := &g.buckets[i]
 		b.settle(now, g.cost)
@@ -166,6 +167,7 @@ func (g *Gate) drain(dt float64) law.Sample {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	seen := g.seen
+	seen.Cost = g.cost
 	g.seen = law.Sample{}
 	for i := range seen.Counts {
 		// A request admitted before the last call and returned since.

@@ -68,25 +68,36 @@ func (j *journal) noteLimits(t *Target, old, s *law.State, now time.Time) {
 	}
 	_, standing, _ := cause(t, s)
 	testing := standing.Stage == law.Testing
-	// A budget brushes its floor whenever a long queue drains, and one that is
-	// held there lifts a little with each good reading.
-	brief := d.Phase == AtFloor && now.Sub(j.at) < noteEvery ||
-		j.phase == AtFloor && d.Phase == Limiting && d.Budget > 0 && d.Budget < j.budget*noteFactor && !testing
-	level := slog.LevelInfo
+	level, news := j.weigh(d, now)
 	switch {
-	case brief || j.phase == "" && d.Phase == Healthy:
-		return
-	case d.Phase != j.phase && (d.Phase == AtFloor || d.Phase == Limiting || d.Phase == Degraded):
-		level = slog.LevelWarn
-	case d.Phase != j.phase || s.Phase == Pinned && s.Scales != old.Scales || testing && !j.testing:
-	case now.Sub(j.at) < noteEvery || d.Budget == 0 || d.Budget <= j.budget*noteFactor && d.Budget >= j.budget/noteFactor:
+	case testing && !j.testing, s.Phase == Pinned && s.Scales != old.Scales:
+		level = max(level, slog.LevelInfo)
+	case !news:
 		j.testing = testing
 		return
-	case !t.Observe: // where the log is all that shows how deep a cut would go
-		level = slog.LevelDebug
+	case t.Observe: // the log is all that shows how deep a cut would go
+		level = max(level, slog.LevelInfo)
 	}
 	j.phase, j.budget, j.testing, j.at = d.Phase, d.Budget, testing, now
 	j.add(level, Change{now, s.Phase, s.Cause, explain(t, s)})
+}
+
+// weigh says whether a decision is news since the last note, and how serious.
+func (j *journal) weigh(d law.Decision, now time.Time) (level slog.Level, news bool) {
+	// A budget brushes its floor whenever a long queue drains, and one that is
+	// held there lifts a little with each good reading.
+	brief := d.Phase == AtFloor && now.Sub(j.at) < noteEvery ||
+		j.phase == AtFloor && d.Phase == Limiting && d.Budget > 0 && d.Budget < j.budget*noteFactor
+	switch {
+	case brief || j.phase == "" && d.Phase == Healthy:
+		return level, false
+	case d.Phase != j.phase && (d.Phase == AtFloor || d.Phase == Limiting || d.Phase == Degraded):
+		return slog.LevelWarn, true
+	case d.Phase != j.phase:
+		return slog.LevelInfo, true
+	}
+	moved := d.Budget > j.budget*noteFactor || d.Budget < j.budget/noteFactor
+	return slog.LevelDebug, now.Sub(j.at) >= noteEvery && d.Budget > 0 && moved
 }
 
 func (j *journal) add(level slog.Level, c Change) {

@@ -145,7 +145,9 @@ func (l *Loop) advance(ctx context.Context, t *Target, now time.Time) (due time.
 	}
 	l.stage = publishing
 	// At least half an interval on, so that no sample is too short to mean much.
-	return l.began.Add(l.skew + t.Interval*3/2).Truncate(t.Interval).Add(-l.skew)
+	boardTime := l.began.Add(l.skew)
+	wait := boardTime.Add(t.Interval * 3 / 2).Truncate(t.Interval).Sub(boardTime)
+	return l.began.Add(wait) // on the monotonic clock, which Truncate drops
 }
 
 // publish takes this daemon's sample, and reports whether the board has it.
@@ -157,6 +159,9 @@ func (l *Loop) publish(ctx context.Context, t *Target, now time.Time) bool {
 	}
 	l.mine = l.gate.drain(l.dt)
 	l.mine.Daemons, l.mine.Readings, l.mine.Surge = 1, l.read(), l.lookout.surge
+	if t.Observe {
+		l.mine.Observers = 1
+	}
 	for p := range l.mine.Usage {
 		l.mine.Usage[p] = l.mine.Usage[p].Times(1 / l.part) // as if its keys were as busy on the other daemons
 	}
@@ -218,7 +223,9 @@ func (l *Loop) decide(ctx context.Context, t *Target, now time.Time, gap time.Du
 	}
 	// Samples cover whole intervals, however late in this one the turn came.
 	dt = max(dt.Round(t.Interval), t.Interval)
-	next := law.Step(t, current, merged, dt.Seconds(), pin)
+	shared := *t // one daemon that observes must not disarm those that enforce
+	shared.Observe = t.Observe && merged.Observers == merged.Daemons
+	next := law.Step(&shared, current, merged, dt.Seconds(), pin)
 	l.adopt(t, next, next.Encode(), now)
 	_ = l.board.Store(ctx, record.Turn, l.text) // the next turn starts one step back
 	return false

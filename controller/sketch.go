@@ -2,7 +2,10 @@ package controller
 
 import "github.com/adaptived/adaptived/internal/law"
 
-const sketchWidth = 4096
+const (
+	sketchWidth = 4096
+	forgotten   = 1e-3 // a thousandth of a request
+)
 
 // A sketch estimates how much each key was admitted lately, in 32 KiB however
 // many keys there are. It is a count-min sketch: it errs only upward, and only
@@ -28,7 +31,7 @@ func (s *sketch) fade(dt float64) {
 	k := float32(1 - law.Weight(dt, law.UsageMemory))
 	for row := range s {
 		for i := range s[row] {
-			if s[row][i] *= k; s[row][i] < 1e-3 {
+			if s[row][i] *= k; s[row][i] < forgotten {
 				s[row][i] = 0 // denormal floats are slow
 			}
 		}

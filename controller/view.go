@@ -44,6 +44,7 @@ type PriorityView struct {
 type SignalView struct {
 	Value float64 // meaningless when Stale
 	Stale bool
+	Seen  bool // it has ever been read
 	// Usual is its level on an ordinary day, and Suggested a threshold to suit.
 	// Both are 0 until HasUsual.
 	Usual, Suggested float64
@@ -72,7 +73,7 @@ func (l *Loop) View() View {
 	for _, sig := range t.Signals {
 		is := s.Standing(t, sig)
 		v.Moves[Move{true, sig.Name}], v.Moves[Move{false, sig.Name}] = 0, 0
-		v.Signals = append(v.Signals, SignalView{Value: is.Value, Stale: is.Stale, Usual: is.Usual, Suggested: is.Suggested, HasUsual: is.HasUsual})
+		v.Signals = append(v.Signals, SignalView{Value: is.Value, Stale: is.Stale, Seen: is.Seen, Usual: is.Usual, Suggested: is.Suggested, HasUsual: is.HasUsual})
 	}
 	maps.Copy(v.Moves, l.journal.moves)
 	return v

@@ -60,6 +60,16 @@ func TestACutThatDoesNotHelpIsUndoneOnEveryDaemon(t *testing.T) {
 	testkit.Equal(t, "degraded", fleet[1].metric("degraded"), 0)
 }
 
+func TestOneDaemonThatObservesDoesNotDisarmTheOthers(t *testing.T) {
+	t.Parallel()
+	redis := redisAt(testkit.Redis(t).URL())
+	observer := start(t, strings.Replace(adaptive, "[targets.api]", "[targets.api]\nmode = 'observe'", 1)+redis)
+	enforcer := start(t, adaptive+redis)
+	observer.keepReporting(99)
+	awaitLimit([]daemon{enforcer}, 20)
+	testkit.Equal(t, "the observer's limit", observer.peek("default", "k").Limit, 200)
+}
+
 func TestWithKeepACutStays(t *testing.T) {
 	t.Parallel()
 	fleet, _ := slowDown(t, "latency = { threshold = '200ms', if_cuts_fail = 'keep' }")

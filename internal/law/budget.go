@@ -61,14 +61,14 @@ func (s *State) learnUsual(t *Target, p pressure, wasCutting bool, dt float64) {
 	switch cutting := s.cutting(); {
 	case cutting && !wasCutting:
 		end := s.Clock - troubleIntervals*t.Interval.Seconds() - troubleThresholds*s.latency(t).threshold
-		if end > minPast {
+		if end > minPast && end < s.Clock-p.overFor-t.Interval.Seconds() { // under a pin, a signal may have been over for long
 			s.Usual = max(s.Usual, s.Ledger.rate(max(0, end-recentSpan), end))
 		}
 		if s.NoPast = s.Usual < trickle || end <= minPast; s.NoPast {
 			s.Usual = guessedShare * admitted
 		}
 		s.noteRelapse()
-	case !cutting && !p.over && !s.Rates.Total().Sheds():
+	case !cutting && p.calm && !s.Rates.Total().Sheds():
 		s.Usual, s.NoPast = Toward(s.Usual, admitted, Weight(dt, usualMemory)), false
 	}
 }

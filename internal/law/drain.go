@@ -47,7 +47,7 @@ func (tr *track) endDrain(o *observation) {
 	tr.Drain.Peak = max(d.Peak, o.value)
 	tr.Models.Queue.resume(d.Finished / d.Span)
 	switch {
-	case o.now-o.since-o.typical < tr.Since && !(tr.Rest.clear(o) && o.now > tr.Since):
+	case o.now-o.since-o.typical < tr.Since && !(tr.Rest.clear(o) && o.now > tr.Since): // the surge is still coming out
 	case tr.Drain.Peak < tr.Rest.setpoint(o.sig): // there never was a queue
 		tr.Models.Queue.Tally.DoubtUntil = o.now + doubtFor
 		tr.enter(Watching, o.now)

@@ -14,6 +14,7 @@ type excuse struct {
 	Threshold  float64 `json:"threshold"` // as configured at the time; 0 without an excuse
 
 	Lately  window  `json:"lately,omitzero"`   // readings that are still too few to lower the level
+	Under   window  `json:"under,omitzero"`    // readings toward a long look at whether the signal is still over
 	Odds    float64 `json:"odds,omitempty"`    // the log of the odds that the cause persists, at most 0
 	Held    float64 `json:"held,omitempty"`    // time spent shedding since the last trial, in trials' lengths
 	Ceiling float64 `json:"ceiling,omitempty"` // a budget for as long as the cause would hide an overload
@@ -25,6 +26,9 @@ const (
 	// excuseOdds end an excuse. They are long, as the question is asked all day, and
 	// a false end costs a new trial.
 	excuseOdds = 10
+	// A signal just under its threshold takes underWindows to be believed, and enough
+	// requests for underBad of them to be allowed to be bad.
+	underWindows, underBad = 40, 50
 	// runaway is how far slow requests may rise, as a share of their level, before
 	// they are taken to have a queue of their own.
 	runaway = 1
@@ -33,8 +37,9 @@ const (
 	// A level falls by fallWeight toward a lower window, as one in a thousand is that
 	// low by chance, and only while the traffic is at least steadyShare steady.
 	fallWeight, steadyShare = 0.5, 0.7
-	// beliedShare of a reading, in half the time, shows that a dependency has recovered.
-	beliedShare = 0.25
+	// A dependency has recovered when beliedShare of a reading takes less than
+	// beliedLevel of the excused latency.
+	beliedShare, beliedLevel = 0.25, 0.5
 	// levelRequests place a median to within a fifth of the requests.
 	levelRequests = 60
 	// memoryHeadroom is the part of the free memory that an overload may take.
@@ -52,8 +57,8 @@ const (
 
 func (tr *track) excused() bool { return tr.Excuse.Threshold > 0 }
 
-// excuse takes the signal to rest where a trial left it. Seen has more readings
-// than rested, but some may be from a queue.
+// excuse takes the signal to rest where a trial left it. The window rested is
+// the trial's last look. The window seen adds the plateau, which may hold a queue.
 func (tr *track) excuse(o *observation, seen, rested window) {
 	sig := o.configured
 	tr.Excuse = excuse{}
@@ -62,12 +67,15 @@ func (tr *track) excuse(o *observation, seen, rested window) {
 		e := excuse{Seen: seen, Threshold: sig.Threshold}
 		if len(seen.Latencies) > 0 { // the middle of the fast requests or the slow, whichever are more
 			slow := seen.count(sig.Threshold).share()
-			if e.Percentile = 50 * (1 - slow); slow > 0.5 {
+			if e.Percentile = 50 * (1 - slow); slow > majority {
 				e.Percentile = 100 - 50*slow
 			}
 		}
-		if e.Level = e.atMost(sig, rested); sig.Kind == Errors {
+		switch e.Level = e.atMost(sig, rested); {
+		case sig.Kind == Errors:
 			e.Level = max(e.Level, min(seen.value(sig), hopeless))
+		case sig.Kind == Latency && seen.tailOnly(o): // however few the trial saw
+			e.Level = min(e.Level, o.quick())
 		}
 		tr.Excuse = e
 		level = rested.value(tr.judged(sig))
@@ -136,12 +144,13 @@ func (e *excuse) guard(o *observation, throughput, costEach float64) {
 	case o.sig.Kind == CPU:
 		e.Ceiling = max(e.Ceiling, Toward(e.Ceiling, undoMargin*o.flow.Admitted, Weight(o.since, ceilingMemory)))
 	case o.sig.Kind == Latency && e.Level > e.Threshold:
-		chance := minSurge * costEach / o.dt
-		if e.Ceiling > 0 {
-			chance = 0
-		}
-		if e.Ceiling = slowStart * max(throughput, o.usual); max(o.flow.Demand(), o.latest.Demand()) < e.Ceiling+chance {
+		ceiling, demand := slowStart*max(throughput, o.usual), max(o.flow.Demand(), o.latest.Demand())
+		chance := minSurge * costEach / o.dt // a bunch of requests at a low rate
+		switch {
+		case demand < ceiling:
 			e.Ceiling = 0
+		case e.Ceiling > 0 || demand > ceiling+chance:
+			e.Ceiling = ceiling
 		}
 	default:
 		e.Ceiling = 0
@@ -169,7 +178,7 @@ func (e *excuse) belied(o *observation) bool {
 	if len(o.reading.Latencies) == 0 || e.Level < e.Threshold || o.steadiness(e.Level) < steadyShare {
 		return false
 	}
-	was, is := e.Seen.count(e.Level/2).share(), o.reading.count(e.Level/2)
+	was, is := e.Seen.count(beliedLevel*e.Level).share(), o.reading.count(beliedLevel*e.Level)
 	missing := was*is.all - is.bad
 	return missing >= max(minExcess, beliedShare*is.all+confidence*math.Sqrt(was*(1-was)*is.all))
 }
@@ -186,6 +195,21 @@ func (e *excuse) lower(w window, o *observation) {
 	e.Level, e.Lately = min(e.Level, Toward(e.Level, e.atMost(sig, e.Lately), fallWeight)), window{}
 }
 
+// stayedUnder takes in a window, and reports whether the signal has long been under
+// its threshold, however narrowly.
+func (e *excuse) stayedUnder(w window, o *observation) bool {
+	sig := o.configured
+	if e.Under = e.Under.join(w); sig.Kind.isResource() && w.value(sig) > sig.Threshold {
+		e.Under = window{} // shrunken limits may be what keeps it down in between
+	}
+	if e.Under.Span < underWindows*o.windowLength() || w.Requests > 0 && e.Under.count(0).all*sig.allowance() < underBad {
+		return false
+	}
+	under := e.Under.value(sig) <= sig.Threshold
+	e.Under = window{}
+	return under
+}
+
 // reviewExcuse ends or narrows an excuse as its cause goes.
 func (tr *track) reviewExcuse(w window, o *observation) {
 	e, sig := &tr.Excuse, o.configured
@@ -197,7 +221,7 @@ func (tr *track) reviewExcuse(w window, o *observation) {
 	// A queue that only the slow requests wait in does not show in the watched ones.
 	ownQueue := sig.Kind == Latency && tr.Stage == Watching && tr.Rest.clear(o) && e.Level < sig.Threshold &&
 		compare(sig, e.Seen, w, runaway) == rose && w.count(sig.Threshold).bad >= minExcess
-	if e.Odds = min(0, e.Odds+persistence(o, e.Seen, bar, w)); e.Odds <= -excuseOdds || ownQueue {
+	if e.Odds = min(0, e.Odds+persistence(o, e.Seen, bar, w)); e.Odds <= -excuseOdds || ownQueue || e.stayedUnder(w, o) {
 		tr.endExcuse(o)
 	}
 }

@@ -7,6 +7,7 @@ type surroundings struct {
 	ledger  ledger
 	flow    Flow    // the rates of all lanes
 	latest  Flow    // the same, of the last interval alone
+	cost    float64 // of a typical request
 	budget  float64 // in force until now
 	usual   float64
 	noPast  bool
@@ -56,3 +57,7 @@ func (o *observation) steadiness(latency float64) float64 {
 	}
 	return least / now
 }
+
+// queueElsewhere reports whether the latency, being another signal, shows a queue.
+// No trial of this one can be trusted meanwhile.
+func (o *observation) queueElsewhere() bool { return o.sig.Kind != Latency && o.latency.over }

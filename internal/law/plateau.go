@@ -34,7 +34,7 @@ const (
 func (p *plateau) extend(w window, o *observation, rest, latest float64) {
 	if p.Windows == 0 || p.Windows >= maxWindows || p.endedBy(w, o) {
 		kept := 0.0
-		if o.sig.Kind == Latency && p.tailOnly(o) && w.tailOnly(o) { // no shared queue has said that it was too much
+		if o.sig.Kind == Latency && p.tailOnly(o) && w.tailOnly(o) { // most requests were fast at that rate, and still are
 			kept = p.Throughput
 		}
 		*p = plateau{Throughput: max(latest, kept)}
@@ -76,11 +76,11 @@ func (p *plateau) suspect(o *observation, cutFor float64, proven bool) bool {
 	switch {
 	case tailOnly && p.Overs >= minOvers && p.Span > cutFor+o.windowLength():
 		return true // it was there before the cut, and is no queue that the cut is draining
-	case p.Windows < 2 || min(p.Span, cutFor) < p.typical(o.sig)+o.windowLength():
+	case p.Windows <= 1 || min(p.Span, cutFor) < p.typical(o.sig)+o.windowLength():
 		return false // a queue may take its own latency to show a cut
 	case o.sig.Kind == CPU: // a neighbour can leave so little that holding the threshold is an outage
 		return over || !proven && o.budget < slackShare*o.usual
-	case !over || p.Overs == 0 || p.Overs < minOvers && !(tailOnly && o.sig.Kind == Latency):
+	case !over || p.Overs == 0 || p.Overs < minOvers && (!tailOnly || o.sig.Kind != Latency):
 		return false // the top of a peak is flat too
 	case o.budget <= floor(o.target, o.usual):
 		return true

@@ -46,7 +46,7 @@ func (s *State) Encode() string {
 			Done:   m.Queue.Done, Level: m.CPU.Level + m.Stock.Level, Speed: m.Stock.Speed, HalvedAt: m.CPU.HalvedAt,
 		}
 	}
-	text, _ := json.Marshal(r) // fails only on NaN, and then readers start afresh
+	text, _ := json.Marshal(r) // fails only on NaN, and then each daemon keeps its own state
 	return string(text)
 }
 
@@ -81,7 +81,7 @@ func (f format1Track) over(tr track, kind Kind) track {
 	switch {
 	case f.Bid == 0:
 		tr.enter(Watching, f.SeenAt)
-	case tr.Stage == Watching && tr.excused() || tr.Stage == Testing:
+	case tr.Stage == Watching && tr.excused() || tr.Stage == Testing: // format 1 bids in ignorance of both
 	default:
 		tr.enter(Holding, f.SeenAt)
 		tr.Bid = f.Bid

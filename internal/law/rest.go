@@ -64,7 +64,7 @@ func (r *rest) follow(o *observation, m model, stage Stage, a *alarm) {
 	if r.Stuck += o.since; o.value < r.setpoint(o.sig) || a.Overs > 0 || stage != Holding {
 		r.Stuck, r.StuckFrom = 0, m.throughput()
 	}
-	expected := max(o.usual, guessedShare*o.flow.Offered())
+	expected := clamp(guessedShare*o.flow.Offered(), o.usual, undoMargin*o.usual)
 	if r.Starved += o.since; stage != Holding || a.Confirmed || m.throughput() > starvedShare*expected {
 		r.Starved = 0
 	}

@@ -41,7 +41,7 @@ func (s *State) rescale(t *Target, pr pressure, in *Sample, dt float64) {
 			scale *= math.Pow(pressureDecay, dt)
 		case s.Budget > 0 && f.Demand() > crowded*share && latest.Demand() > share:
 			scale = clamp(s.fit(p, in), scale*math.Pow(fitDecay, dt), max(scale, min(1, scale*math.Pow(regrowth, dt))))
-		case pr.squeezed:
+		case pr.squeezed: // sheltered
 		case scale < 1:
 			scale = min(1, scale*growth(latest, share, dt))
 		case s.Budget > 0 && latest.Limited > 0 && in.Counts.Total().Shed == 0:

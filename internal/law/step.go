@@ -37,7 +37,7 @@ func Step(t *Target, s State, in Sample, dt float64, pin *Pin) State {
 // observe gives each signal its reading, and reports whether one has undone its cut.
 func (s *State) observe(t *Target, in *Sample, dt float64) (undone bool) {
 	around := surroundings{
-		target: t, now: s.Clock, dt: dt, ledger: s.Ledger, flow: s.Rates.Total(), latest: in.Counts.Total().times(1 / dt), budget: s.Budget,
+		target: t, now: s.Clock, dt: dt, ledger: s.Ledger, flow: s.Rates.Total(), latest: in.Counts.Total().times(1 / dt), cost: max(in.Cost, 1), budget: s.Budget,
 		usual: s.Usual, noPast: s.NoPast, guessed: in.guessed, surge: in.Surge, latency: s.latency(t),
 	}
 	tracks := make(map[string]track, len(t.Signals)) // without those that a reload removed
@@ -68,6 +68,7 @@ func (s *State) latency(t *Target) (l latencyState) {
 // pressure sums up the signals.
 type pressure struct {
 	over     bool    // some signal is confirmed over its threshold, with no excuse
+	calm     bool    // no signal is over, even unconfirmed
 	squeezed bool    // that, or CPU or memory is over with one: per-key limits shrink
 	overFor  float64 // the longest that one has been
 	signal   string  // that one
@@ -80,12 +81,12 @@ type pressure struct {
 const roomyShare = 0.9
 
 func (s *State) pressure(t *Target) pressure {
-	p := pressure{known: len(t.Signals) > 0}
+	p := pressure{known: len(t.Signals) > 0, calm: true}
 	p.roomy = p.known
 	for _, sig := range t.Signals {
 		tr := s.Tracks[sig.Name]
 		stale, fresh := tr.stale(t, sig, s.Clock), tr.fresh(t, sig, s.Clock)
-		p.known = p.known && !stale
+		p.known, p.calm = p.known && !stale, p.calm && (tr.Alarm.Overs == 0 || !fresh)
 		p.roomy = p.roomy && !stale && !tr.excused() && tr.Value < roomyShare*tr.Rest.setpoint(sig)
 		if lasted := s.Clock - tr.Alarm.Since; tr.Alarm.Confirmed && fresh && (!p.over || lasted > p.overFor) {
 			p.over, p.overFor, p.signal = true, lasted, sig.Name
@@ -96,7 +97,7 @@ func (s *State) pressure(t *Target) pressure {
 		}
 	}
 	if p.squeezed {
-		p.overFor = max(p.overFor, shelter) // a trial has outlasted it
+		p.overFor = max(p.overFor, shelter) // the trial took longer than any priority is sheltered
 	}
 	p.squeezed = p.squeezed || p.over
 	return p

@@ -17,6 +17,8 @@ const (
 	// A stock is taken to cross its band in no more than slowest horizons, which is
 	// also how long its speed is remembered, and no less than fastest.
 	slowest, fastest = 40, 0.25
+	// A custom stock is in real trouble at troubleTimes its threshold.
+	troubleTimes = 2
 	// minMemoryBand keeps a threshold near 100% from making every wobble look large.
 	minMemoryBand = 0.1
 )
@@ -26,7 +28,7 @@ func band(sig Signal, setpoint float64) float64 {
 	if sig.Kind == Memory {
 		return max(1-setpoint, minMemoryBand)
 	}
-	return 2*sig.Threshold - setpoint
+	return troubleTimes*sig.Threshold - setpoint
 }
 
 func (*stock) horizon(o *observation) float64 { return stockDelays * o.delay() }

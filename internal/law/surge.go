@@ -39,6 +39,9 @@ const (
 	// Requests are queueing when lateShare of them, and at least minLate, are late.
 	// At rest about a twentieth are.
 	lateRequests, minLate = 0.25, 3
+	// In a queue that grows from nothing, the newest wait is newestWait times the mean.
+	// That wait must account for the explained share of the overdue work.
+	newestWait, explained = 2, 0.5
 	// restMargin keeps a service that always takes the same time from being late.
 	restMargin = 1.05
 	// maxGapIntervals is how sparse reports may be, and still fit a pulse twice.
@@ -130,9 +133,9 @@ func (o Outlook) Measure(p *Pulse, now int64) (s Surge, believed bool) {
 	// Work that should have finished has not. A lost report looks like that too.
 	due := last - lag
 	overdue := p.sum(first-lag, due).Admitted-finished >= tooMuch
-	// What did finish has waited, long enough for much of that to arrive behind it.
-	// So has it after a pause.
-	waited := int64(math.Ceil(2 * latest.Waited / max(latest.Late, 1) / o.beat))
-	waiting := o.queueing(latest) && p.sum(max(due-waited, now-Beats), due).Admitted >= tooMuch/2
+	// What did finish had to wait, and much of that work arrived meanwhile. A pause
+	// makes requests wait too.
+	waited := int64(math.Ceil(newestWait * latest.Waited / max(latest.Late, 1) / o.beat))
+	waiting := o.queueing(latest) && p.sum(max(due-waited, now-Beats), due).Admitted >= explained*tooMuch
 	return s, arriving && overdue && waiting
 }

@@ -11,6 +11,9 @@ import "math"
 //	   ▲   ▲────────── nothing is held back ──────────┘ │  ▲
 //	   │                                   it stays put ▼  │ it fell, or the
 //	   └────────────── it stayed: excused ─────────── Testing  load is too great
+//
+// An excused signal goes through the same stages, against a higher threshold, and
+// returns to Testing now and then for as long as it causes shedding.
 type Stage string
 
 // The stages.
@@ -131,12 +134,15 @@ func (tr *track) read(o *observation) {
 	if tr.Stage == Watching || o.target.Observe {
 		tr.Norm.follow(o)
 	}
+	if tr.Trial.FreshOnly {
+		o.reading = o.reading.upTo(o.now - tr.Since)
+	}
 	tr.Window = tr.Window.join(o.reading)
 
 	switch tr.Stage {
 	case Watching:
-		// Limits shrink without a bid too. That is only right for a resource: other
-		// signals need a bid, however idle, to come to a trial.
+		// Without traffic, CPU and memory only shrink the limits. Other signals bid even
+		// then, as only a bid leads to the trial that would give the limits back.
 		over := tr.Alarm.Confirmed || !tr.excused() && tr.Plateau.evident(o)
 		if over && (o.flow.Offered() >= trickle || !o.sig.Kind.isResource()) {
 			tr.enter(Holding, o.now)
@@ -153,16 +159,18 @@ func (tr *track) read(o *observation) {
 	tr.review(o)
 }
 
-// slackShare of a bid, or less, is in use when something else is holding the traffic down.
-const slackShare = 0.9
+// slackShare of a bid, or less, is in use when something else is holding the traffic
+// down. One interval alone, which is noisier, must be down to lullShare.
+const slackShare, lullShare = 0.9, 0.7
 
 // hold takes the model's bid. But a lull says nothing about capacity, and nor does
-// another signal's cut, so those leave the bid and the throughput as they were.
+// another signal's cut, so those leave the bid as it was.
 func (tr *track) hold(o *observation, bid, throughput float64) {
-	if o.value < tr.Rest.setpoint(o.sig) && min(o.flow.Demand(), o.latest.Demand(), o.budget) < slackShare*tr.Bid {
+	lull := o.latest.Demand() < lullShare*tr.Bid
+	if o.value < tr.Rest.setpoint(o.sig) && (lull || min(o.flow.Demand(), o.budget) < slackShare*tr.Bid) {
 		bid = max(bid, tr.Bid)
-		if m := tr.Models.of(o.sig.Kind); o.sig.Kind == Latency {
-			m.resume(max(throughput, m.throughput()))
+		if lull && o.sig.Kind == Latency { // so that the next wave is met at the full capacity
+			tr.Models.Queue.resume(max(throughput, tr.Models.Queue.Anchor))
 		}
 	}
 	tr.Bid = bid
@@ -199,11 +207,21 @@ func (tr *track) review(o *observation) {
 // throughput returns the throughput behind a window that has just ended. The queue
 // model knows it best, but a latency that jumps for another reason misleads it.
 func (tr *track) throughput(w window, o *observation) float64 {
-	if o.sig.Kind == Latency && (tr.excused() || tr.Rest.Held && !w.tailOnly(o)) {
+	switch tally := &tr.Models.Queue.Tally; {
+	case o.sig.Kind != Latency || w.Requests == 0:
+		return w.admitted(o)
+	case tr.excused() || tr.Rest.Held && !w.tailOnly(o):
 		return tr.Models.Queue.Anchor
+	case tally.known():
+		return min(w.admitted(o), countSlack*tally.costEach()*w.Requests/w.Span)
 	}
-	return w.admitted(o)
+	return min(w.admitted(o), countSlack*o.cost*w.Requests/w.Span)
 }
+
+// countSlack is how far a count of the requests that finished may fall short. Beyond
+// it, the rest are taken to be stuck inside: a server that starves some requests
+// answers the others in a steady time.
+const countSlack = 1.5
 
 const (
 	// maxGap is the longest that a signal is expected to stay silent, in seconds.

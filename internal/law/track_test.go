@@ -89,3 +89,51 @@ func TestTheUsualLevelHardlyMovesInAnIncident(t *testing.T) {
 	testkit.Equal(t, "without errors", suggest(Errors, 0), 0.05)
 	testkit.Equal(t, "for an empty queue", suggest(Custom, 0), 0)
 }
+
+func TestAPinnedFloodDoesNotBecomeUsual(t *testing.T) {
+	api := target(latency)
+	s := serve(api, NewState(), 0.03, 120)
+	flood := serving(s, 3)
+	flood.Counts[HeavyLane(Normal)].Admitted *= 40
+	for range 80 {
+		s = Step(api, s, flood, tick, &Pin{Scale: 1})
+	}
+	testkit.Between(t, "usual", Step(api, s, flood, tick, nil).Usual, 90, 200)
+}
+
+func TestNoTrialOutlastsALatencyThatStaysOver(t *testing.T) {
+	kept := latency
+	kept.KeepCuts = true
+	api := target(cpuSignal, kept)
+	s := serve(api, NewState(), 0.03, 120)
+	for i := range 240 {
+		seconds := 0.5
+		if i < 10 { // until the CPU's trial has begun
+			seconds = 0.03
+		}
+		in := serving(s, seconds)
+		in.Merge(reading(cpuSignal, 1))
+		s = Step(api, s, in, tick, nil)
+		if i == 10 {
+			testkit.Equal(t, "stage at first", s.Tracks["cpu"].Stage, Testing)
+		}
+	}
+	testkit.Equal(t, "stage", s.Tracks["cpu"].Stage, Holding)
+	testkit.Between(t, "budget", s.Budget, 9, 11)
+}
+
+func TestAnExcuseEndsJustUnderTheThresholdToo(t *testing.T) {
+	memory := Signal{Name: "memory", Kind: Memory, Threshold: 0.9}
+	api, s := target(memory), NewState()
+	for _, step := range []struct {
+		used float64
+		want Phase
+	}{{0.87, Healthy}, {0.92, Degraded}, {0.87, Healthy}} {
+		for range 240 {
+			in := serving(s, 0)
+			in.Merge(reading(memory, step.used))
+			s = Step(api, s, in, tick, nil)
+		}
+		testkit.Equal(t, fmt.Sprint("a minute at ", step.used), s.Phase, step.want)
+	}
+}

@@ -85,11 +85,13 @@ func (u Usage) Times(k float64) Usage { return Usage{u.Rate * k, u.Scale * k} }
 
 // A Sample is one interval as one daemon saw it, or as all of them did.
 type Sample struct {
-	Daemons int               `json:"daemons"`
-	Counts  Flows             `json:"counts"`
-	Usage   [Priorities]Usage `json:"usage"`
+	Daemons   int               `json:"daemons"`
+	Observers int               `json:"observers,omitempty"` // of those, how many only observe the target
+	Counts    Flows             `json:"counts"`
+	Usage     [Priorities]Usage `json:"usage"`
 	// Need sums, over the cost offered, the least scale at which that cost fits.
 	Need     [Priorities]float64 `json:"need"`
+	Cost     float64             `json:"cost,omitempty"` // of a typical request
 	Readings map[string]Reading  `json:"readings,omitempty"`
 	Surge    Surge               `json:"surge,omitzero"` // if one was seen since the last step
 
@@ -98,7 +100,8 @@ type Sample struct {
 
 // Merge adds another daemon's sample.
 func (s *Sample) Merge(o Sample) {
-	s.Daemons += o.Daemons
+	s.Daemons, s.Observers = s.Daemons+o.Daemons, s.Observers+o.Observers
+	s.Cost = max(s.Cost, o.Cost)
 	for i := range s.Counts {
 		s.Counts[i] = s.Counts[i].plus(o.Counts[i])
 	}

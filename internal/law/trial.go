@@ -8,9 +8,11 @@ package law
 // meanwhile, the signal rises first, and the trial starts again, deeper.
 type trial struct {
 	Before     window  `json:"before"`
-	Throughput float64 `json:"throughput"` // to go back to
-	Wait       float64 `json:"wait"`       // the time left until any queue is empty
-	Odds       float64 `json:"odds"`       // the log of the odds that the trouble persists
+	Throughput float64 `json:"throughput"`           // to go back to
+	Wait       float64 `json:"wait"`                 // the time left until any queue is empty
+	FreshOnly  bool    `json:"fresh_only,omitempty"` // only requests admitted since it began count
+	Rounds     int     `json:"rounds"`
+	Odds       float64 `json:"odds"` // the log of the odds that the trouble persists
 }
 
 const (
@@ -23,6 +25,9 @@ const (
 	minTrialShare = 0.01
 	// trialOdds decide either way: about fifty to one.
 	trialOdds = 4
+	// At a low rate those take long. So after hastyLooks windows, hastyOdds will do to
+	// go back to holding: if that is wrong, there is another trial.
+	hastyLooks, hastyOdds = 5, 1
 	// trialTolerance allows for a dependency that wanders. A queue would have vanished.
 	trialTolerance = 0.4
 	// drainLatencies is how long a queue lasts at that depth, in its own latencies.
@@ -32,6 +37,11 @@ const (
 	// longDrain is the wait where a long backlog may be hidden, and the most that
 	// is allowed for one.
 	longDrain = 30
+	// maxRounds is how often a trial may start before it gives up: the signal keeps moving.
+	maxRounds = 4
+	// Where only a few requests are slow, the wait is at most this many seconds or
+	// thresholds. Cutting all the others for longer would be the greater harm.
+	maxTailWait, maxTailThresholds = 3, 12
 	// minLook requests are needed to say where the signal rests.
 	minLook = 8
 	// maxLooks is how many windows' time a trial may look before it gives up.
@@ -46,7 +56,7 @@ const (
 
 func (tr *track) beginTrial(o *observation, before window, throughput float64) {
 	failed := before.failedShare(o.configured)
-	if failed >= hopeless {
+	if failed >= hopeless || o.queueElsewhere() {
 		return
 	}
 	rate := trialDepth * throughput * (1 - failed)
@@ -78,7 +88,12 @@ func (tr *track) round(o *observation, before window, rate float64) {
 	if o.sig.Kind == Latency {
 		slow, _ := before.level(o.configured, before.bar(o.configured))
 		wait = drainLatencies * slow.value
+		if most := max(maxTailWait, maxTailThresholds*o.configured.Threshold); before.tailOnly(o) {
+			// Requests that a server starves are slow long after a cut has cleared its queue.
+			tr.Trial.FreshOnly, wait = wait <= most || tr.Trial.FreshOnly, min(wait, most)
+		}
 	}
+	tr.Trial.Rounds++
 	tr.Trial.Before, tr.Trial.Wait, tr.Trial.Odds = before, max(wait, tr.surplusDrain(o))+o.delay(), 0
 }
 
@@ -96,18 +111,19 @@ func (tr *track) surplusDrain(o *observation) float64 {
 // test takes in a reading of the trial.
 func (tr *track) test(o *observation) {
 	t, w, sig := &tr.Trial, tr.Window, o.configured
-	if sig.Kind != Latency && o.latency.over {
-		t.Wait = max(t.Wait, unknownDrain) // there is a queue still
+	if o.queueElsewhere() {
+		t.Wait = max(t.Wait, unknownDrain)
 	}
 	trend := compare(sig, t.Before, w, trialTolerance)
-	t.Odds += persistence(o, t.Before, t.Before.bar(sig), o.reading)
 	switch {
-	case t.Odds <= -trialOdds: // the cut has helped
+	case t.weigh(o, w, o.now-tr.Since):
 		if tr.excused() {
 			tr.endExcuse(o)
 		}
 		tr.resume(o, t.Throughput)
 		tr.Rest.Proven = true
+	case t.Rounds > maxRounds || o.queueElsewhere() && o.now-tr.Since > longDrain:
+		tr.resume(o, tr.Bid)
 	case trend == rose && w.full(o) && !t.Before.tailOnly(o): // the capacity may be below the trial's rate
 		tr.round(o, w, trialDepth*tr.Bid)
 	case t.Wait > 0: // what is bad now may be from before the cut
@@ -115,10 +131,10 @@ func (tr *track) test(o *observation) {
 		if t.Wait <= 0 || w.full(o) {
 			tr.Window = window{}
 		}
-	case !w.full(o):
+	case !w.full(o): // too soon to look
 	case w.Span > maxLooks*o.windowLength():
 		tr.resume(o, tr.Bid)
-	case t.Odds < trialOdds || w.Requests > 0 && w.count(0).all < minLook:
+	case t.Odds < trialOdds || w.Requests > 0 && w.count(0).all < minLook: // too few requests to say
 	case w.failedShare(sig) >= hopeless:
 		tr.resume(o, tr.Bid)
 	case trend != flat: // part of it is a queue, which may not be empty yet
@@ -126,6 +142,19 @@ func (tr *track) test(o *observation) {
 	default:
 		tr.undo(o, w)
 	}
+}
+
+// weigh adds a reading to the odds, and reports whether the cut has helped.
+func (t *trial) weigh(o *observation, w window, lasted float64) (helped bool) {
+	bar, looked := t.Before.bar(o.configured), w.Span
+	if t.FreshOnly { // no fresh request can have shown itself slow any sooner
+		slow, _ := t.Before.level(o.configured, bar)
+		looked = lasted - slow.value
+	}
+	if o.reading.seen() && looked > 0 {
+		t.Odds += persistence(o, t.Before, bar, o.reading)
+	}
+	return t.Odds <= -trialOdds || t.Odds <= -hastyOdds && looked > hastyLooks*o.windowLength()
 }
 
 // resume goes back to holding the signal, from a throughput that the trial has hidden.
@@ -141,7 +170,7 @@ func (tr *track) resume(o *observation, throughput float64) {
 // undo ends a trial that has shown the cuts to be useless.
 func (tr *track) undo(o *observation, rested window) {
 	known := max(tr.Trial.Throughput, o.usual)
-	if o.noPast && !tr.excused() { // the traffic may well be usual, and the excuse will tell
+	if o.noPast && !tr.excused() { // the traffic may well be usual; if not, the excused signal will rise
 		known = max(known, o.flow.Demand())
 	}
 	tr.excuse(o, tr.Trial.Before.join(rested), rested)

@@ -73,7 +73,7 @@ func (w window) count(mark float64) count {
 	if len(w.Latencies) == 0 {
 		return count{min(w.Sum, w.Requests), w.Requests}
 	}
-	observed := w.Requests - w.Unsampled
+	observed := max(w.Requests-w.Unsampled, 1)
 	return count{min(w.Latencies.above(mark)/w.Requests, 1) * observed, observed}
 }
 
@@ -115,12 +115,31 @@ func (w window) typical(sig Signal) float64 {
 	return w.value(Signal{Kind: Latency, Percentile: 50})
 }
 
+const majority = 0.5
+
 // quickShare of the threshold is a latency that shows no queue, even if the signal's rest is unknown.
 const quickShare = 0.25
 
+// quick is the latency up to which a request shows no queue.
+func (o *observation) quick() float64 { return max(o.rest, quickShare*o.sig.Threshold) }
+
 // tailOnly reports whether most requests are fine, so that they share no queue with the bad ones.
 func (w window) tailOnly(o *observation) bool {
-	return w.Requests > 0 && w.count(max(o.rest, quickShare*o.sig.Threshold)).share() < 0.5
+	return w.Requests > 0 && w.count(o.quick()).share() < majority
+}
+
+// upTo returns the window without the requests that took longer than limit.
+func (w window) upTo(limit float64) window {
+	if len(w.Latencies) == 0 {
+		return w
+	}
+	kept := 1 - w.Latencies.above(limit)/w.Requests
+	w.Latencies = slices.DeleteFunc(slices.Clone(w.Latencies), func(bucket [2]float64) bool { return middle(bucket) > limit })
+	if len(w.Latencies) == 0 {
+		return window{Span: w.Span}
+	}
+	w.Requests, w.Unsampled, w.Failed = kept*w.Requests, kept*w.Unsampled, kept*w.Failed
+	return w
 }
 
 // admitted returns the rate at which the requests of a window that has just ended were admitted.

@@ -113,6 +113,13 @@ func TestACutIsUndoneAtOtherTimeScales(t *testing.T) {
 	}
 }
 
+func TestAVerySlowEndpointDoesNotProlongTheTrial(t *testing.T) {
+	t.Parallel()
+	slow := Phase{Length: 90 * second, Load: ordinaryLoad, Capacity: 1, Wait: 30 * second, WaitShare: 0.1}
+	s := scenario(t, latency("250ms"), reporting(9), crowd, phases(slow))
+	atLeast(t, "admitted", worst(t, s, func(r Result) float64 { return admitted(r.Phases[0]) }), 0.85)
+}
+
 func TestCapacityThatFallsInAnOverloadIsNotExcused(t *testing.T) {
 	for _, left := range []float64{1. / 3, 0.1} {
 		for _, after := range []time.Duration{300 * ms, 2 * second, 15 * second} {
