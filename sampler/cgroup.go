@@ -20,51 +20,61 @@ func cgroupGauge(spec Spec, root string) gauge {
 	if spec.Kind == controller.Memory {
 		return func(ctx context.Context) (float64, error) { return cgroupMemory(ctx, mounts) }
 	}
-	var meter busyMeter
-	var capacity float64 // core-seconds on offer so far
-	last := time.Now()
+	var meter quotaMeter
 	return func(ctx context.Context) (float64, error) {
-		used, cores, err := cgroupCPU(ctx, mounts)
+		count, err := cgroupCPU(ctx, mounts)
 		if err != nil {
 			return 0, err
 		}
-		now := time.Now()
-		capacity, last = capacity+cores*now.Sub(last).Seconds(), now
-		return meter.share(used, capacity)
+		return meter.share(time.Now(), count)
 	}
 }
 
-// cgroupCPU returns the core-seconds used so far, and the cores allowed.
-func cgroupCPU(ctx context.Context, mounts *cgroupMounts) (used, cores float64, err error) {
+func cgroupCPU(ctx context.Context, mounts *cgroupMounts) (c cpuCount, err error) {
 	acct, err := mounts.find("cpuacct")
 	if err != nil {
-		return 0, 0, err
+		return c, err
 	}
 	if acct.v2 {
-		used, err = statField(acct.dir, "cpu.stat", "usage_usec")
-		used /= 1e6
+		c.used, err = statField(acct.dir, "cpu.stat", "usage_usec")
+		c.used /= 1e6
 	} else {
-		used, err = number(acct.dir, "cpuacct.usage", 0)
-		used /= 1e9
+		c.used, err = number(acct.dir, "cpuacct.usage", 0)
+		c.used /= 1e9
 	}
 	if err != nil {
-		return 0, 0, err
+		return c, err
 	}
-	if cores, err = hostCores(ctx); err != nil {
-		return 0, 0, err
-	}
-	if quotas, err := mounts.find("cpu"); err == nil {
-		cores = min(cores, quotas.strictest(func(dir string) float64 {
-			if quotas.v2 {
-				return limit(dir, "cpu.max", 0) / limit(dir, "cpu.max", 1)
-			}
-			return limit(dir, "cpu.cfs_quota_us", 0) / limit(dir, "cpu.cfs_period_us", 0)
-		}))
+	if c.cores, err = hostCores(ctx); err != nil {
+		return c, err
 	}
 	if sets, err := mounts.find("cpuset"); err == nil {
-		cores = min(cores, pinnedCores(sets))
+		c.cores = min(c.cores, pinnedCores(sets))
 	}
-	return used, cores, nil
+	if quotas, err := mounts.find("cpu"); err == nil {
+		c.readQuota(quotas)
+	}
+	return c, nil
+}
+
+func (c *cpuCount) readQuota(g cgroup) {
+	quota := func(dir string) (micros, period float64) {
+		if g.v2 {
+			return limit(dir, "cpu.max", 0), limit(dir, "cpu.max", 1)
+		}
+		return limit(dir, "cpu.cfs_quota_us", 0), limit(dir, "cpu.cfs_period_us", 0)
+	}
+	cores, dir := g.strictest(func(dir string) float64 {
+		micros, period := quota(dir)
+		return micros / period
+	})
+	if cores > c.cores || cores == 0 { // it cannot bind, or has no period
+		return
+	}
+	_, period := quota(dir)
+	c.cores, c.period = cores, time.Duration(period)*time.Microsecond
+	c.periods, _ = statField(dir, "cpu.stat", "nr_periods") // without them, usage alone counts
+	c.throttled, _ = statField(dir, "cpu.stat", "nr_throttled")
 }
 
 // pinnedCores counts a list such as "0-3,8". It is +Inf without one.
@@ -112,7 +122,8 @@ func cgroupMemory(ctx context.Context, mounts *cgroupMounts) (float64, error) {
 	if err != nil {
 		return 0, err
 	}
-	return max(0, used) / min(total, g.strictest(func(dir string) float64 { return limit(dir, limitFile, 0) })), nil
+	most, _ := g.strictest(func(dir string) float64 { return limit(dir, limitFile, 0) })
+	return max(0, used) / min(total, most), nil
 }
 
 // number reads the nth word of a file.
@@ -144,7 +155,7 @@ func statField(dir, file, field string) (float64, error) {
 	}
 	for line := range strings.Lines(string(text)) {
 		if value, ok := strings.CutPrefix(line, field+" "); ok {
-			return strconv.ParseFloat(strings.TrimSpace(value), 64)
+			return strconv.ParseFloat(strings.TrimSpace(strings.TrimSuffix(value, "kB\n")), 64)
 		}
 	}
 	return 0, fmt.Errorf("%s in %s has no %s", file, dir, field)

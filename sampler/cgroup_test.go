@@ -47,10 +47,10 @@ func TestCgroupLayouts(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			mounts := &cgroupMounts{root: layOut(t, c.files), path: c.path}
-			used, cores, err := cgroupCPU(t.Context(), mounts)
+			count, err := cgroupCPU(t.Context(), mounts)
 			testkit.OK(t, err)
-			testkit.Equal(t, "CPU seconds", used, 3)
-			testkit.Equal(t, "cores, from the strictest quota", cores, 0.5)
+			testkit.Equal(t, "CPU seconds", count.used, 3)
+			testkit.Equal(t, "cores, from the strictest quota", count.cores, 0.5)
 			memory, err := cgroupMemory(t.Context(), mounts)
 			testkit.OK(t, err)
 			testkit.Equal(t, "memory without the file cache", memory, 0.4)

@@ -22,15 +22,15 @@ type cgroup struct {
 	v2         bool
 }
 
-// strictest returns the least limit of the group and its visible ancestors.
-func (g cgroup) strictest(limitOf func(dir string) float64) float64 {
-	least := math.Inf(1)
+// strictest returns the least limit of the group and its visible ancestors, and whose it is.
+func (g cgroup) strictest(limitOf func(dir string) float64) (least float64, owner string) {
+	least = math.Inf(1)
 	for dir := g.dir; ; dir = filepath.Dir(dir) {
 		if l := limitOf(dir); l < least { // false for NaN
-			least = l
+			least, owner = l, dir
 		}
 		if len(dir) <= len(g.mount) {
-			return least
+			return least, owner
 		}
 	}
 }

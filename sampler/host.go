@@ -16,15 +16,20 @@ var errNotYet = errors.New("a rate needs two measurements")
 type busyMeter struct {
 	busy, total float64
 	started     bool
+	carried     float64 // busy time that did not fit the last span
 }
 
+// share carries what is over 100% into the next span. Time is counted in ticks and
+// spent in bursts, so cutting it off would make the average too low.
 func (m *busyMeter) share(busy, total float64) (float64, error) {
 	last := *m
-	*m = busyMeter{busy, total, true}
+	*m = busyMeter{busy: busy, total: total, started: true}
 	if !last.started || total <= last.total || busy < last.busy {
 		return 0, errNotYet
 	}
-	return min(1, (busy-last.busy)/(total-last.total)), nil
+	used, span := busy-last.busy+last.carried, total-last.total
+	m.carried = min(max(used-span, 0), span)
+	return min(1, used/span), nil
 }
 
 func hostGauge(spec Spec) gauge {

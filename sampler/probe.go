@@ -3,6 +3,7 @@ package sampler
 import (
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"net/url"
@@ -31,17 +32,18 @@ type prober struct {
 func newProber(spec Spec) *prober { return &prober{spec: spec, client: newClient(spec.Timeout)} }
 
 // newClient talks to the given URL alone: it uses no proxy, and follows no redirect.
+// Each request has a new connection, as a kept one would skip the accept queue, which
+// is where a single-threaded or pre-fork server's overload waits.
 func newClient(timeout time.Duration) *http.Client {
 	return &http.Client{
 		Timeout:       timeout,
-		Transport:     &http.Transport{MaxIdleConnsPerHost: maxWaitingProbes, IdleConnTimeout: time.Minute},
+		Transport:     &http.Transport{DisableKeepAlives: true},
 		CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
 	}
 }
 
 func (p *prober) run(ctx context.Context, s *Sampler) {
 	var probes sync.WaitGroup
-	defer p.client.CloseIdleConnections()
 	defer probes.Wait()
 	slots := make(chan struct{}, maxWaitingProbes)
 	ticker := time.NewTicker(s.interval)
@@ -78,19 +80,25 @@ func (p *prober) probe(ctx context.Context, s *Sampler) {
 	if ctx.Err() != nil {
 		return
 	}
+	if err == nil && status >= http.StatusMultipleChoices {
+		err = fmt.Errorf("the probe was answered %d %s, not 2xx", status, http.StatusText(status))
+		if status < http.StatusInternalServerError { // it has not reached the work that it is meant to time
+			s.setFault(p.spec, err)
+			return
+		}
+	}
 	s.setFault(p.spec, withoutURL(err))
+	failed := 0.0
+	if err != nil {
+		failed = 1
+	}
 	switch {
 	case p.spec.Kind == controller.Errors:
-		failed := 0.0
-		if err != nil || status >= http.StatusInternalServerError {
-			failed = 1
-		}
 		s.record(p.spec, func(r *controller.Reading) { r.AddErrors(failed, 1) })
-	case err == nil || took >= p.spec.Timeout: // a refusal says nothing about latency
+	case err == nil || took.Seconds() > p.spec.Threshold: // a quick refusal says nothing about latency
 		s.record(p.spec, func(r *controller.Reading) {
-			if r.AddLevel(took.Seconds()); err != nil {
-				r.Failed++
-			}
+			r.AddLevel(took.Seconds())
+			r.Failed += failed
 		})
 	}
 }

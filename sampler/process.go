@@ -2,6 +2,7 @@ package sampler
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
 	"strconv"
@@ -22,8 +23,13 @@ type processes struct {
 	found   []*process.Process
 	scanned time.Time
 
-	cpu   map[int32]float64 // seconds used, at the last measurement
-	cpuAt time.Time
+	cpu            map[int32]float64 // seconds used, at the last measurement
+	cpuAt          time.Time
+	meter          busyMeter
+	used, capacity float64 // core-seconds so far
+
+	memory   float64   // bytes, at the last measurement
+	memoryAt time.Time // when the next one is due
 }
 
 func processGauge(spec Spec) gauge {
@@ -102,22 +108,56 @@ func (p *processes) cpuShare(ctx context.Context) (float64, error) {
 	if cores == 0 {
 		cores, err = hostCores(ctx)
 	}
-	return min(1, used/cores/p.cpuAt.Sub(lastAt).Seconds()), err
+	if err != nil {
+		return 0, err
+	}
+	p.used, p.capacity = p.used+used, p.capacity+cores*p.cpuAt.Sub(lastAt).Seconds()
+	return p.meter.share(p.used, p.capacity)
 }
 
+// memoryPause is how many times as long as a measurement took it stands. The kernel
+// walks a process's pages for one, and holds up its page faults meanwhile.
+const memoryPause = 50
+
 func (p *processes) memoryShare(ctx context.Context) (float64, error) {
-	var resident float64
-	for _, proc := range p.found {
-		if info, err := proc.MemoryInfoWithContext(ctx); err == nil {
-			resident += float64(info.RSS)
+	if start := time.Now(); !start.Before(p.memoryAt) {
+		var err error
+		if p.memory, err = p.resident(ctx); err != nil {
+			return 0, err
 		}
-	}
-	if resident == 0 {
-		return 0, p.gone()
+		p.memoryAt = start.Add(min(memoryPause*time.Since(start), rescanEvery))
 	}
 	if p.spec.Bytes > 0 {
-		return resident / p.spec.Bytes, nil
+		return p.memory / p.spec.Bytes, nil
 	}
 	_, total, err := hostBytes(ctx)
-	return resident / total, err
+	return p.memory / total, err
+}
+
+// resident adds up the processes' memory. Forked workers share most of theirs, so
+// where there are several, each counts its share of a page (PSS) and not all of it (RSS).
+func (p *processes) resident(ctx context.Context) (bytes float64, err error) {
+	for _, proc := range p.found {
+		if len(p.found) > 1 {
+			kib, err := proportional(proc.Pid)
+			if errors.Is(err, os.ErrPermission) {
+				return 0, fmt.Errorf(`the memory that the %q processes share can be read only by their user, or with CAP_SYS_PTRACE: or use source = "cgroup"`, p.spec.Command)
+			}
+			if bytes += kib * 1024; err == nil {
+				continue
+			}
+		}
+		if info, err := proc.MemoryInfoWithContext(ctx); err == nil {
+			bytes += float64(info.RSS)
+		}
+	}
+	if bytes == 0 {
+		return 0, p.gone()
+	}
+	return bytes, nil
+}
+
+// proportional returns a process's PSS in KiB, which only Linux has.
+func proportional(pid int32) (float64, error) {
+	return statField(fmt.Sprint("/proc/", pid), "smaps_rollup", "Pss:")
 }

@@ -1,6 +1,7 @@
 package sampler
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
@@ -9,6 +10,7 @@ import (
 	"math"
 	"net/http"
 	"net/url"
+	"os"
 	"strconv"
 	"strings"
 	"time"
@@ -17,6 +19,8 @@ import (
 const (
 	prometheusEvery  = time.Second
 	maxQueryResponse = 1 << 20
+	maxToken         = 64 << 10
+	maxValue         = 1e15
 )
 
 // prometheusGauge runs an instant query. Of several series it takes the highest.
@@ -33,19 +37,54 @@ func prometheusGauge(spec Spec) gauge {
 			return 0, withoutURL(err)
 		}
 		req.Header.Set("Content-Type", "application/x-www-form-urlencoded")
-		req.Close = true // one query a second needs no pool to clean up
+		if err := authorize(req, spec); err != nil {
+			return 0, err
+		}
 		resp, err := client.Do(req)
 		if err != nil {
 			return 0, withoutURL(err)
 		}
 		defer resp.Body.Close()
 
-		var answer queryAnswer
-		if err := json.NewDecoder(io.LimitReader(resp.Body, maxQueryResponse)).Decode(&answer); err != nil {
-			return 0, fmt.Errorf("the answer (%s) is not a Prometheus result of at most 1 MiB", resp.Status)
-		}
-		return answer.highest()
+		return readAnswer(resp)
 	}
+}
+
+// authorize reads a token file for each query, so that the token can be rotated.
+func authorize(req *http.Request, spec Spec) error {
+	token := spec.Token
+	if spec.TokenFile != "" {
+		f, err := os.Open(spec.TokenFile)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		text, err := io.ReadAll(io.LimitReader(f, maxToken))
+		if token = strings.TrimSpace(string(text)); err != nil || token == "" {
+			return cmp.Or(err, fmt.Errorf("%s is empty", spec.TokenFile))
+		}
+	}
+	if token != "" {
+		req.Header.Set("Authorization", "Bearer "+token)
+	}
+	return nil
+}
+
+func readAnswer(resp *http.Response) (float64, error) {
+	var answer queryAnswer
+	err := json.NewDecoder(io.LimitReader(resp.Body, maxQueryResponse)).Decode(&answer)
+	status := fmt.Sprint("Prometheus answered ", resp.StatusCode, " ", http.StatusText(resp.StatusCode))
+	switch {
+	case resp.StatusCode == http.StatusUnauthorized || resp.StatusCode == http.StatusForbidden:
+		return 0, errors.New(status + ": set the signal's token or token_file, or a user and password in its url")
+	case answer.Error != "":
+		return 0, fmt.Errorf("%s: %.300s", status, answer.Error)
+	case resp.StatusCode != http.StatusOK:
+		return 0, errors.New(status)
+	case err != nil:
+		return 0, errors.New(status + ", but not with a result of at most 1 MiB")
+	}
+	return answer.highest()
 }
 
 type queryAnswer struct {
@@ -64,12 +103,10 @@ type series struct {
 func (a queryAnswer) highest() (float64, error) {
 	all := make([]series, 1)
 	var err error
-	switch {
-	case a.Error != "":
-		err = errors.New(a.Error)
-	case a.Data.ResultType == "scalar":
+	switch a.Data.ResultType {
+	case "scalar":
 		err = json.Unmarshal(a.Data.Result, &all[0].Value)
-	case a.Data.ResultType == "vector":
+	case "vector":
 		err = json.Unmarshal(a.Data.Result, &all)
 	default:
 		err = fmt.Errorf("the query gives a %q, not an instant vector or a scalar", a.Data.ResultType)
@@ -79,13 +116,15 @@ func (a queryAnswer) highest() (float64, error) {
 	}
 	highest := math.Inf(-1)
 	for _, s := range all {
-		// NaN, which a quantile of no traffic is, fails the comparison.
-		if v, err := strconv.ParseFloat(strings.Trim(string(s.Value[1]), `"`), 64); err == nil && v > highest {
+		switch v, bad := strconv.ParseFloat(strings.Trim(string(s.Value[1]), `"`), 64); {
+		case math.IsInf(v, 1): // in PromQL, x/0, which says nothing of the load
+			err = caveat("a series is +Inf, as from a division by zero, and is left out")
+		case bad == nil && v > highest: // false for NaN, which a quantile of no traffic is
 			highest = v
 		}
 	}
 	if math.IsInf(highest, 0) {
 		return 0, errors.New("the query gives no finite value")
 	}
-	return min(max(highest, 0), 1e15), nil
+	return min(max(highest, 0), maxValue), err
 }

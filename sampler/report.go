@@ -14,6 +14,14 @@ type Report struct {
 	Errors    int       // how many of those requests failed
 	CPU       *float64  // ratios; nil when not reported
 	Memory    *float64
+
+	Unanswered []Unanswered // besides those requests
+}
+
+// Unanswered is a request that ended before the service answered it.
+type Unanswered struct {
+	Waited float64 // seconds
+	Failed bool    // it was refused or timed out; otherwise its client left
 }
 
 const (
@@ -31,21 +39,37 @@ func (s *Sampler) Report(report Report, now time.Time) {
 		}
 		switch spec.Kind {
 		case controller.Latency:
-			s.record(spec, func(r *controller.Reading) {
-				r.AddLatencies(report.Latencies, float64(report.Requests))
-				// Errors beyond the latencies are of requests that have none.
-				if timed := max(len(report.Latencies), report.Requests); len(report.Latencies) > 0 && report.Errors <= timed {
-					r.Failed += float64(report.Errors)
-				}
-			})
+			s.record(spec, func(r *controller.Reading) { report.addLatencies(r, spec.Threshold) })
 		case controller.Errors:
-			requests := max(len(report.Latencies), report.Requests, report.Errors)
-			s.record(spec, func(r *controller.Reading) { r.AddErrors(float64(report.Errors), float64(requests)) })
+			s.record(spec, report.addErrors)
 		case controller.CPU:
 			s.setLevel(spec, report.Instance, report.CPU, now)
 		case controller.Memory:
 			s.setLevel(spec, report.Instance, report.Memory, now)
 		case controller.Custom:
+		}
+	}
+}
+
+func (report *Report) addLatencies(r *controller.Reading, threshold float64) {
+	r.AddLatencies(report.Latencies, float64(report.Requests))
+	// Errors beyond the latencies are of requests that have none.
+	if len(report.Latencies) > 0 && report.Errors <= max(len(report.Latencies), report.Requests) {
+		r.Failed += float64(report.Errors)
+	}
+	for _, u := range report.Unanswered {
+		if u.Waited > threshold { // slow for certain; a shorter wait might have become anything
+			r.AddLatency(u.Waited)
+			r.Failed++
+		}
+	}
+}
+
+func (report *Report) addErrors(r *controller.Reading) {
+	r.AddErrors(float64(report.Errors), float64(max(len(report.Latencies), report.Requests, report.Errors)))
+	for _, u := range report.Unanswered {
+		if u.Failed {
+			r.AddErrors(1, 1)
 		}
 	}
 }

@@ -6,6 +6,7 @@ package sampler
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"sync"
@@ -41,6 +42,8 @@ type Spec struct {
 	URL     string        // probe, prometheus
 	Timeout time.Duration // probe, prometheus
 	Query   string        // prometheus
+	// Token, or else the content of TokenFile, is a bearer token for Prometheus.
+	Token, TokenFile string
 }
 
 // A Sampler gathers one target's signals between reads.
@@ -72,6 +75,11 @@ func New(specs []Spec, interval time.Duration, log *slog.Logger) *Sampler {
 
 // A gauge measures a level. One that measures a rate gives errNotYet at first.
 type gauge func(ctx context.Context) (float64, error)
+
+// A caveat is a gauge's fault that leaves its value usable.
+type caveat string
+
+func (c caveat) Error() string { return string(c) }
 
 // Run polls the sources until ctx ends.
 func (s *Sampler) Run(ctx context.Context) {
@@ -111,7 +119,7 @@ func (s *Sampler) poll(ctx context.Context, spec Spec, read gauge, period time.D
 		if err != errNotYet { //nolint:errorlint // never wrapped
 			s.setFault(spec, err)
 		}
-		if err == nil {
+		if _, usable := errors.AsType[caveat](err); usable || err == nil {
 			s.record(spec, func(r *controller.Reading) { r.AddLevel(value) })
 		}
 		select {

@@ -83,8 +83,11 @@ func readSignal(name string, kind controller.Kind, t *table) sampler.Spec {
 		spec.Query = t.required("query", `"a PromQL expression"`, notEmpty)
 		spec.Timeout = read(t, "timeout", 2*time.Second, DurationIn(time.Millisecond, time.Minute))
 		spec.Lag = read(t, "lag", 15*time.Second, DurationIn(0, 5*time.Minute))
+		if spec.Token, spec.TokenFile = read(t, "token", "", parseToken), t.file("token_file"); spec.Token != "" && spec.TokenFile != "" {
+			t.faultf("token_file", "is set beside token: remove one of them")
+		}
 	}
-	for _, key := range []string{"percentile", "path", "name", "pid_file", "cores", "limit", "url", "query", "timeout", "lag"} {
+	for _, key := range []string{"percentile", "path", "name", "pid_file", "cores", "limit", "url", "query", "timeout", "lag", "token", "token_file"} {
 		if asked := len(t.known); t.fields[key] != nil && t.has(key) && len(t.known) > asked {
 			t.faultf(key, "has no meaning for %s from source = %q: remove it, or change the source", kind, spec.Source)
 		}
