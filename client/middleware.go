@@ -31,7 +31,8 @@ type MiddlewareOptions struct {
 // the daemon does not answer within the client's timeout, the request goes ahead.
 //
 // It reports the handler's latencies and 5xx answers in the background, which is
-// what lets the limits follow the load. A streamed answer counts until its first
+// what lets the limits follow the load. Time spent waiting for the client is left
+// out, and a client's leaving is no error. A streamed answer counts until its first
 // flush, and a hijacked connection not at all.
 func (c *Client) Middleware(o MiddlewareOptions) func(http.Handler) http.Handler {
 	m := &middleware{client: c, MiddlewareOptions: o}
@@ -122,9 +123,19 @@ func (m *middleware) key(r *http.Request) (key string) {
 }
 
 func (m *middleware) serve(next http.Handler, w http.ResponseWriter, r *http.Request) {
-	timed := &timedWriter{ResponseWriter: w, start: time.Now(), reporter: m.reporter}
+	timed := &timedWriter{ResponseWriter: w, ctx: r.Context(), reporter: m.reporter, watch: stopwatch{since: time.Now()}}
+	inner := r
+	if r.Body != nil && r.Body != http.NoBody {
+		inner = r.WithContext(r.Context()) // a copy, as the server looks at its own body's type
+		inner.Body = timedBody{r.Body, &timed.watch}
+	}
 	panicked := true
-	defer func() { timed.finish(panicked) }()
-	next.ServeHTTP(timed, r)
+	defer func() {
+		timed.finish(panicked)
+		if inner != r { // for the server to remove uploads, and for outer middleware
+			r.MultipartForm, r.Pattern = inner.MultipartForm, inner.Pattern
+		}
+	}()
+	next.ServeHTTP(timed, inner)
 	panicked = false
 }

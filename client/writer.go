@@ -2,26 +2,41 @@ package client
 
 import (
 	"bufio"
+	"context"
+	"errors"
 	"io"
 	"net"
 	"net/http"
-	"time"
 )
 
 // A timedWriter reports a request once, and keeps what its writer can do.
 type timedWriter struct {
 	http.ResponseWriter
 	reporter *reporter
-	start    time.Time
+	ctx      context.Context // the request's
+	watch    stopwatch
 	status   int
 	done     bool
 }
 
 func (w *timedWriter) finish(failed bool) {
-	if !w.done {
-		w.done = true
-		w.reporter.add(time.Since(w.start), failed || w.status >= http.StatusInternalServerError)
+	if w.done {
+		return
 	}
+	w.done = true
+	took, clientFailed := w.watch.read()
+	// A handler whose client has left often fails for it: a reverse proxy answers 502.
+	left := clientFailed || errors.Is(w.ctx.Err(), context.Canceled)
+	w.reporter.add(took, !left && (failed || w.status >= http.StatusInternalServerError))
+}
+
+func (w *timedWriter) Write(p []byte) (n int, err error) {
+	w.watch.pause()
+	defer func() {
+		_, fromConn := errors.AsType[net.Error](err)
+		w.watch.resume(fromConn)
+	}()
+	return w.ResponseWriter.Write(p)
 }
 
 func (w *timedWriter) WriteHeader(status int) {
@@ -44,8 +59,18 @@ func (w *timedWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return conn, buffered, err
 }
 
-// ReadFrom keeps sendfile in use.
-func (w *timedWriter) ReadFrom(r io.Reader) (int64, error) { return io.Copy(w.ResponseWriter, r) }
+// ReadFrom keeps sendfile in use. That hides who is being waited for, so it counts as a stream.
+func (w *timedWriter) ReadFrom(r io.Reader) (int64, error) {
+	w.finish(false)
+	return io.Copy(w.ResponseWriter, r)
+}
+
+// CloseNotify is for frameworks such as gin, which take it for granted.
+func (w *timedWriter) CloseNotify() <-chan bool {
+	closed := make(chan bool, 1)
+	context.AfterFunc(w.ctx, func() { closed <- true })
+	return closed
+}
 
 // Unwrap lets http.ResponseController reach the rest.
 func (w *timedWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }

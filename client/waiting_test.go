@@ -1,0 +1,92 @@
+package client_test
+
+import (
+	"bufio"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"log"
+	"net"
+	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
+	"net/url"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/adaptived/adaptived/client"
+	"github.com/adaptived/adaptived/internal/testkit"
+)
+
+// dawdle is how long a slow client keeps the service waiting.
+const dawdle = 2 * time.Second
+
+func dial(t *testing.T, url, text string) net.Conn {
+	t.Helper()
+	conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(url, "http://"))
+	testkit.OK(t, err)
+	t.Cleanup(func() { conn.Close() })
+	fmt.Fprint(conn, text)
+	return conn
+}
+
+// signals waits for the only report to a target, and returns its latency and errors.
+func signals(t *testing.T, target string) (latency, errors float64) {
+	t.Helper()
+	testkit.Eventually(t, "the daemon has the report", func() bool {
+		s := daemon.Target(target).Loop.View().Signals
+		latency, errors = s[0].Value, s[1].Value
+		return s[0].Seen && s[1].Seen
+	})
+	return latency, errors
+}
+
+func reverseProxy(t *testing.T, to http.HandlerFunc) http.HandlerFunc {
+	backend := httptest.NewServer(to)
+	t.Cleanup(backend.Close)
+	target, err := url.Parse(backend.URL)
+	testkit.OK(t, err)
+	proxy := httputil.NewSingleHostReverseProxy(target)
+	proxy.ErrorLog = log.New(io.Discard, "", 0)
+	return proxy.ServeHTTP
+}
+
+func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
+	read := func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }
+	upload := func(t *testing.T, url string) {
+		conn := dial(t, url, "POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n\r\na")
+		time.Sleep(dawdle)
+		fmt.Fprint(conn, "b")
+	}
+	arrived := make(chan bool, 1)
+	for target, c := range map[string]struct {
+		handler http.HandlerFunc
+		client  func(t *testing.T, url string)
+	}{
+		"upload":         {read, upload},
+		"proxied-upload": {reverseProxy(t, read), upload},
+		"download": {func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 64<<20)) }, func(t *testing.T, url string) {
+			conn := dial(t, url, "GET / HTTP/1.0\r\n\r\n")
+			time.Sleep(dawdle)
+			_, _ = io.Copy(io.Discard, conn)
+		}},
+		"hang-up": {reverseProxy(t, func(_ http.ResponseWriter, r *http.Request) { arrived <- true; <-r.Context().Done() }), func(t *testing.T, url string) {
+			conn := dial(t, url, "GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+			<-arrived
+			conn.Close()
+		}},
+		"garbled": {reverseProxy(t, read), func(t *testing.T, url string) {
+			status, _ := bufio.NewReader(dial(t, url, "POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n")).ReadString('\n')
+			testkit.Equal(t, "the proxy's answer", status, "HTTP/1.1 502 Bad Gateway\r\n")
+		}},
+	} {
+		t.Run(target, func(t *testing.T) {
+			t.Parallel()
+			c.client(t, serve(t, newClient(), client.MiddlewareOptions{Policy: target, Key: fixedKey(rand.Text())}, c.handler))
+			latency, errors := signals(t, target)
+			testkit.Between(t, "latency", latency, 0, 0.75*dawdle.Seconds())
+			testkit.Equal(t, "errors", errors, 0)
+		})
+	}
+}
