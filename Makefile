@@ -54,6 +54,7 @@ fuzz:
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzConfig ./internal/config
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzChecks ./httpapi
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzReport ./httpapi
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzLine ./internal/accesslog
 
 bench: build
 	@scripts/need redis-server wrk

@@ -40,11 +40,13 @@ groups:
           summary: "{{ $labels.target }} is over a threshold. Limiting was tried and does not help, so the cut was undone: look for a cause other than load."
 
       - alert: AdaptivedSignalStale
-        expr: min by (job, target, signal) (adaptived_signal_stale) == 1
+        expr: >-
+          min by (job, target, signal) (adaptived_signal_stale) == 1
+          unless on (job, target) max by (job, target) (adaptived_admitted) == 0
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.target }} has no recent reading of {{ $labels.signal }}, which therefore protects nothing."
+          summary: "{{ $labels.target }} has traffic, but no recent reading of {{ $labels.signal }}, which therefore protects nothing."
 
       - alert: AdaptivedReloadFailed
         expr: adaptived_config_last_reload_successful == 0

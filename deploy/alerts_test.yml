@@ -2,7 +2,7 @@
 rule_files: [alerts.yml]
 
 tests:
-  - name: a healthy daemon, with one blip of each kind, raises nothing
+  - name: a healthy daemon, with one blip of each kind and an idle target, raises nothing
     interval: 1m
     input_series:
       - { series: 'adaptived_redis_up{instance="a"}', values: "1x13 0 1x5" }
@@ -15,6 +15,8 @@ tests:
       - { series: 'adaptived_at_floor{target="api"}', values: "0x13 1 0x5" }
       - { series: 'adaptived_degraded{target="api"}', values: "0x13 1 0x5" }
       - { series: 'adaptived_signal_stale{target="api",signal="cpu"}', values: "0x13 1 0x5" }
+      - { series: 'adaptived_signal_stale{target="idle",signal="latency"}', values: "1x20" }
+      - { series: 'adaptived_admitted{target="idle"}', values: "0x20" }
       - { series: 'adaptived_config_last_reload_successful{instance="a"}', values: "1x13 0 1x5" }
     promql_expr_test:
       - expr: count_over_time(ALERTS{alertstate="firing"}[20m])
@@ -34,6 +36,7 @@ tests:
       - { series: 'adaptived_at_floor{target="api"}', values: "1x20" }
       - { series: 'adaptived_degraded{target="web"}', values: "1x20" }
       - { series: 'adaptived_signal_stale{target="api",signal="cpu"}', values: "1x20" }
+      - { series: 'adaptived_admitted{target="api"}', values: "5x20" }
       - { series: 'adaptived_config_last_reload_successful{instance="a"}', values: "0x20" }
     promql_expr_test:
       - expr: sum without (alertstate, severity) (ALERTS{alertstate="firing"})

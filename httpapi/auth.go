@@ -3,9 +3,7 @@ package httpapi
 import (
 	"bytes"
 	"fmt"
-	"net/netip"
 	"net/url"
-	"slices"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -36,7 +34,12 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	}
 	if !d.Reason.Allows() {
 		deny(c, &d)
-	} else if d.Delay > 0 {
+		return nil
+	}
+	if ticket := s.engine.Ticket(d.Policy.Target); ticket != "" {
+		c.Response.Header.Add("X-Adaptived-Ticket", ticket)
+	}
+	if d.Delay > 0 {
 		select {
 		case <-time.After(d.Delay):
 		case <-c.Done(): // shutting down: early is better than cut off
@@ -47,35 +50,25 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 
 // identify takes the key from the policy's header, or else the client's address.
 func (s *Server) identify(c *fasthttp.RequestCtx, p *limiter.Policy) limiter.Check {
+	h := &c.Request.Header
+	// The method is the one thing that no proxy lets a client choose falsely.
+	preflight := c.IsOptions() && len(h.Peek("Origin")) > 0 && len(h.Peek("Access-Control-Request-Method")) > 0
 	if p.KeyHeader != "" {
-		key := bytes.TrimSpace(c.Request.Header.Peek(p.KeyHeader))
-		if len(key) > 0 && (!p.ByAddress || config.IsAddress(string(key))) {
+		switch key := bytes.TrimSpace(h.Peek(p.KeyHeader)); {
+		case len(key) == 0:
+		case !p.ByAddress: // a browser's preflight has no key
 			return limiter.Check{Key: key}
+		case config.IsAddress(string(key)):
+			return limiter.Check{Key: key, Preflight: preflight}
+		default:
+			s.warn(unreadableKey, c)
 		}
 	}
-	peer, _ := netip.AddrFromSlice(c.RemoteIP())
-	addr := clientAddress(peer.Unmap(), c.Request.Header.PeekAll("X-Forwarded-For"), s.engine.Config().Server.TrustedProxies)
+	addr := s.client(c)
 	if !p.ByAddress {
 		addr = config.ClientNet(addr).Addr()
 	}
-	return limiter.Check{Key: addr.AppendTo(nil), Anonymous: p.KeyHeader != ""}
-}
-
-// clientAddress walks X-Forwarded-For back from the peer for as long as each
-// hop is a trusted proxy. Whatever lies further left, the client wrote.
-func clientAddress(peer netip.Addr, forwarded [][]byte, trusted []netip.Prefix) netip.Addr {
-	hops := bytes.Split(bytes.Join(forwarded, []byte(",")), []byte(","))
-	for _, hop := range slices.Backward(hops) {
-		if !slices.ContainsFunc(trusted, func(p netip.Prefix) bool { return p.Contains(peer) }) {
-			break
-		}
-		addr, ok := config.ParseAddress(string(hop))
-		if !ok {
-			break
-		}
-		peer = addr
-	}
-	return peer
+	return limiter.Check{Key: addr.AppendTo(nil), Anonymous: p.KeyHeader != "", Preflight: preflight}
 }
 
 // A denial is written for the end client.

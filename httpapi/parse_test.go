@@ -3,7 +3,6 @@ package httpapi
 import (
 	"encoding/json"
 	"fmt"
-	"net/netip"
 	"reflect"
 	"strings"
 	"testing"
@@ -139,24 +138,6 @@ func FuzzReport(f *testing.F) {
 			testkit.Between(t, "CPU", *r.CPU, 0, 1)
 		}
 	})
-}
-
-func TestClientAddress(t *testing.T) {
-	trusted := []netip.Prefix{netip.MustParsePrefix("10.0.0.0/8")}
-	for _, c := range []struct{ peer, forwarded, want string }{
-		{"192.0.2.1", "198.51.100.1", "192.0.2.1"},
-		{"10.0.0.1", "", "10.0.0.1"},
-		{"10.0.0.1", "203.0.113.9, 198.51.100.1, 10.0.0.2", "198.51.100.1"},
-		{"10.0.0.1", "203.0.113.9|[2001:db8::1]:443|::ffff:10.0.0.2", "2001:db8::1"},
-		{"10.0.0.1", "10.0.0.3, 10.0.0.2", "10.0.0.3"},
-		{"10.0.0.1", "203.0.113.9, unknown", "10.0.0.1"},
-	} {
-		var lines [][]byte
-		for line := range strings.SplitSeq(c.forwarded, "|") {
-			lines = append(lines, []byte(line))
-		}
-		testkit.Equal(t, c.forwarded, clientAddress(netip.MustParseAddr(c.peer), lines, trusted).String(), c.want)
-	}
 }
 
 func BenchmarkParse(b *testing.B) {

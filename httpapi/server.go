@@ -43,6 +43,7 @@ type Server struct {
 	scrape  fasthttp.RequestHandler
 	log     *slog.Logger
 	texts   textCache
+	warned  warned
 }
 
 // New returns a server for e.

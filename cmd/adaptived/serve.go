@@ -29,9 +29,9 @@ func serve(cmd *cobra.Command, _ []string) error {
 	}
 	ctx, cancel := context.WithCancel(cmd.Context())
 	defer cancel()
-	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", cfg.Server.Listen)
+	ln, datagrams, err := listen(ctx, cfg.Server)
 	if err != nil {
-		return fmt.Errorf("%w; choose another address with --listen", err)
+		return err
 	}
 
 	log, level := newLogger(cfg.Server)
@@ -47,12 +47,34 @@ func serve(cmd *cobra.Command, _ []string) error {
 	if src.Path != "" {
 		watching.Go(func() { e.Watch(ctx, src, hangups) })
 	}
+	if datagrams != nil {
+		watching.Go(func() { e.AccessLogs.Serve(datagrams) })
+	}
 	err = httpapi.New(e, m, log).Serve(ctx, ln)
-	cancel()
+	if cancel(); datagrams != nil {
+		_ = datagrams.Close() // nothing was written
+	}
 	watching.Wait()
 	e.Stop()
 	log.Info("stopped")
 	return err
+}
+
+// listen opens the server's port, and for access logs the UDP port of the same number.
+func listen(ctx context.Context, s config.Server) (net.Listener, *net.UDPConn, error) {
+	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Listen)
+	if err != nil {
+		return nil, nil, fmt.Errorf("%w; choose another address with --listen", err)
+	}
+	if !s.AccessLogs {
+		return ln, nil, nil
+	}
+	datagrams, err := net.ListenUDP("udp", net.UDPAddrFromAddrPort(ln.Addr().(*net.TCPAddr).AddrPort()))
+	if err != nil {
+		_ = ln.Close() // never used
+		return nil, nil, fmt.Errorf("server.access_logs: %w; choose another address with --listen", err)
+	}
+	return ln, datagrams, nil
 }
 
 func newLogger(s config.Server) (*slog.Logger, *slog.LevelVar) {

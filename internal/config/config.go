@@ -9,6 +9,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"slices"
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -39,9 +40,16 @@ type Server struct {
 	AdminToken      string
 	Headers         Headers
 	TrustedProxies  []netip.Prefix
+	UseForwarded    bool // in place of X-Forwarded-For
+	AccessLogs      bool
 	TLSCert, TLSKey string
 	LogLevel        slog.Level
 	LogJSON         bool
+}
+
+// Trusts reports whether an address is a trusted proxy's.
+func (s *Server) Trusts(addr netip.Addr) bool {
+	return slices.ContainsFunc(s.TrustedProxies, func(p netip.Prefix) bool { return p.Contains(addr) })
 }
 
 // Headers says which families of rate-limit headers to send.
@@ -132,6 +140,7 @@ func (c *Config) NeedsRestart(next *Config) (settings []string) {
 		changed bool
 	}{
 		{"server.listen", c.Server.Listen != next.Server.Listen},
+		{"server.access_logs", c.Server.AccessLogs != next.Server.AccessLogs},
 		{"server.tls_cert", (c.Server.TLSCert == "") != (next.Server.TLSCert == "")},
 		{"server.log_format", c.Server.LogJSON != next.Server.LogJSON},
 		{"redis.url", c.Redis.URL != next.Redis.URL},

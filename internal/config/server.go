@@ -20,6 +20,8 @@ func readServer(t *table, o Overrides) Server {
 		AdminToken:     overridden(t, "admin_token", "", parseToken, o.AdminToken, "ADAPTIVED_ADMIN_TOKEN"),
 		Headers:        Headers{XRateLimit: true, IETF: true},
 		TrustedProxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")},
+		UseForwarded:   read(t, "forwarding_header", "X-Forwarded-For", oneOf("X-Forwarded-For", "Forwarded")) == "Forwarded",
+		AccessLogs:     read(t, "access_logs", false, oneOf(true, false)),
 		TLSCert:        t.file("tls_cert"),
 		TLSKey:         t.file("tls_key"),
 		LogLevel:       read(t, "log_level", slog.LevelInfo, oneOf(slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError)),
@@ -35,6 +37,9 @@ func readServer(t *table, o Overrides) Server {
 	}
 	if t.has("trusted_proxies") {
 		s.TrustedProxies = readAll(t, "trusted_proxies", parseNet)
+	}
+	if s.AccessLogs && len(s.TrustedProxies) == 0 {
+		t.faultf("access_logs", "only trusted_proxies are heard, and there are none: add the proxy's address")
 	}
 	if (s.TLSCert == "") != (s.TLSKey == "") {
 		t.faultf("", "TLS needs both tls_cert and tls_key")

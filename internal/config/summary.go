@@ -24,6 +24,9 @@ func (c *Config) Summary() string {
 	s := c.Server
 	line("Serves %s://%s, %s; /admin is %s.", when(s.TLSCert != "", "https", "http"), s.Listen,
 		when(s.APIToken != "", "with a token", "without a token"), when(s.AdminToken != "", "on", "off"))
+	if s.AccessLogs {
+		line("Takes proxies' access logs there too, over UDP.")
+	}
 	if c.Redis.URL == "" {
 		line("Counts in memory, for up to %d keys.", c.Fallback.MaxKeys)
 	} else {

@@ -5,7 +5,11 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
+	"io"
+	"log"
 	"net/http"
+	"net/http/httptest"
+	"net/http/httputil"
 	"net/url"
 	"path/filepath"
 	"regexp"
@@ -85,4 +89,33 @@ limits = [{ rate = "100/s", burst = 200 }]`, prometheus))
 	server.Kill()
 	testkit.Eventually(t, "every signal is stale", func() bool { return d.metric("signal_stale") == 4 })
 	awaitLimit([]daemon{d}, 200)
+}
+
+func TestIntegrationPrometheusBehindATokenAndWithInfinities(t *testing.T) {
+	prometheus, _ := startPrometheus(t, start(t, ""))
+	behind, err := url.Parse(prometheus)
+	testkit.OK(t, err)
+	relay := httputil.NewSingleHostReverseProxy(behind)
+	relay.ErrorLog = log.New(io.Discard, "", 0)
+	gateway := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.Header.Get("Authorization") != "Bearer hunter2" {
+			http.Error(w, `{"message":"no"}`, http.StatusUnauthorized)
+			return
+		}
+		relay.ServeHTTP(w, r)
+	}))
+	t.Cleanup(gateway.Close)
+	tokenFile := writeFile(t, filepath.Join(t.TempDir(), "token"), "outdated\n")
+	d := start(t, fmt.Sprintf(`
+[targets.api]
+custom.none = { url = %q, query = "1", threshold = 9 }
+custom.file = { url = %[1]q, query = "2", threshold = 9, token_file = %q }
+custom.mixed = { url = %[1]q, query = 'vector(5000) or label_replace(vector(1) / 0, "a", "b", "", "")', threshold = 9, token = "hunter2" }`, gateway.URL, tokenFile))
+	testkit.Eventually(t, "the queries have been answered", func() bool {
+		s := d.status().Targets[0].Signals
+		return strings.Contains(s[0].Error, "401 Unauthorized") && strings.Contains(s[1].Error, "401") && strings.Contains(s[2].Error, "+Inf") && d.metric("signal", "mixed") == 5000
+	})
+	writeFile(t, tokenFile, "hunter2\n")
+	testkit.Eventually(t, "the new token is used", func() bool { return d.metric("signal", `"file"`) == 2 })
+	lacks(t, "the log and the status", d.Output()+d.do(http.MethodGet, "/status", "").Body, "hunter2")
 }

@@ -7,6 +7,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"testing"
+	"time"
 
 	"github.com/adaptived/adaptived/internal/testbed"
 	"github.com/adaptived/adaptived/internal/testkit"
@@ -50,4 +51,13 @@ func TestIntegrationArchiveAndInstall(t *testing.T) {
 		t.Cleanup(d.Close)
 		testkit.Eventually(t, "a check is answered from Redis", func() bool { return daemon{d, t}.check("enterprise", "k").Source == "redis" })
 	}
+}
+
+func TestIntegrationGinStreamsThroughTheMiddleware(t *testing.T) {
+	binary := filepath.Join(t.TempDir(), "gin")
+	build := testkit.Run(t, nil, "go", "build", "-C", "../../client/testdata/gin", "-o", binary)
+	if err := build.WaitFor(20 * time.Minute); err != nil {
+		t.Fatal(err, build.Output())
+	}
+	contains(t, "the output", succeeds(t, nil, binary, start(t, "").URL), "read event:tick (<nil>); the stream saw its client leave: true")
 }

@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"context"
 	"net/http"
 	"strings"
 	"sync"
@@ -27,15 +26,13 @@ func released(t *testing.T) (binary string) {
 	return binary
 }
 
-// flood offers a load until the test ends or stop is called.
-func flood(t *testing.T, streams ...traffic.Stream) (load *traffic.Load, stop func()) {
-	load = traffic.NewLoad()
-	ctx, cancel := context.WithCancel(t.Context())
+// flood offers a load until the test ends.
+func flood(t *testing.T, stream traffic.Stream) *traffic.Load {
+	load := traffic.NewLoad()
 	var sending sync.WaitGroup
-	sending.Go(func() { load.Offer(ctx, streams...) })
-	stop = sync.OnceFunc(func() { cancel(); sending.Wait(); load.Close() })
-	t.Cleanup(stop)
-	return load, stop
+	sending.Go(func() { load.Offer(t.Context(), stream) })
+	t.Cleanup(func() { sending.Wait(); load.Close() })
+	return load
 }
 
 // awaitGoodput waits for five seconds in which this share of the capacity was answered in time.
@@ -81,7 +78,7 @@ limits = [{ rate = "100/s", burst = 200 }]
 			service, err := traffic.StartService(t.Context(), condition, all, "default")
 			testkit.OK(t, err)
 			t.Cleanup(service.Close)
-			load, _ := flood(t, traffic.Stream{URL: service.URL + "/default", Rate: 3 * condition.Capacity()})
+			load := flood(t, traffic.Stream{URL: service.URL + "/default", Rate: 3 * condition.Capacity()})
 			awaitGoodput(t, load, 0.9, condition.Capacity(), time.Second)
 			for _, d := range fleet {
 				testkit.Between(t, "checks shed", d.metric("checks_total", `reason="overload"`), 1, 1e6)

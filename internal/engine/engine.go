@@ -15,6 +15,7 @@ import (
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/accesslog"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/limiter"
 	"github.com/adaptived/adaptived/internal/redisconn"
@@ -31,6 +32,8 @@ type Options struct {
 // An Engine is a running daemon.
 type Engine struct {
 	Limiter *limiter.Limiter
+	// AccessLogs is nil unless they are turned on. It is for the caller to give it a socket.
+	AccessLogs *accesslog.Reader
 
 	opts    Options
 	initial *config.Config // the settings that need a restart stay as here
@@ -51,6 +54,7 @@ type Engine struct {
 type live struct {
 	config      *config.Config
 	targets     []*Target
+	tickets     tickets
 	certificate *tls.Certificate
 }
 
@@ -71,6 +75,9 @@ func Start(cfg *config.Config, o Options) (*Engine, error) {
 		Conn: e.conn, Observe: o.ObserveRedis, ID: rand.Text(), MaxKeys: cfg.Fallback.MaxKeys, Now: time.Now, Log: o.Log,
 	})
 	e.Limiter = limiter.New(e.store)
+	if cfg.Server.AccessLogs {
+		e.AccessLogs = accesslog.NewReader(e, o.Log)
+	}
 	e.live.Store(&live{})
 	e.reload.Store(&ReloadStatus{OK: true, At: e.started, NeedsRestart: []string{}})
 
@@ -130,6 +137,9 @@ func (e *Engine) apply(cfg *config.Config, certificate *tls.Certificate) {
 			e.retarget(t, c)
 		}
 		next.targets, gates[c.Name] = append(next.targets, t), t.Loop.Gate()
+	}
+	if e.AccessLogs != nil {
+		next.tickets = issueTickets(cfg.Server.APIToken, next.targets)
 	}
 	e.Limiter.Configure(cfg.Policies, gates)
 	e.store.SetSplit(cfg.Fallback.Split)

@@ -75,6 +75,7 @@ func (e *Engine) record(ctx context.Context) {
 			m.Targets[t.Name] = TargetMoment{t.Budget, t.Rates, t.Scales, t.Would, signals}
 		}
 		e.history.add(m)
+		e.lookForMissing()
 		before, last = totals, now
 	}
 }

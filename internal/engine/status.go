@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"time"
@@ -171,6 +172,10 @@ func (t *Target) status(c config.Target) TargetStatus {
 		}
 		if !status.Stale {
 			status.Value = &v.Signals[i].Value
+		}
+		if advice := t.missing.of(sig.Name); advice != "" && status.Stale {
+			s.Summary += " " + advice
+			status.Error = cmp.Or(status.Error, "never read")
 		}
 		if v.Signals[i].HasUsual {
 			status.Usual = &v.Signals[i].Usual

@@ -18,6 +18,7 @@ type Target struct {
 
 	config      config.Target
 	sampler     atomic.Pointer[sampler.Sampler]
+	missing     missing
 	stopLoop    func()
 	stopSampler func()
 }

@@ -24,6 +24,9 @@ type Check struct {
 	// Anonymous marks an address that stands in for a missing key. It counts
 	// apart from keys, so that no key can pose as an address.
 	Anonymous bool
+	// Preflight marks a browser's CORS preflight. Those count apart, under the same
+	// limits: they spend no quota, and are no way round one.
+	Preflight bool
 }
 
 // A Request is checks that pass or fail together. Using one again saves allocations.

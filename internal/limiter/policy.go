@@ -120,6 +120,10 @@ func (rs *ruleSet) resolve(c *Check) (subject, error) {
 // identify applies this policy alone, and names the key's override, if any.
 func (p *Policy) identify(c *Check) (s subject, override string, err error) {
 	s = subject{Scaled: p.InForce(), cost: c.Cost}
+	space := p.Name
+	if c.Preflight {
+		space = "\x01" + space // no policy's name has a control character
+	}
 	switch {
 	case p.ByAddress:
 		addr, ok := config.ParseAddress(string(c.Key))
@@ -127,15 +131,15 @@ func (p *Policy) identify(c *Check) (s subject, override string, err error) {
 			return s, "", &NotAddressError{p.Name}
 		}
 		client := config.ClientNet(addr)
-		s.key = buckets.NewKey(p.Name, client.Addr().AsSlice())
+		s.key = buckets.NewKey(space, client.Addr().AsSlice())
 		s.exempt = slices.ContainsFunc(p.ExemptNets, func(net netip.Prefix) bool { return net.Contains(addr) })
 		if len(p.Overrides) > 0 {
 			override = p.Overrides[client.String()]
 		}
 	case c.Anonymous:
-		s.key = buckets.NewKey("\x00"+p.Name, c.Key) // no policy's name has a NUL
+		s.key = buckets.NewKey("\x00"+space, c.Key)
 	default:
-		s.key, s.exempt, override = buckets.NewKey(p.Name, c.Key), p.Exempts(c.Key), p.Overrides[string(c.Key)]
+		s.key, s.exempt, override = buckets.NewKey(space, c.Key), p.Exempts(c.Key), p.Overrides[string(c.Key)]
 	}
 	return s, override, nil
 }

@@ -5,6 +5,7 @@ import (
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/accesslog"
 	"github.com/adaptived/adaptived/internal/engine"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
@@ -31,6 +32,7 @@ var (
 
 	scale        = gauge("scale", "The factor on adaptive limits; 1 is as configured.", "target", "priority")
 	budget       = gauge("budget", "Cost per second that the fleet admits; +Inf while unlimited.", "target")
+	admitted     = gauge("admitted", "Cost per second that the fleet has lately admitted.", "target")
 	atFloor      = gauge("at_floor", "1 while a target is cut as far as allowed and still over a threshold.", "target")
 	degraded     = gauge("degraded", "1 while a signal is over its threshold, and a cut that did not help has been undone.", "target")
 	pinned       = gauge("pinned", "1 while a target's scale is held by hand.", "target")
@@ -44,6 +46,8 @@ var (
 	wouldBudget = gauge("would_budget", "The budget that an observed target would have.", "target")
 	wouldScale  = gauge("would_scale", "The scale that an observed target would have.", "target", "priority")
 	wouldCut    = gauge("would_cut", "1 for the signal that would be cutting an observed target.", "target", "signal")
+
+	logLines = counter("access_log_lines_total", "Lines from proxies; absent without server.access_logs.", "result")
 
 	redisUp   = gauge("redis_up", "1 while every Redis node in use answers; absent without Redis.")
 	instances = gauge("instances", "Daemons that share this Redis.")
@@ -72,6 +76,11 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	s.put(keys, float64(health.Keys))
 	s.put(evictions, float64(health.Evictions))
 	s.put(reloadOK, flag(c.engine.LastReload().OK))
+	if logs := c.engine.AccessLogs; logs != nil {
+		for result := range accesslog.Results {
+			s.put(logLines, float64(logs.Count(result)), result.String())
+		}
+	}
 	for _, p := range c.engine.Limiter.Policies() {
 		s.policy(p, health.Source == fallback.Memory)
 	}
@@ -96,6 +105,7 @@ func (s sink) policy(p *limiter.Policy, inMemory bool) {
 
 func (s sink) target(name string, v controller.View) {
 	s.put(budget, v.Budget, name)
+	s.put(admitted, v.Admitted, name)
 	s.put(atFloor, flag(v.Phase == controller.AtFloor), name)
 	s.put(degraded, flag(v.Phase == controller.Degraded), name)
 	s.put(pinned, flag(v.Phase == controller.Pinned), name)

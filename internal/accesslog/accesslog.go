@@ -1,0 +1,130 @@
+// Package accesslog takes nginx's and Caddy's access logs over UDP, and turns them
+// into reports, for a service that knows nothing of adaptived.
+//
+// An allowed check gives the proxy a ticket, which it writes in its log line. That
+// names the target, tells admitted requests from denied ones, and shows that the
+// sender has the API token, which itself never travels in a datagram.
+package accesslog
+
+import (
+	"crypto/hmac"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"sync/atomic"
+
+	"github.com/adaptived/adaptived/sampler"
+)
+
+// Ticket returns a target's ticket, which is the same on every daemon with this token.
+func Ticket(apiToken, target string) string {
+	mac := hmac.New(sha256.New, []byte(apiToken))
+	mac.Write([]byte("access log\x00" + target))
+	return hex.EncodeToString(mac.Sum(nil)[:16])
+}
+
+// A Daemon is what lines are for.
+type Daemon interface {
+	Trusts(proxy netip.Addr) bool
+	// Redeem reports to a ticket's target, unless there is none. It does not keep the report.
+	Redeem(ticket string, r sampler.Report) bool
+}
+
+// A Result is what became of a line.
+type Result uint8
+
+// The results. Those from Unreadable on are faults.
+const (
+	Reported Result = iota
+	Skipped         // the request was denied, or says nothing about the service
+	Unreadable
+	Untrusted
+	UnknownTicket
+	// Results is how many there are.
+	Results
+)
+
+// String returns the result's name in metrics.
+func (r Result) String() string {
+	return [...]string{"reported", "skipped", "unreadable", "untrusted", "unknown_ticket"}[r]
+}
+
+var (
+	errUntrusted = errors.New("its sender is not in server.trusted_proxies")
+	errTicket    = errors.New("its ticket is not from a daemon with this api_token and target")
+)
+
+// A Reader reads datagrams on one goroutine, into one buffer. What it cannot keep
+// up with, the kernel drops.
+type Reader struct {
+	daemon Daemon
+	log    *slog.Logger
+	counts [Results]atomic.Int64
+}
+
+// NewReader returns a reader that has counted nothing.
+func NewReader(d Daemon, log *slog.Logger) *Reader { return &Reader{daemon: d, log: log} }
+
+// Count returns how many lines have had this result.
+func (r *Reader) Count(result Result) int64 { return r.counts[result].Load() }
+
+const (
+	// maxDatagram is far more than a line in either format. A longer one is cut, and so unreadable.
+	maxDatagram = 2048
+	// socketBuffer holds the lines of a busy proxy while the reader waits for a core.
+	socketBuffer = 1 << 20
+)
+
+// Serve reads conn until it is closed.
+func (r *Reader) Serve(conn *net.UDPConn) {
+	_ = conn.SetReadBuffer(socketBuffer) // a smaller one only drops lines sooner
+	buf := make([]byte, maxDatagram)
+	for {
+		n, from, err := conn.ReadFromUDPAddrPort(buf)
+		if errors.Is(err, net.ErrClosed) {
+			return
+		}
+		if err == nil {
+			r.hear(buf[:n], from.Addr().Unmap().WithZone(""))
+		}
+	}
+}
+
+func (r *Reader) hear(datagram []byte, from netip.Addr) {
+	result, cause := r.take(datagram, from)
+	if r.counts[result].Add(1) == 1 && cause != nil {
+		r.log.Warn("an access log line was ignored; more like it are only counted", "from", from, "cause", cause)
+	}
+}
+
+func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
+	if !r.daemon.Trusts(from) {
+		return Untrusted, errUntrusted
+	}
+	l, err := parse(datagram)
+	switch {
+	case err != nil:
+		return Unreadable, err
+	case !l.news():
+		return Skipped, nil
+	case !r.daemon.Redeem(l.ticket, l.report()):
+		return UnknownTicket, errTicket
+	}
+	return Reported, nil
+}
+
+func (l line) report() (r sampler.Report) {
+	failed := l.status >= http.StatusInternalServerError // a client that left has 499
+	if !l.answered {
+		r.Unanswered = []sampler.Unanswered{{Waited: l.wait, Failed: failed}}
+		return r
+	}
+	if r.Latencies = []float64{l.wait}; failed {
+		r.Errors = 1
+	}
+	return r
+}

@@ -1,0 +1,124 @@
+package accesslog
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"math"
+	"net/http"
+	"strconv"
+	"strings"
+)
+
+// A line is what a proxy logged of one request.
+type line struct {
+	ticket   string // "" if the request was denied or never checked
+	status   int
+	answered bool    // the service sent its headers
+	wait     float64 // seconds until it did, or until the request ended without them
+	age      float64 // seconds from then until the line was written
+}
+
+// No error quotes the datagram, which might be any log line, with any secret.
+var (
+	errUnknown = errors.New("it is in neither nginx's format nor Caddy's, as the files in deploy/ set them")
+	errNginx   = errors.New("it is from nginx, but not in the log_format of deploy/nginx.conf")
+	errCaddy   = errors.New("it is JSON, but lacks the status, duration or user_id that deploy/Caddyfile logs")
+)
+
+func parse(datagram []byte) (line, error) {
+	switch {
+	case bytes.HasPrefix(datagram, []byte("{")):
+		return parseCaddy(datagram)
+	case bytes.HasPrefix(datagram, []byte("<")): // a syslog header
+		return parseNginx(string(datagram))
+	}
+	return line{}, errUnknown
+}
+
+// parseNginx reads "adaptived|TICKET|STATUS|HEADER TIMES|RESPONSE TIMES". Each
+// attempt at the service has a time in both lists, or "-" if it did not get that far.
+func parseNginx(text string) (l line, err error) {
+	_, text, _ = strings.Cut(text, " adaptived|")
+	fields := strings.Split(strings.TrimSpace(text), "|")
+	if len(fields) != 4 {
+		return l, errNginx
+	}
+	isSeparator := func(r rune) bool { return r == ',' || r == ':' || r == ' ' }
+	headers, responses := strings.FieldsFunc(fields[2], isSeparator), strings.FieldsFunc(fields[3], isSeparator)
+	if l.status, err = strconv.Atoi(fields[1]); err != nil || len(headers) == 0 || len(headers) != len(responses) {
+		return l, errNginx
+	}
+	if fields[0] != "-" && fields[3] != "-" { // or it never got as far as the service
+		l.ticket = fields[0]
+	}
+	var last float64
+	for _, response := range responses {
+		if last, err = seconds(response, 1); err != nil {
+			return l, errNginx
+		}
+		l.wait += last
+	}
+	if header := headers[len(headers)-1]; header != "-" {
+		took, err := seconds(header, 1)
+		if err != nil {
+			return l, errNginx
+		}
+		l.answered, l.wait, l.age = true, max(0, l.wait-last)+took, last-took
+	}
+	return l, nil
+}
+
+// parseCaddy reads a line whose user_id is "adaptived|TICKET|CHECK|LATEST": the
+// milliseconds to the headers of the check, and of the latest call that got any.
+func parseCaddy(datagram []byte) (l line, err error) {
+	var entry struct {
+		Status   *int     `json:"status"`
+		Duration *float64 `json:"duration"`
+		Note     string   `json:"user_id"`
+	}
+	if json.Unmarshal(datagram, &entry) != nil || entry.Status == nil || entry.Duration == nil || *entry.Duration > maxSeconds {
+		return l, errCaddy
+	}
+	fields := strings.Split(entry.Note, "|")
+	switch {
+	case len(fields) != 4 || fields[0] != "adaptived":
+		return l, errCaddy
+	case fields[1] == "":
+		return l, nil
+	}
+	check, err1 := seconds(fields[2], 1000)
+	latest, err2 := seconds(fields[3], 1000)
+	if err1 != nil || err2 != nil {
+		return l, errCaddy
+	}
+	l = line{ticket: fields[1], status: *entry.Status, answered: fields[2] != fields[3], wait: max(0, *entry.Duration-check)}
+	if l.answered {
+		l.wait, l.age = latest, l.wait-latest
+	}
+	return l, nil
+}
+
+// maxSeconds is longer than any request, even a WebSocket.
+const maxSeconds = 1e9
+
+// seconds reads a time in so many units a second.
+func seconds(text string, perSecond float64) (float64, error) {
+	if text == "-" {
+		return 0, nil
+	}
+	n, err := strconv.ParseFloat(text, 64)
+	if err == nil && (math.IsNaN(n) || n < 0 || n > maxSeconds*perSecond) {
+		err = strconv.ErrRange
+	}
+	return n / perSecond, err
+}
+
+// maxAge is how long after its headers a request may end and still be news, in
+// seconds. A proxy logs a download or a WebSocket only when that is over.
+const maxAge = 2
+
+// news reports whether the line says how the service is doing now.
+func (l line) news() bool {
+	return l.ticket != "" && l.age <= maxAge && l.status >= http.StatusOK // Caddy gives a WebSocket 0, and nginx 101
+}

@@ -1,0 +1,69 @@
+package engine
+
+import (
+	"log/slog"
+	"sync"
+
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+// patientSeconds of traffic are ample for a signal's first reading, beyond its lag and a few intervals.
+const patientSeconds, patientIntervals = 5, 4
+
+// missing finds the signals of a target that have never been read though it has
+// traffic. Each of them protects nothing, while the target looks healthy.
+type missing struct {
+	mu      sync.Mutex
+	traffic map[string]float64 // seconds of it, by signal not yet read
+	advice  map[string]string  // by signal, once it is missing
+}
+
+// lookForMissing is called each second.
+func (e *Engine) lookForMissing() {
+	now := e.live.Load()
+	for i, t := range now.targets {
+		t.missing.look(t.Loop.View(), now.config.Targets[i], e.AccessLogs != nil, e.opts.Log)
+	}
+}
+
+func (m *missing) look(v controller.View, c config.Target, accessLogs bool, log *slog.Logger) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	traffic, advice := map[string]float64{}, map[string]string{}
+	for i, spec := range c.Specs {
+		if i >= len(v.Signals) || v.Signals[i].Seen { // they differ for an instant during a reload
+			continue
+		}
+		if traffic[spec.Name] = m.traffic[spec.Name]; v.Admitted > 0 {
+			traffic[spec.Name]++
+		}
+		if traffic[spec.Name] < patientSeconds+spec.Lag.Seconds()+patientIntervals*c.Interval.Seconds() {
+			continue
+		}
+		if advice[spec.Name] = adviceFor(spec, accessLogs); m.advice[spec.Name] == "" {
+			log.Warn(advice[spec.Name], "target", c.Name, "signal", spec.Name)
+		}
+	}
+	m.traffic, m.advice = traffic, advice
+}
+
+func (m *missing) of(signal string) (advice string) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	return m.advice[signal]
+}
+
+func adviceFor(spec sampler.Spec, accessLogs bool) string {
+	text := "There is traffic, but " + spec.Name + " has never been read, so it protects nothing: "
+	switch {
+	case spec.Source != sampler.Reports:
+		return text + "its source, " + string(spec.Source) + ", gives no value."
+	case spec.Kind == controller.CPU || spec.Kind == controller.Memory:
+		return text + "no POST /report has had it."
+	case accessLogs:
+		return text + "use the middleware or POST /report, or have the proxy send its access log as the files in deploy/ do."
+	}
+	return text + "use the middleware or POST /report, or set server.access_logs for a proxy's log."
+}

@@ -1,0 +1,38 @@
+package engine
+
+import (
+	"net/netip"
+
+	"github.com/adaptived/adaptived/internal/accesslog"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+// tickets are what proxies write in their access logs, both ways round.
+type tickets struct {
+	byTarget map[string]string
+	targets  map[string]*Target
+}
+
+func issueTickets(apiToken string, targets []*Target) tickets {
+	all := tickets{map[string]string{}, map[string]*Target{}}
+	for _, t := range targets {
+		ticket := accesslog.Ticket(apiToken, t.Name)
+		all.byTarget[t.Name], all.targets[ticket] = ticket, t
+	}
+	return all
+}
+
+// Ticket returns the named target's ticket, or "" if there is no use for one.
+func (e *Engine) Ticket(target string) string { return e.live.Load().tickets.byTarget[target] }
+
+// Redeem reports to a ticket's target, unless there is none.
+func (e *Engine) Redeem(ticket string, r sampler.Report) bool {
+	t := e.live.Load().tickets.targets[ticket]
+	if t != nil {
+		t.Report(r)
+	}
+	return t != nil
+}
+
+// Trusts reports whether an address is a trusted proxy's.
+func (e *Engine) Trusts(proxy netip.Addr) bool { return e.Config().Server.Trusts(proxy) }
