@@ -48,6 +48,8 @@ const (
 	// As cuts begin, the last recentSpan seconds before the trouble count as usual
 	// too: that traffic may have begun too lately for the average. Less than minPast is no past.
 	recentSpan, minPast = 3, 1
+	// maxLookBack keeps the search for that time within the ledger.
+	maxLookBack = minLedgerSpan / 2
 	// Trouble may have begun this many intervals and latency thresholds before a cut.
 	troubleIntervals, troubleThresholds = 2 * minOvers, 2
 	// guessedShare of the traffic is taken to be usual when there is no healthy
@@ -61,8 +63,12 @@ func (s *State) learnUsual(t *Target, p pressure, wasCutting bool, dt float64) {
 	switch cutting := s.cutting(); {
 	case cutting && !wasCutting:
 		end := s.Clock - troubleIntervals*t.Interval.Seconds() - troubleThresholds*s.latency(t).threshold
-		if end > minPast && end < s.Clock-p.overFor-t.Interval.Seconds() { // under a pin, a signal may have been over for long
-			s.Usual = max(s.Usual, s.Ledger.rate(max(0, end-recentSpan), end))
+		calm := end
+		if end >= s.Clock-p.overFor-t.Interval.Seconds() { // under a pin, or with sparse reports, a signal may have been over for long
+			calm -= p.overFor
+		}
+		if calm > minPast && end-calm < maxLookBack {
+			s.Usual = max(s.Usual, s.Ledger.rate(max(0, calm-recentSpan), calm))
 		}
 		if s.NoPast = s.Usual < trickle || end <= minPast; s.NoPast {
 			s.Usual = guessedShare * admitted

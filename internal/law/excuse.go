@@ -38,8 +38,8 @@ const (
 	// low by chance, and only while the traffic is at least steadyShare steady.
 	fallWeight, steadyShare = 0.5, 0.7
 	// A dependency has recovered when beliedShare of a reading takes less than
-	// beliedLevel of the excused latency.
-	beliedShare, beliedLevel = 0.25, 0.5
+	// beliedLevel of the excused latency. Traffic that is less than beliedSteady steady says nothing.
+	beliedShare, beliedLevel, beliedSteady = 0.25, 0.5, 0.5
 	// levelRequests place a median to within a fifth of the requests.
 	levelRequests = 60
 	// memoryHeadroom is the part of the free memory that an overload may take.
@@ -175,10 +175,12 @@ func (e *excuse) due() bool { return e.Held >= retrialAfter }
 // belied reports whether one reading has many requests that are too fast for the
 // cause. Waiting for more would let a queue grow into the room that it has left.
 func (e *excuse) belied(o *observation) bool {
-	if len(o.reading.Latencies) == 0 || e.Level < e.Threshold || o.steadiness(e.Level) < steadyShare {
+	steady := o.steadiness(e.Level)
+	if len(o.reading.Latencies) == 0 || e.Level < e.Threshold || steady < beliedSteady {
 		return false
 	}
 	was, is := e.Seen.count(beliedLevel*e.Level).share(), o.reading.count(beliedLevel*e.Level)
+	was = was * steady / (1 - was + was*steady) // the slow ones were admitted when there was less traffic
 	missing := was*is.all - is.bad
 	return missing >= max(minExcess, beliedShare*is.all+confidence*math.Sqrt(was*(1-was)*is.all))
 }

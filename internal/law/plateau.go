@@ -9,7 +9,7 @@ type plateau struct {
 	window
 	Windows    int     `json:"windows"`
 	Overs      int     `json:"overs"`      // of the last ones, in a row
-	Throughput float64 `json:"throughput"` // behind the first window: the service kept up with this
+	Throughput float64 `json:"throughput"` // behind the first window, or a far busier one: the service kept up with this
 	Latest     float64 `json:"latest"`     // behind the last
 	Spared     float64 `json:"spared"`     // the work that the service was spared since, in seconds
 }
@@ -38,6 +38,9 @@ func (p *plateau) extend(w window, o *observation, rest, latest float64) {
 			kept = p.Throughput
 		}
 		*p = plateau{Throughput: max(latest, kept)}
+	}
+	if p.Throughput < lostShare*latest { // as a latency jumps, few requests finish for a while
+		p.Throughput, p.Spared = latest, 0
 	}
 	if p.Overs++; w.value(o.sig) <= o.sig.Threshold {
 		p.Overs = 0
