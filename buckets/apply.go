@@ -16,13 +16,20 @@ const (
 // A Charge is a cost to one key under one limit. No two charges of one call
 // may share both.
 type Charge struct {
-	Key   Key
-	Limit *Limit
-	Cost  int64 // at most Limit.Capacity, for Take and Peek
-	Owed  int64 // already spent elsewhere: taken first, as far as there is room
+	Key    Key
+	Limit  *Limit
+	Cost   int64 // at most Limit.Capacity, for Take and Peek
+	Owed   int64 // already spent elsewhere: taken first, as far as there is room
+	Amends       // made elsewhere too, before what is owed
 
 	State State // before the call, for Apply; after it, for both stores
 	Result
+}
+
+// Amends are a reset and then a refund that the store has not heard of.
+type Amends struct {
+	Cleared  bool
+	Returned int64
 }
 
 // A Result describes one limit after an operation.
@@ -70,8 +77,11 @@ func Apply(op Op, now int64, charges []Charge) bool {
 	for i := range charges {
 		c := &charges[i]
 		count := counters[c.Limit.Algorithm]
-		if op == Reset {
+		if op == Reset || c.Cleared {
 			c.State = State{}
+		}
+		if c.Returned > 0 {
+			c.State = count.add(c.Limit, count.settle(c.Limit, c.State, now), -c.Returned)
 		}
 		s := count.settle(c.Limit, c.State, now)
 		if owed := min(c.Owed, count.room(c.Limit, s)); owed > 0 {

@@ -2,16 +2,22 @@
 -- Decides a batch of calls, each as Apply does in Go, and with the same
 -- floating-point steps. It returns states; Go derives the answers from them.
 --
--- KEYS     one for each charge, in order
--- ARGV[1]  each call: op, number of charges, expiry, then each charge as in CHARGE
--- reply    the time, then each charge as in REPLY
+-- keys   one for each charge, in order: KEYS, or undeclared as the first of ARGV
+-- args   the last of ARGV; each call as in CALL, then each of its charges as in
+--        CHARGE, and as in AMENDS too if the algorithm has AMENDED added
+-- reply  the time, then each charge as in REPLY
 
-local CALL, CHARGE, REPLY = '<BHd', '<Bddddds', '<Bddd'
+local CALL, CHARGE, AMENDS, REPLY = '<BHd', '<Bddddds', '<Bd', '<Bddd'
 local TAKE, PEEK, REFUND, RESET = 0, 1, 2, 3
+local ALLOWED, DENIED, ELSEWHERE = 0, 1, 2
+local AMENDED = 128
 local MICRO, WRAP = 1e6, 2 ^ 48
 
 local pack, unpack_at, floor, ceil = struct.pack, struct.unpack, math.floor, math.ceil
-local call, KEYS = redis.call, KEYS
+local call, try = redis.call, redis.pcall
+
+local args, declared = table.remove(ARGV), #KEYS > 0
+local keys = declared and KEYS or ARGV
 
 local time = call('TIME')
 local now = time[1] * MICRO + time[2]
@@ -138,8 +144,28 @@ local sliding_log = {
 
 local algorithms = { [0] = token_bucket, leaky_bucket, fixed_window, sliding_window, sliding_log }
 
-local values = {}
-for i, value in ipairs(call('MGET', unpack(KEYS))) do values[KEYS[i]] = value end
+-- An error rolls nothing back, so every key is read before the first write. Keys of
+-- several slots are read one by one, and those that another node serves are strangers.
+local values, strangers = {}, nil
+if declared then
+  for i, value in ipairs(call('MGET', unpack(keys))) do values[keys[i]] = value end
+else
+  for i = 1, #keys do
+    local key = keys[i]
+    local got = try('MGET', key)
+    if got.err then
+      strangers = strangers or {}
+      strangers[key] = true
+    end
+    values[key] = got[1]
+  end
+end
+
+local function has_stranger(from, to)
+  for i = from, to do
+    if strangers[keys[i]] then return true end
+  end
+end
 
 local function store(key, ttl, value, n, extra)
   values[key] = value
@@ -147,25 +173,31 @@ local function store(key, ttl, value, n, extra)
   return n, extra
 end
 
-local args, cursor, done = ARGV[1], 1, 0
-local reply, loaded = { pack('<d', now) }, {}
+local cursor, done = 1, 0
+local reply, loaded, cleared_keys = { pack('<d', now) }, {}, {}
 
 while cursor <= #args do
   local op, charges, expiry
   op, charges, expiry, cursor = unpack_at(CALL, args, cursor)
-  if expiry > 0 and now > expiry then op = PEEK end
+  local elsewhere = strangers and has_stranger(done + 1, done + charges)
+  if elsewhere or expiry > 0 and now > expiry then op = PEEK end
 
   local allowed = true
   for i = 1, charges do
-    local key = KEYS[done + i]
+    local key, cleared, returned = keys[done + i], 0, 0
     local id, capacity, count, period, cost, owed, ttl
     id, capacity, count, period, cost, owed, ttl, cursor = unpack_at(CHARGE, args, cursor)
-    local algorithm = algorithms[id]
-    if op == RESET then
-      values[key] = false
-      call('DEL', key)
+    if id >= AMENDED then
+      id, cleared, returned, cursor = id - AMENDED, unpack_at(AMENDS, args, cursor)
     end
+    if elsewhere then owed, cleared, returned = 0, 0, 0 end
+    local algorithm = algorithms[id]
+    if op == RESET or cleared == 1 then values[key], cleared_keys[key] = false, true end
     local room, at, n, extra = algorithm.load(values[key], capacity, count, period)
+    if returned > 0 then
+      store(key, ttl, algorithm.add(-returned, capacity, at, n, extra))
+      room, at, n, extra = algorithm.load(values[key], capacity, count, period)
+    end
     if owed > 0 and room > 0 then
       owed = math.min(owed, room)
       room = room - owed
@@ -180,7 +212,7 @@ while cursor <= #args do
   end
 
   for i = 1, charges do
-    local key, c = KEYS[done + i], loaded[i]
+    local key, c = keys[done + i], loaded[i]
     local algorithm, capacity, cost, ttl, denied, at, n, extra = c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8]
     if cost > 0 and (op == TAKE and allowed or op == REFUND) then
       n, extra = store(key, ttl, algorithm.add(op == TAKE and cost or -cost, capacity, at, n, extra))
@@ -190,9 +222,14 @@ while cursor <= #args do
     if algorithm.summary then
       at, extra = algorithm.summary(capacity, denied and cost or 1, n, extra)
     end
-    reply[done + i + 1] = pack(REPLY, denied and 1 or 0, at, n, extra)
+    reply[done + i + 1] = pack(REPLY, elsewhere and ELSEWHERE or denied and DENIED or ALLOWED, at, n, extra)
   end
   done = done + charges
+end
+
+-- Last, because a migrating slot refuses every command on a key that it lacks.
+for key in pairs(cleared_keys) do
+  if not values[key] then call('DEL', key) end
 end
 
 return table.concat(reply)

@@ -3,8 +3,6 @@ package buckets
 import (
 	"context"
 	"errors"
-	"fmt"
-	"strings"
 	"sync"
 	"time"
 
@@ -24,17 +22,18 @@ const (
 )
 
 var (
-	errBusy    = redisconn.NotRun(errors.New("too many checks are waiting for Redis"))
-	errTooLate = redisconn.NotRun(errors.New("no time was left to ask Redis"))
-	errTimeout = errors.New("no reply from Redis in time")
+	errBusy      = redisconn.NotRun(errors.New("too many checks are waiting for Redis"))
+	errTooLate   = redisconn.NotRun(errors.New("no time was left to ask Redis"))
+	errElsewhere = redisconn.NotRun(errors.New("the key is served by another node"))
 )
 
 // A lane gathers the calls to one node. On an idle lane a call leaves at once.
 // While a batch is out, calls gather in the next one, which leaves when the
 // reply comes, when it is large enough, or when that reply is overdue.
 type lane struct {
-	store *Redis
-	node  *redisconn.Node
+	store  *Redis
+	node   *redisconn.Node
+	mixing mixing
 
 	mu       sync.Mutex
 	open     *batch // still gathering
@@ -47,17 +46,10 @@ type lane struct {
 type batch struct {
 	deadline time.Time
 	weight   int64
-	calls    []*scriptCall // one for each slot
+	mixes    bool          // its slots share one call
+	calls    []*scriptCall // otherwise one for each slot
 	overdue  *time.Timer
 	done     chan struct{} // closed when every call has its reply or error
-}
-
-type scriptCall struct {
-	redisconn.Call
-	slot   int
-	names  strings.Builder // of equal length, back to back
-	packed strings.Builder
-	count  int
 }
 
 // A ticket is a caller's place in a batch.
@@ -71,7 +63,8 @@ type ticket struct {
 // outcome waits for the batch, which ends within the connection's timeout.
 func (t ticket) outcome() error {
 	<-t.batch.done
-	return t.call.Err
+	_, err := t.call.reply(t.skip)
+	return err
 }
 
 func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
@@ -86,14 +79,12 @@ func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
 		}
 	}
 	if !t.batch.wait(call.Deadline) {
-		return "", 0, redisconn.Abandoned(errTimeout, t.outcome)
+		return "", 0, redisconn.Abandoned(redisconn.ErrTimeout, t.outcome)
 	}
-	if t.call.Err != nil {
-		return "", 0, t.call.Err
-	}
-	reply, err = t.call.Reply.Text()
-	if want := replyHeader + t.call.count*replyCharge; err == nil && len(reply) != want {
-		err = fmt.Errorf("reply of %d bytes from Redis, want %d", len(reply), want)
+	reply, err = t.call.reply(t.skip)
+	if err != nil && t.call.mixed && (errors.Is(err, errElsewhere) || redisconn.Refused(err)) {
+		reply, err = l.alone(call, t.call)
+		return reply, 0, err
 	}
 	return reply, t.skip, err
 }
@@ -107,7 +98,7 @@ func (l *lane) join(slot int, call *Call) (t ticket, err error) {
 	case l.open == nil && l.out >= maxBatches:
 		return t, errBusy
 	case l.open == nil:
-		l.open = &batch{deadline: call.Deadline, done: make(chan struct{})}
+		l.open = &batch{deadline: call.Deadline, mixes: l.mixes(), done: make(chan struct{})}
 	}
 	b := l.open
 	t = ticket{batch: b, call: l.callFor(slot), leads: l.out == 0}
@@ -129,7 +120,8 @@ func (l *lane) join(slot int, call *Call) (t ticket, err error) {
 // callFor returns the open batch's call for a slot. The caller holds l.mu.
 func (l *lane) callFor(slot int) *scriptCall {
 	for _, call := range l.open.calls {
-		if call.slot == slot {
+		if call.slot == slot || l.open.mixes {
+			call.mixed = call.mixed || call.slot != slot
 			return call
 		}
 	}
@@ -184,35 +176,12 @@ func (l *lane) send(b *batch) {
 	}
 	ctx, cancel := context.WithDeadline(context.Background(), b.deadline)
 	defer cancel()
-	start := time.Now()
-	l.store.conn.RunOn(ctx, l.node, l.store.script, calls)
+	script, start := l.store.script, time.Now()
+	if b.calls[0].mixed {
+		script = l.store.crossSlot
+	}
+	l.store.conn.RunOn(ctx, l.node, script, calls)
 	l.store.observe(time.Since(start))
-}
-
-// add appends one caller's charges, and returns their weight.
-func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
-	charges := call.Charges
-	var scratch [128]byte
-	for i := range charges {
-		l := charges[i].Limit
-		c.names.WriteString(prefix)
-		c.names.Write(appendName(scratch[:0], charges[i].Key, l))
-		if weight++; l.Algorithm == SlidingLog {
-			weight += l.Capacity / logUnitWeight
-		}
-	}
-	c.packed.Write(appendCall(scratch[:0], call))
-	c.count += len(charges)
-	return weight
-}
-
-func (c *scriptCall) seal() *redisconn.Call {
-	names, size := c.names.String(), c.names.Len()/c.count
-	c.Keys, c.Args = make([]string, c.count), []string{c.packed.String()}
-	for k := range c.Keys {
-		c.Keys[k] = names[k*size : (k+1)*size]
-	}
-	return &c.Call
 }
 
 // wait reports whether the batch ended by the deadline. Nearly every caller can

@@ -86,6 +86,14 @@ func (l Limit) Scaled(scale float64) Limit {
 // Rate returns the sustained cost per second.
 func (l *Limit) Rate() float64 { return l.Count / l.Period.Seconds() }
 
+// Lapse returns the instant by which a cost spent at the instant at no longer counts.
+func (l *Limit) Lapse(at int64) int64 {
+	if l.Algorithm == FixedWindow {
+		return l.windowEnd(at)
+	}
+	return at + l.keep.Microseconds()
+}
+
 // SharesState reports whether l and other count in the same state for a key.
 func (l *Limit) SharesState(other *Limit) bool { return l.id == other.id }
 

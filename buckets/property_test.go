@@ -68,6 +68,9 @@ func TestLuaAndGoAgree(t *testing.T) {
 			var ours []Charge
 			for i := range limits {
 				ours = append(ours, Charge{Key: key, Limit: &limits[i], Cost: randomCost(r, &limits[i]), Owed: pick[int64](r, 0, 0, 0, 0, 0, 0, 0, 3)})
+				if r.IntN(10) == 0 {
+					ours[i].Amends = Amends{Cleared: r.IntN(3) == 0, Returned: randomCost(r, &limits[i])}
+				}
 			}
 			theirs := slices.Clone(ours)
 			inGo, inLua := memory.apply(t, op, now, ours), lua.apply(t, op, now, theirs)

@@ -2,6 +2,7 @@ package buckets
 
 import (
 	_ "embed"
+	"strings"
 	"sync"
 	"time"
 
@@ -14,16 +15,18 @@ var applySource string
 // Redis decides charges atomically in Redis, on Redis's clock. Concurrent
 // calls share round trips. No call is ever run twice.
 type Redis struct {
-	conn    *redisconn.Conn
-	script  *redisconn.Script
-	observe func(time.Duration)
-	lanes   sync.Map // *redisconn.Node to *lane
+	conn      *redisconn.Conn
+	script    *redisconn.Script
+	crossSlot *redisconn.Script // the same, for keys in any of a Cluster node's slots
+	observe   func(time.Duration)
+	lanes     sync.Map // *redisconn.Node to *lane
 }
 
 // NewRedis returns a store on conn that tells observe how long each round
 // trip takes.
 func NewRedis(conn *redisconn.Conn, observe func(time.Duration)) *Redis {
-	return &Redis{conn: conn, script: redisconn.NewScript(applySource), observe: observe}
+	crossSlot := strings.Replace(applySource, "#!lua", "#!lua flags=allow-cross-slot-keys", 1)
+	return &Redis{conn: conn, script: redisconn.NewScript(applySource), crossSlot: redisconn.NewScript(crossSlot), observe: observe}
 }
 
 // Slot returns the key's Cluster slot, or 0 outside a Cluster.
@@ -60,7 +63,7 @@ func (r *Redis) Apply(call Call) (allowed bool, now int64, err error) {
 	}
 	allowed, now = readReply(reply, skip, call.Op, call.Charges)
 	if call.Expiry > 0 && now > call.Expiry {
-		return false, 0, errTimeout
+		return false, 0, redisconn.ErrTimeout
 	}
 	return allowed, now, nil
 }

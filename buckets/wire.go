@@ -14,6 +14,11 @@ const (
 	replyHeader = 8
 	replyCharge = 1 + 3*8
 
+	// amended is added to the algorithm of a charge whose amends follow it.
+	amended = 128
+	// elsewhere is the verdict on a call that was not run, as its keys are another node's.
+	elsewhere = 2
+
 	// ttlMargin covers TTLs being whole milliseconds on a coarser clock.
 	ttlMargin = time.Second
 )
@@ -43,14 +48,25 @@ func appendCall(dst []byte, call *Call) []byte {
 	dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(float64(call.Expiry)))
 	for i := range call.Charges {
 		c, l := &call.Charges[i], call.Charges[i].Limit
-		dst = append(dst, byte(l.Algorithm))
+		hasAmends := c.Amends != Amends{}
+		dst = append(dst, byte(l.Algorithm)+amended*bit(hasAmends))
 		for _, f := range [...]float64{float64(l.Capacity), l.Count, float64(l.Period.Microseconds()), float64(c.Cost), float64(c.Owed)} {
 			dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(f))
 		}
 		// As text, which spares Redis formatting a double for each write.
 		dst = append(strconv.AppendInt(dst, (l.keep+ttlMargin).Milliseconds(), 10), 0)
+		if hasAmends {
+			dst = binary.LittleEndian.AppendUint64(append(dst, bit(c.Cleared)), math.Float64bits(float64(c.Returned)))
+		}
 	}
 	return dst
+}
+
+func bit(set bool) byte {
+	if set {
+		return 1
+	}
+	return 0
 }
 
 // readReply fills in charges, which follow skip others in the script's reply.

@@ -38,7 +38,7 @@ type Record struct {
 //go:embed board.lua
 var boardSource string
 
-var boardScript = redisconn.NewScript(boardSource)
+var boardScript = redisconn.NewScript(boardSource).For("sharing budgets and pins")
 
 type redisBoard struct {
 	conn *redisconn.Conn

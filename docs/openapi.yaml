@@ -49,12 +49,15 @@ paths:
     get:
       operationId: auth
       summary: Check a proxied request
-      description: Takes any method, and ignores any further path. The key is the policy's key_header, else the client's address.
+      description: Takes any method, and ignores any further path. The key is the policy's key_header, else the client's address. A CORS preflight counts apart, by address.
       parameters:
         - { name: policy, in: path, required: true, schema: { type: string } }
         - { name: deny_status, in: query, schema: { type: integer, enum: [403, 429] } }
       responses:
-        "200": { description: "Allowed, after any delay. The body is empty." }
+        "200":
+          description: "Allowed, after any delay. The body is empty."
+          headers:
+            X-Adaptived-Ticket: { schema: { type: string }, description: "With server.access_logs, for the proxy to put in its log line." }
         "403": { $ref: "#/components/responses/Denial" }
         "429": { $ref: "#/components/responses/Denial" }
         4XX: { $ref: "#/components/responses/Problem" }
@@ -124,7 +127,7 @@ paths:
   /healthz:
     get: { operationId: healthz, summary: Liveness, security: [], responses: { "200": { description: Alive. } } }
   /readyz:
-    get: { operationId: readyz, summary: Readiness, security: [], responses: { "200": { description: "Ready, in fallback too." } } }
+    get: { operationId: readyz, summary: Readiness, security: [], responses: { "200": { description: "Ready, in fallback too." }, "503": { $ref: "#/components/responses/Problem" } } }
 
 components:
   securitySchemes:
@@ -265,6 +268,12 @@ components:
               items:
                 type: object
                 properties: { node: { type: string }, since: { $ref: "#/components/schemas/Time" }, cause: { type: string } }
+            refusals:
+              type: array
+              description: Jobs other than checks that Redis has lately refused, as under a narrow ACL.
+              items:
+                type: object
+                properties: { job: { type: string }, cause: { type: string } }
         config:
           type: object
           properties:

@@ -24,6 +24,8 @@ const (
 	// A node that fails again within relapseWindow has to last longer.
 	probesAfterRelapse = 6
 	relapseWindow      = 10 * time.Second
+	// settleTime does the same for a failure that opened no breaker: see stall.go.
+	settleTime = probesToClose * probeEvery
 )
 
 // An Outage is one node's failure.
@@ -45,8 +47,9 @@ type breaker struct {
 	all  *breakers
 	node string
 
-	open     atomic.Bool
-	failures atomic.Int32 // in a row, while closed
+	open      atomic.Bool
+	failures  atomic.Int32              // in a row, while closed
+	settledAt atomic.Pointer[time.Time] // settleTime after the success that ended them
 
 	mu       sync.Mutex
 	failedAt time.Time
@@ -65,30 +68,56 @@ func (bs *breakers) of(node *redisconn.Node) *breaker {
 	return b.(*breaker)
 }
 
-func (bs *breakers) opened() (open []*breaker) {
+// troubled returns the breakers that are open, or whose last call failed.
+func (bs *breakers) troubled() (troubled []*breaker) {
 	for _, value := range bs.byNode.Range {
-		if b := value.(*breaker); b.open.Load() {
-			open = append(open, b)
+		if b := value.(*breaker); b.open.Load() || b.failures.Load() > 0 {
+			troubled = append(troubled, b)
 		}
 	}
-	return open
+	return troubled
+}
+
+// handingOver reports whether some node answers again, but is not yet trusted.
+func (bs *breakers) handingOver() bool {
+	return bs.failing.Load() > 0 && slices.ContainsFunc(bs.troubled(), func(b *breaker) bool { return b.open.Load() && b.answering() })
 }
 
 func (bs *breakers) outages() []Outage {
 	outages := []Outage{}
-	for _, b := range bs.opened() {
+	for _, b := range bs.troubled() {
 		b.mu.Lock()
-		outages = append(outages, Outage{Node: b.node, Since: b.openedAt, Cause: b.cause})
+		if b.open.Load() {
+			outages = append(outages, Outage{Node: b.node, Since: b.openedAt, Cause: b.cause})
+		}
 		b.mu.Unlock()
 	}
 	slices.SortFunc(outages, func(a, b Outage) int { return strings.Compare(a.Node, b.Node) })
 	return outages
 }
 
-func (b *breaker) succeed() {
+func (b *breaker) succeed(now func() time.Time) {
 	if b.failures.Load() != 0 {
+		b.settledAt.Store(new(now().Add(settleTime)))
 		b.failures.Store(0)
 	}
+}
+
+// unsettled reports whether the node may not yet have heard of all that the fleet
+// admitted without it.
+func (b *breaker) unsettled(now time.Time) bool {
+	if b.failures.Load() != 0 {
+		return true
+	}
+	settledAt := b.settledAt.Load()
+	return settledAt != nil && now.Before(*settledAt)
+}
+
+// failedSince reports whether a call has failed after start.
+func (b *breaker) failedSince(start time.Time) bool {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	return b.failedAt.After(start)
 }
 
 // fail records that a call about key, begun at start, has failed at now.
@@ -98,11 +127,11 @@ func (b *breaker) fail(key buckets.Key, start, now time.Time, err error) {
 	if start.Before(b.failedAt) {
 		return
 	}
-	b.failedAt = now
+	b.key, b.failedAt = key, now
 	if b.failures.Add(1) < failuresToOpen || b.open.Load() {
 		return
 	}
-	b.key, b.probes, b.openedAt, b.cause = key, 0, now, redisconn.Explain(err)
+	b.probes, b.openedAt, b.cause = 0, now, redisconn.Explain(err)
 	b.open.Store(true)
 	b.all.failing.Add(1)
 	b.all.log.Warn("Redis is failing: answering from memory", "node", b.node, "cause", b.cause)

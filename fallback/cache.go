@@ -43,6 +43,8 @@ type entry struct {
 	// The latest denial, which can be repeated until deniedUntil.
 	deniedUntil int64 // local time
 	deniedCost  int64
+
+	sharedAt int64 // local time when it last spent this daemon's share without Redis, or 0
 }
 
 // A slot is one limit's state for a key: Redis's last answer, plus whatever
@@ -50,10 +52,17 @@ type entry struct {
 type slot struct {
 	limit     *buckets.Limit
 	state     buckets.State
-	seen      int64 // Redis's time in that answer
-	remaining int64 // in that answer
-	owed      int64 // spent here, and not yet charged to Redis
-	weight    int64 // what each unit of owed took from state
+	seen      int64   // Redis's time in that answer
+	remaining int64   // in that answer
+	owed      int64   // spent here, and not yet charged to Redis
+	weight    int64   // what each unit of owed took from state
+	amends    *amends // made here before that was spent, or nil
+}
+
+// amends wait for Redis until the costs that they undo have lapsed anyway.
+type amends struct {
+	buckets.Amends
+	until int64 // on the slot's clock
 }
 
 func newCache(maxKeys int) *cache {

@@ -18,7 +18,7 @@ local time = redis.call('TIME')
 redis.call('ZADD', KEYS[1], time[1] + time[2] / 1e6, ARGV[1])
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', time[1] + time[2] / 1e6 - 3)
 redis.call('EXPIRE', KEYS[1], 60)
-return { redis.call('ZCARD', KEYS[1]), time[1] * 1e6 + time[2] }`)
+return { redis.call('ZCARD', KEYS[1]), time[1] * 1e6 + time[2] }`).For("counting the fleet")
 
 var leaveScript = redisconn.NewScript(`return redis.call('ZREM', KEYS[1], ARGV[1])`)
 
@@ -43,7 +43,7 @@ func (s *Store) fleetKey() string { return s.conn.Prefix() + "fleet" }
 func (s *Store) beat(ctx context.Context) {
 	reply, err := s.conn.Run(ctx, beatScript, s.fleetKey(), s.id)
 	if err != nil {
-		return // the count stands, and the probes report the failure
+		return // the count stands; the probes report an outage, and the connection a refusal
 	}
 	if values, err := reply.Int64Slice(); err == nil && len(values) == 2 {
 		s.fleet.record(values[0])

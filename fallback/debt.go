@@ -1,22 +1,45 @@
 package fallback
 
-import (
-	"context"
-	"sync"
-	"time"
+import "github.com/adaptived/adaptived/buckets"
 
-	"github.com/adaptived/adaptived/buckets"
-	"github.com/adaptived/adaptived/internal/redisconn"
-)
+// A debt is what a daemon did from memory and Redis has not heard of: costs,
+// refunds and resets. It is taken off the books before it is sent, and put back
+// only when it surely did not arrive. So it reaches Redis at most once.
 
-// A debt is taken off the books before it is sent, and put back only when it
-// surely did not arrive. So it is charged at most once.
+// book records an operation as a debt. The caller holds the lock.
+func (s *Store) book(op buckets.Op, c *buckets.Charge, e *entry) {
+	sl := e.slot(c.Limit)
+	switch op {
+	case buckets.Take:
+		sl.owed += c.Cost
+	case buckets.Refund:
+		cancelled := min(sl.owed, c.Cost)
+		sl.owed -= cancelled
+		s.amend(e, sl, buckets.Amends{Returned: c.Cost - cancelled})
+	case buckets.Reset:
+		sl.owed, sl.amends = 0, nil
+		s.amend(e, sl, buckets.Amends{Cleared: true})
+	case buckets.Peek:
+	}
+	s.cache.setDebtor(c.Key, e)
+}
 
-// Debts are paid at most repayKeys at a time, with a pause between.
-const (
-	repayKeys  = 64
-	repayPause = 5 * time.Millisecond
-)
+func (s *Store) amend(e *entry, sl *slot, a buckets.Amends) {
+	if a == (buckets.Amends{}) {
+		return
+	}
+	held := s.takeAmends(e, sl)
+	a.Cleared, a.Returned = a.Cleared || held.Cleared, min(a.Returned+held.Returned, buckets.MaxCapacity)
+	sl.amends = &amends{a, sl.limit.Lapse(s.micros(s.now()) + e.skew)}
+}
+
+func (s *Store) takeAmends(e *entry, sl *slot) (a buckets.Amends) {
+	if sl.amends != nil && s.micros(s.now())+e.skew < sl.amends.until {
+		a = sl.amends.Amends
+	}
+	sl.amends = nil
+	return a
+}
 
 // collect moves the part's debts into its charges, so that Redis hears of
 // them before it decides anything more for these keys.
@@ -28,21 +51,20 @@ func (s *Store) collect(p part) {
 	for i := range p.charges {
 		c := &p.charges[i]
 		if e := s.cache.shard(c.Key).debtors[c.Key]; e != nil {
-			c.Owed = s.takeDebt(e, e.slot(c.Limit))
+			s.takeDebt(e, e.slot(c.Limit), c)
 		}
 	}
 }
 
-// takeDebt clears a slot's debt, and returns the part of it that time has not
-// repaid: tokens refill and windows end during an outage too.
-func (s *Store) takeDebt(e *entry, sl *slot) int64 {
-	if sl.owed == 0 {
-		return 0
+// takeDebt moves a slot's debt into a charge, less what time has repaid: tokens
+// refill and windows end during an outage too.
+func (s *Store) takeDebt(e *entry, sl *slot, c *buckets.Charge) {
+	if c.Amends = s.takeAmends(e, sl); sl.owed > 0 {
+		c.Owed, sl.owed = min(sl.owed, (s.spend(e, sl, 0)+sl.weight-1)/sl.weight), 0
 	}
-	owed := min(sl.owed, (s.spend(e, sl, 0)+sl.weight-1)/sl.weight)
-	sl.owed = 0
-	return owed
 }
+
+func carriesDebt(c *buckets.Charge) bool { return c.Owed > 0 || c.Amends != buckets.Amends{} }
 
 // cover makes the slot's balance show its debt. An answer from Redis that does
 // not know of the debt would otherwise pass for time having repaid it.
@@ -60,88 +82,26 @@ func (s *Store) spend(e *entry, sl *slot, cost int64) (used int64) {
 	return sl.limit.Capacity - balance[0].Remaining
 }
 
-// restore puts back the debts that the charges carried.
-func (s *Store) restore(charges []buckets.Charge) {
+// restore puts back the debts that a call carried, and books op, which was done
+// from memory in the call's place.
+func (s *Store) restore(charges []buckets.Charge, op buckets.Op) {
 	defer s.cache.unlock(s.cache.lock(charges))
 	for i := range charges {
 		c := &charges[i]
-		if c.Owed == 0 {
+		if !carriesDebt(c) && op == buckets.Peek {
 			continue
 		}
-		if e, ok := s.cache.shard(c.Key).lru.Peek(c.Key); ok {
-			sl := e.slot(c.Limit)
-			sl.owed += c.Owed
-			s.cover(e, sl)
-			s.cache.setDebtor(c.Key, e)
-		}
-	}
-}
-
-// repay sends the debts of all keys whose node is answering.
-func (s *Store) repay(ctx context.Context) {
-	for ctx.Err() == nil {
-		due := s.due()
-		if len(due) == 0 {
-			return
-		}
-		var sent sync.WaitGroup
-		for _, charges := range due {
-			sent.Go(func() { s.pay(charges) })
-		}
-		sent.Wait()
-		time.Sleep(repayPause)
-	}
-}
-
-func (s *Store) pay(charges []buckets.Charge) {
-	start, b := s.now(), s.breaker(charges[0].Key)
-	_, _, err := s.redis.Apply(buckets.Call{Op: buckets.Peek, Charges: charges, Deadline: start.Add(s.conn.Timeout())})
-	if err == nil {
-		return
-	}
-	if !redisconn.MayHaveRun(err) {
-		s.restore(charges)
-	}
-	redisconn.IfNeverRun(err, func() { s.restore(charges) })
-	if b.open.Load() {
-		b.probed(s.now(), err)
-	} else {
-		b.fail(charges[0].Key, start, s.now(), err)
-	}
-}
-
-// due takes the debts of up to repayKeys keys off the books.
-func (s *Store) due() (due [][]buckets.Charge) {
-	for i := range s.cache.shards {
-		due = s.appendDue(due, &s.cache.shards[i])
-	}
-	return due
-}
-
-func (s *Store) appendDue(due [][]buckets.Charge, sh *shard) [][]buckets.Charge {
-	sh.mu.Lock()
-	defer sh.mu.Unlock()
-	// The walk starts at a random key, and is cut short so that a failing
-	// node's debtors never hold the lock for long.
-	passed := 0
-	for key, e := range sh.debtors {
-		if len(due) == repayKeys || passed == repayKeys {
-			break
-		}
-		if !s.breaker(key).answering() {
-			passed++
+		e, ok := s.cache.shard(c.Key).lru.Peek(c.Key)
+		if !ok {
 			continue
 		}
-		s.cache.setDebtor(key, nil)
-		var charges []buckets.Charge
-		for i := range e.slots {
-			if owed := s.takeDebt(e, &e.slots[i]); owed > 0 {
-				charges = append(charges, buckets.Charge{Key: key, Limit: e.slots[i].limit, Owed: owed})
-			}
+		sl := e.slot(c.Limit)
+		if sl.amends != nil && sl.amends.Cleared { // a later reset has undone it all
+			continue
 		}
-		if charges != nil {
-			due = append(due, charges)
-		}
+		sl.owed += c.Owed
+		s.amend(e, sl, c.Amends)
+		s.book(op, c, e)
+		s.cover(e, sl)
 	}
-	return due
 }

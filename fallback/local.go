@@ -45,8 +45,7 @@ func (s *Store) stillDenied(p part, now int64, source Source) bool {
 	return !s.decide(buckets.Peek, p, now, source)
 }
 
-// applyLocal decides a part from memory. With owe, what it spends is charged
-// to Redis later.
+// applyLocal decides a part from memory. With owe, Redis is told later.
 func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allowed bool) {
 	defer s.cache.unlock(s.cache.lock(p.charges))
 	s.cache.findOrMake(p, s.skew.Load(), op != buckets.Peek) // a peek evicts nobody
@@ -59,18 +58,14 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 		if source != Fallback {
 			continue
 		}
-		slot := n.entry.slot(n.limit)
 		if op == buckets.Take && allowed {
-			slot.weight = s.weight(source, n.mode)
+			n.entry.slot(n.limit).weight = s.weight(source, n.mode)
+			if n.mode == Local {
+				n.entry.sharedAt = now
+			}
 		}
-		switch {
-		case op == buckets.Take && allowed && owe:
-			slot.owed += n.cost
-			s.cache.setDebtor(c.Key, n.entry)
-		case op == buckets.Refund:
-			slot.owed = max(0, slot.owed-n.cost)
-		case op == buckets.Reset:
-			slot.owed = 0
+		if owe && allowed && op != buckets.Peek {
+			s.book(op, c, n.entry)
 		}
 	}
 	return allowed
@@ -85,7 +80,7 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 	refused := false
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
-		c.State, c.Owed = n.entry.slot(n.limit).state, 0
+		c.State, c.Owed, c.Amends = n.entry.slot(n.limit).state, 0, buckets.Amends{}
 		c.Limit, c.Cost = weigh(n.limit, n.cost, s.weight(source, n.mode))
 		n.unavailable = source == Fallback && n.mode == Deny && op <= buckets.Peek
 		refused = refused || n.unavailable
@@ -137,24 +132,31 @@ func (s *Store) weight(source Source, mode Mode) int64 {
 	return int64(s.Instances())
 }
 
-// remember keeps Redis's answer, given at its time redisNow.
-func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64) {
+// remember keeps Redis's answer, given at its time redisNow. It reports whether the
+// answer stands: on an unsettled node, a key's share can overrule it.
+func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, unsettled bool) (stands bool) {
 	now := s.micros(s.now())
 	s.skew.Store(redisNow - now)
 	defer s.cache.unlock(s.cache.lock(p.charges))
 	s.cache.findOrMake(p, 0, true)
+	if unsettled && allowed && !s.applyShare(op, p, now) {
+		return false
+	}
 	for i := range p.charges {
 		c, e := &p.charges[i], p.notes[i].entry
 		slot := e.slot(c.Limit)
-		c.Owed = 0 // paid
-		if op <= buckets.Peek && slot.isNewer(redisNow, c.Remaining) {
-			continue
+		c.Owed, c.Amends = 0, buckets.Amends{} // paid
+		switch {
+		case unsettled && s.onShare(e, now):
+			// The answer counts other checks that have yet to be taken from the share.
+		case op > buckets.Peek || !slot.isNewer(redisNow, c.Remaining):
+			slot.state, slot.seen, slot.remaining = c.State, redisNow, c.Remaining
+			e.skew = redisNow - now
+			s.cover(e, slot)
+			s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now)
 		}
-		slot.state, slot.seen, slot.remaining = c.State, redisNow, c.Remaining
-		e.skew = redisNow - now
-		s.cover(e, slot)
-		s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now)
 	}
+	return true
 }
 
 // noteOutcome starts a remembered denial, or ends one.

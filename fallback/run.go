@@ -2,10 +2,12 @@ package fallback
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/redisconn"
 )
 
 // A probe is a real write: a Redis that is read-only or out of memory still
@@ -15,6 +17,9 @@ var (
 	watchKey   = buckets.NewKey("\x00probe", nil)
 )
 
+// firstContact is how long a starting daemon waits for a slow Redis before it counts failures.
+const firstContact = time.Second
+
 // Connect makes first contact with Redis, so that the first checks already
 // know whether to use it.
 func (s *Store) Connect(ctx context.Context) {
@@ -22,8 +27,14 @@ func (s *Store) Connect(ctx context.Context) {
 		return
 	}
 	s.conn.Discover(ctx)
+	// On a slow link, connecting and loading the scripts takes several timeouts.
+	for end := s.now().Add(firstContact); s.now().Before(end); {
+		if !errors.Is(s.probe(watchKey), redisconn.ErrTimeout) {
+			break
+		}
+	}
 	for range failuresToOpen {
-		if s.watch() {
+		if s.watch(s.breaker(watchKey), watchKey) {
 			s.beat(ctx)
 			return
 		}
@@ -38,9 +49,9 @@ func (s *Store) Run(ctx context.Context) {
 	}
 	var loops sync.WaitGroup
 	loops.Go(func() { every(ctx, beatEvery, func() { s.beat(ctx) }) })
-	loops.Go(func() { every(ctx, beatEvery, func() { s.watch() }) })
-	loops.Go(func() { every(ctx, probeEvery, s.probeOpen) })
-	loops.Go(func() { every(ctx, probeEvery/3, func() { s.repay(ctx) }) })
+	loops.Go(func() { every(ctx, beatEvery, func() { s.watch(s.breaker(watchKey), watchKey) }) })
+	loops.Go(func() { every(ctx, probeEvery, s.probeTroubled) })
+	loops.Go(func() { every(ctx, probeEvery/3, func() { s.handOver(ctx) }) })
 	loops.Wait()
 
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), time.Second)
@@ -49,24 +60,28 @@ func (s *Store) Run(ctx context.Context) {
 	s.leave(ctx)
 }
 
-// watch notices a failure when no checks are coming in.
-func (s *Store) watch() (up bool) {
-	start, b := s.now(), s.breaker(watchKey)
+// watch notices a failure, or the end of one that opened no breaker, when no checks are coming in.
+func (s *Store) watch(b *breaker, key buckets.Key) (up bool) {
+	start := s.now()
 	if b.open.Load() {
 		return false
 	}
-	if err := s.probe(watchKey); err != nil {
-		b.fail(watchKey, start, s.now(), err)
+	if err := s.probe(key); err != nil {
+		b.fail(key, start, s.now(), err)
 		return false
 	}
-	b.succeed()
+	b.succeed(s.now)
 	return true
 }
 
-func (s *Store) probeOpen() {
+func (s *Store) probeTroubled() {
 	var probes sync.WaitGroup
-	for _, b := range s.breakers.opened() {
+	for _, b := range s.breakers.troubled() {
 		probes.Go(func() {
+			if !b.open.Load() {
+				s.watch(b, b.probeKey())
+				return
+			}
 			err := s.probe(b.probeKey())
 			b.probed(s.now(), err)
 		})

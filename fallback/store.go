@@ -73,7 +73,7 @@ func (s *Store) Do(r *Request) {
 func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, source Source) {
 	key := p.charges[0].Key
 	b := s.breaker(key)
-	if b.open.Load() {
+	if b.open.Load() || op <= buckets.Peek && b.unsettled(start) && s.overShare(p) {
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
 	s.collect(p)
@@ -84,23 +84,28 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	}
 	allowed, now, err := s.redis.Apply(call)
 	if err == nil {
-		b.succeed()
-		s.remember(op, p, allowed, now)
-		return allowed, Redis
+		b.succeed(s.now)
+		unsettled := b.unsettled(start)
+		if unsettled && op == buckets.Take && b.failedSince(start) && s.allOnShare(p) {
+			return s.applyLocal(op, p, Fallback, !allowed), Fallback
+		}
+		if s.remember(op, p, allowed, now, unsettled) {
+			return allowed, Redis
+		}
+		return s.applyLocal(op, p, Fallback, false), Fallback
 	}
 	b.fail(key, start, s.now(), err)
 	if !redisconn.MayHaveRun(err) {
-		s.restore(p.charges)
+		s.restore(p.charges, buckets.Peek)
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
-	// What Redis may have charged already must not be charged again, so the
-	// cost becomes a debt only once it is known that the call never left.
-	unpaid := slices.Clone(p.charges)
-	allowed = s.applyLocal(op, p, Fallback, false)
-	for i := 0; i < len(unpaid) && allowed && op == buckets.Take; i++ {
-		unpaid[i].Owed += unpaid[i].Cost
+	// What Redis may have done already must not be done again, so the call
+	// is booked only once it is known that it never ran.
+	unpaid, done := slices.Clone(p.charges), buckets.Peek
+	if allowed = s.applyLocal(op, p, Fallback, false); allowed {
+		done = op
 	}
-	redisconn.IfNeverRun(err, func() { s.restore(unpaid) })
+	redisconn.IfNeverRun(err, func() { s.restore(unpaid, done) })
 	return allowed, Fallback
 }
 

@@ -33,13 +33,18 @@ type daemon struct {
 
 func newDaemon(t *testing.T, url string, maxKeys int) *daemon {
 	t.Helper()
+	return newDaemonWithin(t, url, maxKeys, time.Second)
+}
+
+func newDaemonWithin(t *testing.T, url string, maxKeys int, timeout time.Duration) *daemon {
+	t.Helper()
 	d := new(daemon)
 	o := Options{
 		Observe: func(time.Duration) {}, ID: fmt.Sprintf("%p", d), MaxKeys: maxKeys, Log: testkit.Quiet,
 		Now: func() time.Time { return time.Now().Add(time.Duration(d.ahead.Load())) },
 	}
 	if url != "" {
-		o.Conn = testkit.Conn(t, url, time.Second)
+		o.Conn = testkit.Conn(t, url, timeout)
 	}
 	d.Store = New(o)
 	d.Connect(t.Context())
@@ -73,10 +78,12 @@ type fleet struct {
 	daemons []*daemon
 }
 
-func newFleet(t *testing.T, n int) *fleet {
+func newFleet(t *testing.T, n int) *fleet { return newFleetWithin(t, n, time.Second) }
+
+func newFleetWithin(t *testing.T, n int, timeout time.Duration) *fleet {
 	f := &fleet{t: t, server: testkit.Redis(t)}
 	for range n {
-		d := newDaemon(t, f.server.URL(), 1000)
+		d := newDaemonWithin(t, f.server.URL(), 1000, timeout)
 		d.run(t)
 		f.daemons = append(f.daemons, d)
 	}
@@ -231,8 +238,8 @@ func TestADebtOutlastsAnAnswerThatDoesNotKnowOfIt(t *testing.T) {
 	inFlight := d.do(buckets.Take, "k", limits, 1, Local)
 	late := slices.Clone(inFlight.Charges)
 	late[0].Owed = 40
-	d.restore(late)
-	d.remember(buckets.Refund, inFlight.part(0, 1), true, d.micros(d.now()))
+	d.restore(late, buckets.Peek)
+	d.remember(buckets.Refund, inFlight.part(0, 1), true, d.micros(d.now()), false)
 	testkit.Equal(t, "remaining", d.do(buckets.Peek, "k", limits, 1, Local).Charges[0].Remaining, 959)
 }
 
@@ -251,7 +258,7 @@ func TestBreaker(t *testing.T) {
 		return n
 	}
 	fail(failuresToOpen - 1)
-	b.succeed()
+	b.succeed(time.Now)
 	fail(failuresToOpen - 1)
 	testkit.Equal(t, "open after scattered failures", b.open.Load(), false)
 	fail(1)

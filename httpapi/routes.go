@@ -33,7 +33,7 @@ var routes = []route{
 	{"/status", "GET, HEAD", public, (*Server).status},
 	{"/metrics", "GET, HEAD", public, (*Server).prometheus},
 	{"/healthz", "GET, HEAD", public, (*Server).alive},
-	{"/readyz", "GET, HEAD", public, (*Server).alive},
+	{"/readyz", "GET, HEAD", public, (*Server).ready},
 	{"/", "GET, HEAD", public, (*Server).page},
 }
 

@@ -12,6 +12,7 @@ import (
 	"net"
 	"runtime/debug"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -32,8 +33,8 @@ const (
 	// idleTimeout outlasts the pools of common clients and proxies, so that they
 	// close first and never send on a connection that is closing.
 	idleTimeout = 2 * time.Minute
-	// drainTimeout is how long a shutdown waits for requests in flight.
-	drainTimeout = 10 * time.Second
+	// shutdownTimeout is how long a shutdown waits for requests in flight.
+	shutdownTimeout = 10 * time.Second
 )
 
 // A Server answers HTTP for one engine.
@@ -44,12 +45,17 @@ type Server struct {
 	log     *slog.Logger
 	texts   textCache
 	warned  warned
+
+	draining atomic.Bool
 }
 
 // New returns a server for e.
 func New(e *engine.Engine, m *metrics.Metrics, log *slog.Logger) *Server {
 	return &Server{engine: e, metrics: m, scrape: fasthttpadaptor.NewFastHTTPHandler(m.Handler(e)), log: log}
 }
+
+// Drain asks clients to go elsewhere: /readyz fails, and each answer closes its connection.
+func (s *Server) Drain() { s.draining.Store(true) }
 
 // Serve answers on ln until ctx ends, and then finishes the requests in flight.
 func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
@@ -73,10 +79,10 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 		return err
 	case <-ctx.Done():
 	}
-	drain, cancel := context.WithTimeout(context.WithoutCancel(ctx), drainTimeout)
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTimeout)
 	defer cancel()
-	if err := server.ShutdownWithContext(drain); err != nil {
-		s.log.Warn("some requests were still in flight at shutdown", "waited", drainTimeout)
+	if err := server.ShutdownWithContext(ctx); err != nil {
+		s.log.Warn("some requests were still in flight at shutdown", "waited", shutdownTimeout)
 	}
 	_ = ln.Close() // in case Serve had not begun
 	if err := <-failed; !errors.Is(err, net.ErrClosed) {
@@ -95,6 +101,9 @@ func (s *Server) handle(c *fasthttp.RequestCtx) {
 	}()
 	if p := s.route(c); p != nil {
 		fail(c, p)
+	}
+	if s.draining.Load() {
+		c.SetConnectionClose()
 	}
 }
 

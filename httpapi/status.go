@@ -50,7 +50,14 @@ func (s *Server) prometheus(c *fasthttp.RequestCtx) *problem {
 	return nil
 }
 
-// alive serves readiness too: a daemon that listens can decide, with or without Redis.
+// ready does not depend on Redis: a daemon that listens can decide without it.
+func (s *Server) ready(c *fasthttp.RequestCtx) *problem {
+	if s.draining.Load() {
+		return &problem{fasthttp.StatusServiceUnavailable, "draining", "this daemon is about to stop"}
+	}
+	return s.alive(c)
+}
+
 func (*Server) alive(c *fasthttp.RequestCtx) *problem {
 	c.SetContentType("text/plain")
 	c.SetBodyString("ok\n")

@@ -33,7 +33,7 @@ promise is broken.`,
 	f := cmd.Flags()
 	f.StringSliceVar(&o.Faults, "fault", nil, "any of "+strings.Join(chaos.Faults(), ", ")+" (default all)")
 	f.IntVar(&o.Daemons, "daemons", 3, "how many daemons to start")
-	f.DurationVar(&o.Outage, "outage", 2*time.Second, "how long each fault lasts; at least six times redis.timeout")
-	f.DurationVar(&o.Slack, "slack", 0, "extra time to allow every timed promise, on a busy machine")
+	f.DurationVar(&o.Outage, "outage", 2*time.Second, "how long each fault lasts, but for the stalls, which are in timeouts")
+	f.DurationVar(&o.Slack, "slack", 0, "extra time to allow every timed promise, beyond the machine's measured delay")
 	return cmd
 }

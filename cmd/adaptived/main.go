@@ -33,7 +33,8 @@ func rootCommand() *cobra.Command {
 behind them stays busy and fast. Without a command it serves.
 
 Flags beat the environment (ADAPTIVED_CONFIG, ADAPTIVED_LISTEN,
-ADAPTIVED_REDIS_URL, ADAPTIVED_API_TOKEN, ADAPTIVED_ADMIN_TOKEN), which beats the file.`,
+ADAPTIVED_REDIS_URL, ADAPTIVED_API_TOKEN, ADAPTIVED_ADMIN_TOKEN), which beats the file.
+With _FILE added, each of the last three names a file that holds the value.`,
 		Version:           versionText(),
 		RunE:              serve,
 		SilenceUsage:      true,

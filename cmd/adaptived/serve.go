@@ -10,6 +10,7 @@ import (
 	"os/signal"
 	"sync"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -27,7 +28,7 @@ func serve(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithCancel(cmd.Context())
+	ctx, cancel := context.WithCancel(context.WithoutCancel(cmd.Context())) // it outlasts the signal by the drain
 	defer cancel()
 	ln, datagrams, err := listen(ctx, cfg.Server)
 	if err != nil {
@@ -44,13 +45,13 @@ func serve(cmd *cobra.Command, _ []string) error {
 	announce(log, cfg, src, ln.Addr().(*net.TCPAddr))
 
 	var watching sync.WaitGroup
-	if src.Path != "" {
-		watching.Go(func() { e.Watch(ctx, src, hangups) })
-	}
+	watching.Go(func() { e.Watch(ctx, src, hangups) })
 	if datagrams != nil {
 		watching.Go(func() { e.AccessLogs.Serve(datagrams) })
 	}
-	err = httpapi.New(e, m, log).Serve(ctx, ln)
+	server := httpapi.New(e, m, log)
+	watching.Go(func() { drain(ctx, cmd.Context(), server, e, log); cancel() })
+	err = server.Serve(ctx, ln)
 	if cancel(); datagrams != nil {
 		_ = datagrams.Close() // nothing was written
 	}
@@ -58,6 +59,28 @@ func serve(cmd *cobra.Command, _ []string) error {
 	e.Stop()
 	log.Info("stopped")
 	return err
+}
+
+// drain waits for the signal to stop, and then for as long as a load balancer needs
+// to notice. A second signal cuts that short.
+func drain(running, signalled context.Context, server *httpapi.Server, e *engine.Engine, log *slog.Logger) {
+	select {
+	case <-running.Done():
+		return
+	case <-signalled.Done():
+	}
+	length := e.Config().Server.Drain
+	if length == 0 {
+		return
+	}
+	again, stop := signal.NotifyContext(running, os.Interrupt, syscall.SIGTERM)
+	defer stop()
+	server.Drain()
+	log.Info("draining: /readyz is 503, and checks are still answered", "for", length)
+	select {
+	case <-again.Done():
+	case <-time.After(length):
+	}
 }
 
 // listen opens the server's port, and for access logs the UDP port of the same number.
@@ -94,6 +117,9 @@ func announce(log *slog.Logger, cfg *config.Config, src engine.Source, addr *net
 	}
 	log.Info("listening", "address", addr.String(), "tls", cfg.Server.TLSCert != "", "store", store,
 		"config", cmp.Or(src.Path, "built-in defaults"), "version", version)
+	for _, warning := range unknownVariables(os.Environ()) {
+		log.Warn(warning)
+	}
 	if !addr.IP.IsLoopback() && cfg.Server.APIToken == "" {
 		log.Warn("listening beyond loopback without server.api_token: anyone who can connect can spend quotas and report signals")
 	}

@@ -91,6 +91,7 @@ function limitsSection(policies, moments) {
 function warnings({ store, config }) {
   return [
     ...store.outages.map((o) => ['bad', `Redis (${o.node}) has been failing since ${clock(o.since)}. Checks are answered from memory.\n${o.cause}`]),
+    ...store.refusals.map((r) => ['bad', `Redis refuses the job of ${r.job}.\n${r.cause}`]),
     config.error ? ['warn', `The config file was not reloaded, and an older one is in force.\n${config.error}`] : null,
     config.needs_restart.length ? ['warn', `These changes need a restart: ${config.needs_restart.join(', ')}.`] : null,
   ].filter(Boolean);

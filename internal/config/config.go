@@ -31,6 +31,8 @@ type Config struct {
 	Fallback Fallback
 	Targets  []Target // in the file's order
 	Policies []Policy // in the file's order; never empty
+
+	SecretFiles []string // that were read for it
 }
 
 // Server is the [server] section.
@@ -45,6 +47,7 @@ type Server struct {
 	TLSCert, TLSKey string
 	LogLevel        slog.Level
 	LogJSON         bool
+	Drain           time.Duration
 }
 
 // Trusts reports whether an address is a trusted proxy's.
@@ -91,8 +94,11 @@ type Limit struct {
 }
 
 // Overrides are settings from flags and the environment, which beat the file.
-// A nil field leaves the file's.
-type Overrides struct{ Listen, RedisURL, APIToken, AdminToken *string }
+// A zero field leaves the file's.
+type Overrides struct {
+	Listen                         *string
+	RedisURL, APIToken, AdminToken Secret
+}
 
 // ReadFile reads a file of at most 4 MiB.
 func ReadFile(path string) ([]byte, error) {
@@ -116,12 +122,11 @@ func Parse(path string, data []byte, o Overrides) (*Config, error) {
 	if tree == nil {
 		return nil, faults
 	}
-	root := &table{node: tree, faults: faults, dir: filepath.Dir(path)}
-	c := &Config{
-		Server:   readServer(root.table("server"), o),
-		Redis:    readRedis(root.table("redis"), o),
-		Fallback: readFallback(root.table("fallback")),
-	}
+	c := new(Config)
+	root := &table{node: tree, faults: faults, dir: filepath.Dir(path), secretFiles: &c.SecretFiles}
+	c.Server = readServer(root.table("server"), o)
+	c.Redis = readRedis(root.table("redis"), o)
+	c.Fallback = readFallback(root.table("fallback"))
 	for name, t := range root.table("targets").named() {
 		c.Targets = append(c.Targets, readTarget(name, t))
 	}
@@ -148,6 +153,7 @@ func (c *Config) NeedsRestart(next *Config) (settings []string) {
 		{"redis.timeout", c.Redis.Timeout != next.Redis.Timeout},
 		{"redis.prefix", c.Redis.Prefix != next.Redis.Prefix},
 		{"redis.ca_file", c.Redis.CAFile != next.Redis.CAFile},
+		{"redis.cross_slot", c.Redis.NoCrossSlot != next.Redis.NoCrossSlot},
 		{"fallback.max_keys", c.Fallback.MaxKeys != next.Fallback.MaxKeys},
 	} {
 		if s.changed {

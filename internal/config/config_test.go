@@ -100,6 +100,16 @@ var faulty = []struct {
 	{"[server]\napi_token = 'a'\nadmin_token = 'a'", 3, "same as api_token"},
 	{"[server]\nheaders = [\n'ietf',\n'x-rate']", 4, `did you mean "x-ratelimit"?`},
 	{"[server]\ntls_cert = 'config.go'", 1, "both tls_cert and tls_key"},
+	{"[server]\napi_token = '${TOKEN}'", 2, "holds a placeholder"},
+	{"[server]\nadmin_token = '$(TOKEN)'", 2, "admin_token_file or ADAPTIVED_ADMIN_TOKEN_FILE"},
+	{"[redis]\nurl = 'redis://:${PASSWORD:-x}@h'", 2, "holds a placeholder"},
+	{"[server]\napi_token = 'a'\napi_token_file = 'config.go'", 3, "remove one of them"},
+	{"[server]\napi_token_file = 'absent'", 2, "no such file"},
+	{"[server]\ndrain = 5", 2, "has no unit"},
+	{"[server]\naccess_logs = true\ntrusted_proxies = []", 2, "only trusted_proxies are heard"},
+	{"[server]\nforwarding_header = 'X-Real-IP'", 2, "Forwarded"},
+	{"[targets.a]\nmode = 'observ'", 2, `did you mean "observe"?`},
+	{"[targets.a]\ncpu = { threshold = 80, if_cuts_fail = 'kept' }", 2, "keep"},
 	{"[redis]\ntimeout = 100", 2, `has no unit: write "100ms" or "100s"`},
 	{"[redis]\nmode = 'cluster'", 2, "needs a url"},
 	{"[redis]\nmode = 'sentinel'\nurl = 'redis://h'", 3, "master_name"},
@@ -199,7 +209,7 @@ func TestUnnamedLimitsKeepTheirState(t *testing.T) {
 
 func TestOverridesAndRestarts(t *testing.T) {
 	text := []byte("[server]\nlisten = 'a:1'\napi_token = 'file'\n[redis]\nurl = 'redis://file'")
-	c, err := Parse("f", text, Overrides{Listen: new("b:2"), RedisURL: new(""), APIToken: new("env\n")})
+	c, err := Parse("f", text, Overrides{Listen: new("b:2"), RedisURL: Secret{Value: new("")}, APIToken: Secret{Value: new("env\n")}})
 	testkit.OK(t, err)
 	testkit.Equal(t, "settings", c.Server.Listen+c.Redis.URL+c.Server.APIToken, "b:2env")
 	testkit.Equal(t, "needing a restart", fmt.Sprint(c.NeedsRestart(parse(t, string(text)))), "[server.listen redis.url]")

@@ -15,9 +15,9 @@ import (
 
 func readServer(t *table, o Overrides) Server {
 	s := Server{
-		Listen:         overridden(t, "listen", "127.0.0.1:8080", parseListen, o.Listen, "--listen or ADAPTIVED_LISTEN"),
-		APIToken:       overridden(t, "api_token", "", parseToken, o.APIToken, "ADAPTIVED_API_TOKEN"),
-		AdminToken:     overridden(t, "admin_token", "", parseToken, o.AdminToken, "ADAPTIVED_ADMIN_TOKEN"),
+		Listen:         read(t, "listen", "127.0.0.1:8080", parseListen),
+		APIToken:       t.secret("api_token", parseToken, o.APIToken, "ADAPTIVED_API_TOKEN"),
+		AdminToken:     t.secret("admin_token", parseToken, o.AdminToken, "ADAPTIVED_ADMIN_TOKEN"),
 		Headers:        Headers{XRateLimit: true, IETF: true},
 		TrustedProxies: []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8"), netip.MustParsePrefix("::1/128")},
 		UseForwarded:   read(t, "forwarding_header", "X-Forwarded-For", oneOf("X-Forwarded-For", "Forwarded")) == "Forwarded",
@@ -26,6 +26,13 @@ func readServer(t *table, o Overrides) Server {
 		TLSKey:         t.file("tls_key"),
 		LogLevel:       read(t, "log_level", slog.LevelInfo, oneOf(slog.LevelDebug, slog.LevelInfo, slog.LevelWarn, slog.LevelError)),
 		LogJSON:        read(t, "log_format", "text", oneOf("text", "json")) == "json",
+		Drain:          read(t, "drain", 0, DurationIn(0, 10*time.Minute)),
+	}
+	if o.Listen != nil {
+		var err error
+		if s.Listen, err = parseListen(*o.Listen); err != nil {
+			t.faults.add(0, "--listen or ADAPTIVED_LISTEN: "+err.Error())
+		}
 	}
 	if t.has("headers") {
 		s.Headers = Headers{}
@@ -48,19 +55,6 @@ func readServer(t *table, o Overrides) Server {
 		t.faultf("admin_token", "is the same as api_token, so every service could pin and reset: choose another")
 	}
 	return s
-}
-
-// overridden reads a setting that a flag or the environment, called from, may replace.
-func overridden(t *table, key, otherwise string, parse func(string) (string, error), override *string, from string) string {
-	value := read(t, key, otherwise, parse)
-	if override == nil {
-		return value
-	}
-	value, err := parse(*override)
-	if err != nil {
-		t.faults.add(0, from+": "+err.Error())
-	}
-	return value
 }
 
 func parseListen(text string) (string, error) {
@@ -87,6 +81,8 @@ func readRedis(t *table, o Overrides) redisconn.Options {
 		Timeout: read(t, "timeout", 100*time.Millisecond, DurationIn(time.Millisecond, 5*time.Second)),
 		Prefix:  read(t, "prefix", "adaptived", parsePrefix),
 		CAFile:  t.file("ca_file"),
+
+		NoCrossSlot: !read(t, "cross_slot", true, oneOf(true, false)),
 	}
 	parseURL := func(text string) (string, error) {
 		candidate := r
@@ -95,8 +91,8 @@ func readRedis(t *table, o Overrides) redisconn.Options {
 		}
 		return candidate.URL, candidate.Check()
 	}
-	r.URL = overridden(t, "url", "", parseURL, o.RedisURL, "--redis or ADAPTIVED_REDIS_URL")
-	if r.Mode != redisconn.Single && !t.has("url") && o.RedisURL == nil {
+	r.URL = t.secret("url", parseURL, o.RedisURL, "ADAPTIVED_REDIS_URL")
+	if r.Mode != redisconn.Single && !t.has("url") && !t.has("url_file") && o.RedisURL == (Secret{}) {
 		t.faultf("mode", "%q needs a url, here or from --redis or ADAPTIVED_REDIS_URL", r.Mode)
 	}
 	if r.CAFile != "" && r.URL != "" && !strings.HasPrefix(r.URL, "rediss:") {

@@ -27,6 +27,9 @@ func (c *Config) Summary() string {
 	if s.AccessLogs {
 		line("Takes proxies' access logs there too, over UDP.")
 	}
+	if s.Drain > 0 {
+		line("Goes on answering for %v after SIGTERM.", s.Drain)
+	}
 	if c.Redis.URL == "" {
 		line("Counts in memory, for up to %d keys.", c.Fallback.MaxKeys)
 	} else {

@@ -18,9 +18,10 @@ import (
 // asked for are the known ones, and finish reports the others.
 type table struct {
 	*node
-	path   string
-	dir    string
-	faults *Faults
+	path        string
+	dir         string
+	faults      *Faults
+	secretFiles *[]string
 
 	known    []string
 	anyKey   bool // the keys are the user's own names
@@ -53,7 +54,7 @@ func (t *table) get(key string) *node {
 func (t *table) has(key string) bool { return t.get(key) != nil }
 
 func (t *table) child(path string, n *node) *table {
-	c := &table{node: n, path: path, dir: t.dir, faults: t.faults}
+	c := &table{node: n, path: path, dir: t.dir, faults: t.faults, secretFiles: t.secretFiles}
 	t.children = append(t.children, c)
 	return c
 }
@@ -162,7 +163,9 @@ func (t *table) resolve(path string) (string, error) {
 // file reads the path of a file that must exist.
 func (t *table) file(key string) string {
 	path := read(t, key, "", t.resolve)
-	if _, err := os.Stat(path); path != "" && err != nil {
+	if _, err := os.Stat(path); errors.Is(err, os.ErrPermission) {
+		t.faultf(key, "%v", Advise(err))
+	} else if path != "" && err != nil {
 		t.faultf(key, "%v; a relative path starts from the config file's folder", err)
 	}
 	return path

@@ -19,30 +19,7 @@ type cluster struct {
 	nodes []*testbed.Redis
 }
 
-func startCluster(t *testing.T) *cluster {
-	c, ctx, firstBus := &cluster{t: t}, t.Context(), 0
-	for i := range 4 {
-		bus := testbed.FreePort(ctx)
-		node := testkit.Redis(t, "cluster-enabled yes", fmt.Sprint("cluster-port ", bus), "cluster-node-timeout 60000", "cluster-require-full-coverage no")
-		if c.nodes = append(c.nodes, node); i < 3 {
-			testkit.OK(t, node.Client.ClusterAddSlotsRange(ctx, i*16384/3, (i+1)*16384/3-1).Err())
-		}
-		c.do(i, "cluster", "set-config-epoch", i+1)
-		if i == 0 {
-			firstBus = bus
-		} else {
-			c.do(i, "cluster", "meet", "127.0.0.1", c.nodes[0].Port, firstBus)
-		}
-	}
-	for _, node := range c.nodes {
-		testkit.Eventually(t, "the cluster forms", func() bool {
-			info := node.Client.ClusterInfo(ctx).Val()
-			return strings.Contains(info, "state:ok") && strings.Contains(info, "slots_ok:16384") && strings.Contains(info, "known_nodes:4")
-		})
-	}
-	testkit.Eventually(t, "the replica attaches", func() bool { return c.nodes[3].Client.ClusterReplicate(ctx, c.id(0)).Err() == nil })
-	return c
-}
+func startCluster(t *testing.T) *cluster { return &cluster{t, testkit.Cluster(t, 1, nil)} }
 
 func (c *cluster) do(node int, args ...any) *redis.Cmd {
 	c.t.Helper()
@@ -51,7 +28,7 @@ func (c *cluster) do(node int, args ...any) *redis.Cmd {
 	return cmd
 }
 
-func (c *cluster) id(node int) string { return fmt.Sprint(c.do(node, "cluster", "myid").Val()) }
+func (c *cluster) id(node int) string { return c.nodes[node].ID(c.t.Context()) }
 
 // place finds a new key of the policy that a node serves, and its Redis keys.
 func (c *cluster) place(d daemon, policy string, node int) (key string, stored []string) {

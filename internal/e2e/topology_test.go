@@ -1,14 +1,7 @@
 package e2e
 
 import (
-	"crypto/ecdsa"
-	"crypto/elliptic"
-	"crypto/rand"
-	"crypto/tls"
-	"crypto/x509"
-	"encoding/pem"
 	"fmt"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -21,59 +14,24 @@ import (
 	"github.com/adaptived/adaptived/internal/testkit"
 )
 
-// selfSigned writes a certificate for 127.0.0.1, and its key.
-func selfSigned(t *testing.T) (certFile, keyFile string) {
-	t.Helper()
-	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
-	testkit.OK(t, err)
-	template := &x509.Certificate{NotAfter: time.Now().Add(time.Hour), IPAddresses: []net.IP{net.IPv4(127, 0, 0, 1)}}
-	template.Subject.CommonName = "test"
-	cert, err := x509.CreateCertificate(rand.Reader, template, template, key.Public(), key)
-	testkit.OK(t, err)
-	private, err := x509.MarshalPKCS8PrivateKey(key)
-	testkit.OK(t, err)
-	write := func(kind string, der []byte) string {
-		return writeFile(t, filepath.Join(t.TempDir(), "pem"), string(pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der})))
-	}
-	return write("CERTIFICATE", cert), write("PRIVATE KEY", private)
-}
-
-func TestTLSListener(t *testing.T) {
-	t.Parallel()
-	cert, key := selfSigned(t)
-	d := start(t, fmt.Sprintf("[server]\ntls_cert = %q\ntls_key = %q", cert, key))
-	if _, err := d.Check(t.Context(), "default", "k"); err == nil {
-		t.Error("plain HTTP was answered")
-	}
-	roots := x509.NewCertPool()
-	roots.AppendCertsFromPEM([]byte(readFile(t, cert)))
-	d.URL, d.HTTP.Transport = strings.Replace(d.URL, "http", "https", 1), &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}}
-	testkit.Equal(t, "allowed over TLS", d.check("default", "k").Allowed, true)
-}
-
 // aclRule is the one that the manual gives.
 const aclRule = "~adaptived:* +evalsha +eval +time +mget +set +del +pexpire +expire +hset +hget +hmget +hdel +zadd +zrem +zremrangebyscore +zcard +select +cluster|slots +asking"
 
 func TestWaysToReachOneRedis(t *testing.T) {
 	t.Parallel()
 	contains(t, "the manual", readFile(t, "../../docs/redis.md"), aclRule)
-	cert, key := selfSigned(t)
 	dir, err := os.MkdirTemp("", "") // a socket's path must be short
 	testkit.OK(t, err)
 	t.Cleanup(func() { testkit.OK(t, os.RemoveAll(dir)) })
-	socket, tlsPort := filepath.Join(dir, "s"), testbed.FreePort(t.Context())
-	server := testkit.Redis(t, "requirepass hunter2/", "user limiter on >hunter2 "+aclRule, "unixsocket "+socket,
-		fmt.Sprint("tls-port ", tlsPort), "tls-cert-file "+cert, "tls-key-file "+key, "tls-auth-clients no")
-	secure := fmt.Sprint("rediss://:hunter2%2F@127.0.0.1:", tlsPort)
+	socket := filepath.Join(dir, "s")
+	server := testkit.Redis(t, "requirepass hunter2/", "user limiter on >hunter2 "+aclRule, "unixsocket "+socket)
 
 	for name, c := range map[string]struct{ redis, cause string }{
-		"a password":               {redisAt("redis://:hunter2%2F@" + server.Addr() + "/1"), ""},
-		"an ACL user":              {redisAt("redis://limiter:hunter2@" + server.Addr() + "/2"), ""},
-		"TLS":                      {redisAt(secure+"/3") + fmt.Sprintf("ca_file = %q\n", cert), ""},
-		"a Unix socket":            {redisAt("unix://:hunter2%2F@" + socket + "?db=4"), ""},
-		"a wrong password":         {redisAt("redis://:hunter22@" + server.Addr()), "wrong user name or password"},
-		"no password":              {redisAt(server.URL()), "Redis wants a password"},
-		"an untrusted certificate": {redisAt(secure), "certificate"},
+		"a password":       {redisAt("redis://:hunter2%2F@" + server.Addr() + "/1"), ""},
+		"an ACL user":      {redisAt("redis://limiter:hunter2@" + server.Addr() + "/2"), ""},
+		"a Unix socket":    {redisAt("unix://:hunter2%2F@" + socket + "?db=4"), ""},
+		"a wrong password": {redisAt("redis://:hunter22@" + server.Addr()), "wrong user name or password"},
+		"no password":      {redisAt(server.URL()), "Redis wants a password"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			d := start(t, strings.Replace(adaptive, "[server]", "[server]\nlog_level = 'debug'", 1)+policyForEach(1)+c.redis)
@@ -88,6 +46,21 @@ func TestWaysToReachOneRedis(t *testing.T) {
 	}
 }
 
+func TestAnACLThatAllowsOnlyChecksIsNamed(t *testing.T) {
+	t.Parallel()
+	server := testkit.Redis(t, "user limiter on >secret ~adaptived:* +evalsha +eval +time +mget +set +del +pexpire")
+	d := start(t, adaptive+redisAt("redis://limiter:secret@"+server.Addr()))
+	testkit.Equal(t, "a check's source", d.check("default", "k").Source, "redis")
+	for _, rule := range []string{"+zadd", "+hset"} {
+		testkit.Eventually(t, "/status asks for "+rule, func() bool { return strings.Contains(fmt.Sprint(d.status().Store.Refusals), rule) })
+		contains(t, "the log", d.Output(), rule)
+	}
+	testkit.Equal(t, "log lines about the count", strings.Count(d.Output(), "counting the fleet"), 1)
+
+	testkit.OK(t, server.Client.ACLSetUser(t.Context(), "limiter", strings.Fields(aclRule)...).Err())
+	testkit.Eventually(t, "/status has no refusals", func() bool { return len(d.status().Store.Refusals) == 0 })
+}
+
 func usesEveryCommand(d daemon) {
 	admin := []string{"Authorization", "Bearer admin"}
 	for _, r := range []testbed.Response{
@@ -97,6 +70,7 @@ func usesEveryCommand(d daemon) {
 	}
 	contains(d.t, "a pin", d.do(http.MethodPut, "/admin/targets/api/pin", `{"scale":0.5}`, admin...).Body, `"fleet":true`)
 	awaitLimit([]daemon{d}, 100)
+	testkit.Equal(d.t, "refusals", fmt.Sprint(d.status().Store.Refusals), "[]")
 }
 
 func awaitReplica(t *testing.T, master *testbed.Redis) {

@@ -67,7 +67,7 @@ func Start(cfg *config.Config, o Options) (*Engine, error) {
 		return nil, err
 	}
 	if cfg.Redis.URL != "" {
-		if e.conn, err = redisconn.Open(cfg.Redis); err != nil {
+		if e.conn, err = redisconn.Open(cfg.Redis, o.Log); err != nil {
 			return nil, err
 		}
 	}
@@ -158,7 +158,7 @@ func loadCertificate(cfg *config.Config) (*tls.Certificate, error) {
 	}
 	certificate, err := tls.LoadX509KeyPair(cfg.Server.TLSCert, cfg.Server.TLSKey)
 	if err != nil {
-		return nil, fmt.Errorf("server.tls_cert and server.tls_key: %w", err)
+		return nil, fmt.Errorf("server.tls_cert and server.tls_key: %w", config.Advise(err))
 	}
 	return &certificate, nil
 }

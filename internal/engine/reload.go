@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
 
@@ -40,12 +41,12 @@ const (
 	truncationWait = 5 * time.Second
 )
 
-// Watch reloads the file when it has changed and come to rest, and at once on
+// Watch reloads the config when its file, or a secret's, has changed and come to rest, and at once on
 // each hangup, until ctx ends.
 func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal) {
 	ticker := time.NewTicker(pollEvery)
 	defer ticker.Stop()
-	tried := look(src.Path)
+	tried := e.look(src.Path)
 	tried.content, tried.err = src.Content, nil
 	inForce, seen, seenSince := tried, tried, time.Now()
 	for {
@@ -57,7 +58,7 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 			forced = true
 		case <-ticker.C:
 		}
-		now := look(src.Path)
+		now := e.look(src.Path)
 		resting := now.same(seen)
 		if !resting {
 			seenSince = time.Now()
@@ -70,20 +71,32 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		if err == nil && !forced && now.truncates(inForce) && time.Since(seenSince) < truncationWait {
 			continue
 		}
+		files := e.Config().SecretFiles
 		if tried = now; e.finishReload(cfg, err) {
-			inForce = now
+			if inForce = now; !slices.Equal(files, cfg.SecretFiles) { // or other files would pass for a change
+				tried.secrets = e.look("").secrets
+			}
 		}
 	}
 }
 
-// A snapshot is a file at one moment.
+// A snapshot is a config file, and the secrets that it names, at one moment.
 type snapshot struct {
 	content []byte
 	info    os.FileInfo
 	err     error
+	secrets []string
 }
 
-func look(path string) (s snapshot) {
+// look reads the files. The built-in defaults have no path.
+func (e *Engine) look(path string) (s snapshot) {
+	for _, file := range e.Config().SecretFiles {
+		secret, _ := config.ReadFile(file) // the reload says what is wrong
+		s.secrets = append(s.secrets, string(secret))
+	}
+	if path == "" {
+		return s
+	}
 	if s.info, s.err = os.Stat(path); s.err == nil {
 		s.content, s.err = config.ReadFile(path)
 	}
@@ -91,7 +104,7 @@ func look(path string) (s snapshot) {
 }
 
 func (s snapshot) same(o snapshot) bool {
-	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content)
+	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content) && slices.Equal(s.secrets, o.secrets)
 }
 
 func (s snapshot) truncates(o snapshot) bool {
@@ -102,7 +115,7 @@ func (s snapshot) parse(src Source) (*config.Config, error) {
 	switch {
 	case s.err != nil:
 		return nil, s.err
-	case len(bytes.TrimSpace(s.content)) == 0:
+	case src.Path != "" && len(bytes.TrimSpace(s.content)) == 0:
 		return nil, errors.New(src.Path + " is empty")
 	}
 	return config.Parse(src.Path, s.content, src.Overrides)
@@ -142,6 +155,9 @@ func (e *Engine) reconfigure(cfg *config.Config) error {
 // message can quote whatever was put in the wrong place.
 func withoutContent(err error) string {
 	if faults, ok := errors.AsType[*config.Faults](err); ok {
+		if faults.List[0].Line == 0 {
+			return "a file that the environment names has a fault: see the log"
+		}
 		return fmt.Sprintf("%s:%d has a fault: see the log, or run adaptived validate", faults.Path, faults.List[0].Line)
 	}
 	return err.Error()

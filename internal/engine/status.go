@@ -10,6 +10,7 @@ import (
 	"github.com/adaptived/adaptived/fallback"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/limiter"
+	"github.com/adaptived/adaptived/internal/redisconn"
 )
 
 // Status is the body of GET /status.
@@ -27,12 +28,13 @@ type Status struct {
 
 // StoreStatus says what is deciding checks.
 type StoreStatus struct {
-	Source    string            `json:"source"`
-	Redis     string            `json:"redis,omitempty"`
-	Outages   []fallback.Outage `json:"outages"`
-	Instances int               `json:"instances"`
-	Keys      int               `json:"fallback_keys"`
-	MaxKeys   int               `json:"fallback_max_keys"`
+	Source    string              `json:"source"`
+	Redis     string              `json:"redis,omitempty"`
+	Outages   []fallback.Outage   `json:"outages"`
+	Refusals  []redisconn.Refusal `json:"refusals"`
+	Instances int                 `json:"instances"`
+	Keys      int                 `json:"fallback_keys"`
+	MaxKeys   int                 `json:"fallback_max_keys"`
 }
 
 // Rates are per second.
@@ -116,12 +118,13 @@ func (e *Engine) Status(withHistory bool) Status {
 	s := Status{
 		Version: e.opts.Version, Now: time.Now(), StartedAt: e.started, Config: e.LastReload(), Targets: e.targetStatuses(),
 		Store: StoreStatus{
-			Source: health.Source.String(), Outages: health.Outages, Instances: health.Instances,
+			Source: health.Source.String(), Outages: health.Outages, Refusals: []redisconn.Refusal{}, Instances: health.Instances,
 			Keys: health.Keys, MaxKeys: e.initial.Fallback.MaxKeys,
 		},
 	}
 	if e.conn != nil {
 		s.Store.Redis = e.initial.Redis.Address()
+		s.Store.Refusals = append(s.Store.Refusals, e.conn.Refusals()...)
 	}
 	for _, p := range e.Limiter.Policies() {
 		s.Policies = append(s.Policies, policyStatus(p))

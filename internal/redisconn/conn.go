@@ -30,6 +30,7 @@ type Conn struct {
 	slots      atomic.Pointer[[slotCount]*Node]
 	refreshing atomic.Bool
 	background sync.WaitGroup
+	refusals   refusals
 
 	mu     sync.Mutex
 	nodes  map[string]*Node
@@ -41,10 +42,11 @@ type Conn struct {
 type Node struct {
 	Name   string
 	client *redis.Client
+	quick  atomic.Bool // its latest round trip succeeded, in a small part of the timeout
 }
 
 // Open checks the options and returns a connection.
-func Open(o Options) (*Conn, error) {
+func Open(o Options, log *slog.Logger) (*Conn, error) {
 	ends, err := o.parse()
 	if err != nil {
 		return nil, fmt.Errorf("redis.url: %w", err)
@@ -53,6 +55,7 @@ func Open(o Options) (*Conn, error) {
 		return nil, err
 	}
 	c := &Conn{opts: o, prefix: o.Prefix + ":" + format + ":", ends: ends, nodes: map[string]*Node{}}
+	c.refusals.log, c.refusals.byJob = log, map[string]Refusal{}
 	if f := ends.failover; f != nil {
 		c.first = &Node{Name: f.MasterName, client: redis.NewFailoverClient(f)}
 		c.nodes[f.MasterName] = c.first
@@ -74,6 +77,12 @@ func (c *Conn) Timeout() time.Duration { return c.opts.Timeout }
 // Clustered reports whether keys in one script call must share a slot.
 func (c *Conn) Clustered() bool { return c.opts.Mode == Cluster }
 
+// CrossSlot reports whether a script may be tried on undeclared keys in any of its node's slots.
+func (c *Conn) CrossSlot() bool { return c.Clustered() && !c.opts.NoCrossSlot }
+
+// Log returns the connection's logger.
+func (c *Conn) Log() *slog.Logger { return c.refusals.log }
+
 // Node returns the node that is believed to serve a slot.
 func (c *Conn) Node(slot int) *Node {
 	if slots := c.slots.Load(); slots != nil && slots[slot] != nil {
@@ -90,9 +99,21 @@ func (c *Conn) nodeAt(addr string) *Node {
 		opts := *c.ends.node
 		opts.Addr = addr
 		n = &Node{Name: addr, client: redis.NewClient(&opts)}
-		c.nodes[addr] = n
+		if c.nodes[addr] = n; c.closed {
+			_ = n.client.Close() // never used
+		}
 	}
 	return n
+}
+
+// spawn runs f in the background, unless the connection is closed.
+func (c *Conn) spawn(f func()) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if !c.closed {
+		c.background.Go(f)
+	}
+	return !c.closed
 }
 
 // Close ends all connections.
@@ -100,10 +121,10 @@ func (c *Conn) Close() {
 	c.mu.Lock()
 	c.closed = true
 	c.mu.Unlock()
-	c.background.Wait()
 	for _, n := range c.allNodes() {
 		_ = n.client.Close() // nothing is buffered
 	}
+	c.background.Wait()
 }
 
 // RouteLibraryLog sends go-redis's process-wide log, a line for each failed

@@ -7,6 +7,9 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
+// ErrTimeout is the failure of a call whose caller's time ran out.
+var ErrTimeout = errors.New("no reply from Redis in time")
+
 // replyWords splits an error reply from Redis. For any other error it gives
 // one empty word.
 func replyWords(err error) []string {
@@ -18,6 +21,8 @@ func replyWords(err error) []string {
 
 type notRunError struct{ error }
 
+func (e notRunError) Unwrap() error { return e.error }
+
 // NotRun marks err as the failure of a call that never left.
 func NotRun(err error) error { return notRunError{err} }
 
@@ -25,8 +30,12 @@ func NotRun(err error) error { return notRunError{err} }
 // anything in Redis.
 func MayHaveRun(err error) bool {
 	_, marked := errors.AsType[notRunError](err)
-	refused := replyWords(err)[0] != "" && !strings.Contains(err.Error(), "user_script")
-	return !marked && !refused
+	return !marked && !Refused(err)
+}
+
+// Refused reports whether err is Redis's own reply that it did not start a script.
+func Refused(err error) bool {
+	return replyWords(err)[0] != "" && !strings.Contains(err.Error(), "user_script")
 }
 
 type abandonedError struct {
@@ -45,10 +54,14 @@ func IfNeverRun(err error, f func()) {
 		go func() {
 			if err := abandoned.outcome(); err != nil && !MayHaveRun(err) {
 				f()
+			} else {
+				IfNeverRun(err, f) // whoever was waiting in its place may have given up too
 			}
 		}()
 	}
 }
+
+const lacksPermission = "the ACL user lacks a permission"
 
 // Explain puts the likely cause, in an operator's words, before err's text.
 func Explain(err error) string {
@@ -56,7 +69,9 @@ func Explain(err error) string {
 	for _, known := range [...]struct{ sign, cause string }{
 		{"WRONGPASS", "wrong user name or password"},
 		{"NOAUTH", "Redis wants a password"},
-		{"NOPERM", "the ACL user lacks a permission"},
+		{"NOPERM", lacksPermission},
+		{"user executing the script", lacksPermission}, // Redis 7.0
+		{"ACL failure", lacksPermission},
 		{"OOM ", "Redis is out of memory"},
 		{"READONLY", "Redis is a read-only replica"},
 		{"MOVED", `Redis is a Cluster, which needs mode = "cluster"`},

@@ -1,12 +1,9 @@
 package redisconn
 
 import (
-	"crypto/tls"
-	"crypto/x509"
+	"cmp"
 	"errors"
-	"fmt"
 	"net/url"
-	"os"
 	"strings"
 	"time"
 
@@ -31,6 +28,8 @@ type Options struct {
 	Timeout time.Duration
 	Prefix  string
 	CAFile  string // PEM roots for rediss://, in place of the system's
+	// NoCrossSlot keeps each script call to one Cluster slot.
+	NoCrossSlot bool
 }
 
 // Address returns the URL without its user, password and query, for logs.
@@ -109,41 +108,31 @@ func parseSentinel(rawURL string) (endpoints, error) {
 	return endpoints{failover: f}, nil
 }
 
-const poolSize = 32
+const (
+	poolSize = 32
+	// maxIdle is less than the time after which cloud networks forget an idle
+	// connection without a word.
+	maxIdle = 3 * time.Minute
+	// A reply may be lateBy later than the timeout before its connection is given up.
+	lateBy = 500 * time.Millisecond
+)
 
 // tune turns off every resend, which could charge twice, and bounds every wait.
 func (e endpoints) tune(o Options) error {
 	// A connection may take longer than a check waits: later checks use it.
-	dial := max(o.Timeout, time.Second)
+	dial, patience := max(quickTrips*o.Timeout, time.Second), o.Timeout+lateBy
 	if f := e.failover; f != nil {
-		f.MaxRetries, f.DialerRetries, f.ContextTimeoutEnabled = -1, 1, true
-		f.DialTimeout, f.ReadTimeout, f.WriteTimeout = dial, dial, dial
-		f.Protocol, f.DisableIdentity, f.PoolSize = 2, true, poolSize
-		return trust(f.TLSConfig, o.CAFile)
+		d, err := newDialer(dial, f.TLSConfig, o.CAFile, f.SentinelAddrs)
+		f.Dialer, f.MaxRetries, f.DialerRetries, f.ContextTimeoutEnabled = d.dial, -1, 1, true
+		f.DialTimeout, f.ReadTimeout, f.WriteTimeout, f.PoolTimeout = dial, patience, patience, o.Timeout
+		f.Protocol, f.DisableIdentity, f.PoolSize, f.ConnMaxIdleTime = 2, true, poolSize, cmp.Or(f.ConnMaxIdleTime, maxIdle)
+		return err
 	}
 	n := e.node
-	n.MaxRetries, n.DialerRetries, n.ContextTimeoutEnabled = -1, 1, true
-	n.DialTimeout, n.ReadTimeout, n.WriteTimeout = dial, dial, dial
-	n.Protocol, n.DisableIdentity, n.PoolSize = 2, true, poolSize
+	d, err := newDialer(dial, n.TLSConfig, o.CAFile, e.seeds)
+	n.Dialer, n.MaxRetries, n.DialerRetries, n.ContextTimeoutEnabled = d.dial, -1, 1, true
+	n.DialTimeout, n.ReadTimeout, n.WriteTimeout, n.PoolTimeout = dial, patience, patience, o.Timeout
+	n.Protocol, n.DisableIdentity, n.PoolSize, n.ConnMaxIdleTime = 2, true, poolSize, cmp.Or(n.ConnMaxIdleTime, maxIdle)
 	n.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
-	return trust(n.TLSConfig, o.CAFile)
-}
-
-func trust(config *tls.Config, caFile string) error {
-	if config == nil {
-		return nil
-	}
-	config.ServerName = "" // each node is verified under the name it is dialled by
-	if caFile == "" {
-		return nil
-	}
-	pem, err := os.ReadFile(caFile)
-	if err != nil {
-		return fmt.Errorf("redis.ca_file: %w", err)
-	}
-	config.RootCAs = x509.NewCertPool()
-	if !config.RootCAs.AppendCertsFromPEM(pem) {
-		return fmt.Errorf("redis.ca_file: no PEM certificate in %s", caFile)
-	}
-	return nil
+	return err
 }

@@ -2,121 +2,59 @@ package redisconn
 
 import (
 	"context"
-	"errors"
-	"net"
-	"time"
+	"sync/atomic"
 
 	"github.com/redis/go-redis/v9"
 )
 
 // A Script is Lua source and its digest.
-type Script struct{ source, sha string }
+type Script struct {
+	source, sha string
+	job         string // what it is for, if a refusal is to be reported
+}
 
 // NewScript returns the script with this source.
 func NewScript(source string) *Script {
 	return &Script{source: source, sha: redis.NewScript(source).Hash()}
 }
 
+// For names the script's job, such as "counting the fleet", so that [Conn.Run]
+// reports it when Redis refuses the script.
+func (s *Script) For(job string) *Script { return &Script{s.source, s.sha, job} }
+
 // A Call is one run of a script. Its keys share a slot.
 type Call struct {
 	Keys, Args []string
 
-	Reply *redis.Cmd // valid when Err is nil
-	Err   error
+	Reply      *redis.Cmd // valid when Err is nil
+	Err        error
+	Redirected bool // the node sent it on to another
 
-	written bool
+	stage atomic.Int32
 }
 
-// A tripwire is an argument that notes when its call is written. go-redis has
-// no other way to tell a timeout in the handshake from one after sending.
+// The stages of a call. The goroutine that makes it and a caller that gives up on
+// it agree through these on whether Redis can have run it.
+const (
+	unsent int32 = iota // or sent and refused
+	sent
+	ended
+	withdrawn
+)
+
+// A tripwire is the argument that names the script, and notes when its call is
+// written. go-redis has no other way to tell a timeout in the handshake from one
+// after sending.
 type tripwire struct {
-	call *Call
-	text string
+	call   *Call
+	script string
 }
 
 func (t tripwire) MarshalBinary() ([]byte, error) {
-	t.call.written = true
-	return []byte(t.text), nil
-}
-
-// Run runs a script on one key, within the connection's timeout.
-func (c *Conn) Run(ctx context.Context, s *Script, key string, args ...string) (*redis.Cmd, error) {
-	ctx, cancel := context.WithTimeout(ctx, c.opts.Timeout)
-	defer cancel()
-	call := Call{Keys: []string{key}, Args: args}
-	c.RunOn(ctx, c.Node(KeySlot(key)), s, []*Call{&call})
-	return call.Reply, call.Err
-}
-
-// RunOn sends the calls to node in one round trip. It sends one again only
-// when Redis says that it did not run.
-func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) {
-	if len(calls) == 1 {
-		calls[0].Reply = calls[0].command(ctx, "evalsha", s.sha)
-		calls[0].Err = node.client.Process(ctx, calls[0].Reply)
-		if op, ok := errors.AsType[*net.OpError](calls[0].Err); ok && op.Op == "write" {
-			calls[0].written = false // Redis runs no part of a command
-		}
-	} else {
-		node.pipeline(ctx, calls, "evalsha", s.sha, false)
+	if !t.call.stage.CompareAndSwap(unsent, sent) {
+		return nil, nil // an empty script does nothing, whereas an error would cost the connection
 	}
-	for _, call := range calls {
-		if call.Err != nil {
-			c.resend(ctx, node, s, call)
-		}
-		if call.Err != nil && !call.written {
-			call.Err = NotRun(call.Err)
-		}
-	}
-}
-
-const (
-	maxResends = 8
-	// A slot in migration refuses calls until their keys are on one side.
-	migrationPause = 5 * time.Millisecond
-)
-
-func (c *Conn) resend(ctx context.Context, node *Node, s *Script, call *Call) {
-	home := node
-	for range maxResends {
-		refusal, asking := replyWords(call.Err), false
-		switch {
-		case refusal[0] == "NOSCRIPT":
-		case refusal[0] == "TRYAGAIN":
-			time.Sleep(migrationPause)
-			node = home
-		case (refusal[0] == "MOVED" || refusal[0] == "ASK") && len(refusal) == 3 && c.Clustered():
-			node, asking = c.nodeAt(resolve(refusal[2], node.Name)), refusal[0] == "ASK"
-			c.refreshSoon()
-		default:
-			if call.Err != nil {
-				c.refreshSoon()
-			}
-			return
-		}
-		if ctx.Err() != nil {
-			return
-		}
-		// The source goes along, as this node may not have seen the script.
-		node.pipeline(ctx, []*Call{call}, "eval", s.source, asking)
-	}
-}
-
-func (n *Node) pipeline(ctx context.Context, calls []*Call, verb, script string, asking bool) {
-	pipe := n.client.Pipeline()
-	if asking {
-		pipe.Do(ctx, "asking")
-	}
-	for _, call := range calls {
-		call.Reply = call.command(ctx, verb, script)
-		_ = pipe.Process(ctx, call.Reply) // only queues
-	}
-	_, err := pipe.Exec(ctx)
-	for _, call := range calls {
-		if call.Err = call.Reply.Err(); call.Err == nil && call.Reply.Val() == nil {
-			call.Err = err // the connection failed before this reply
-		}
-	}
+	return []byte(t.script), nil
 }
 
 func (call *Call) command(ctx context.Context, verb, script string) *redis.Cmd {

@@ -44,33 +44,50 @@ func (c *Conn) refreshSoon() {
 	if !c.Clustered() || !c.refreshing.CompareAndSwap(false, true) {
 		return
 	}
-	c.mu.Lock()
-	defer c.mu.Unlock()
-	if c.closed {
-		return
-	}
-	c.background.Go(func() {
+	c.spawn(func() {
 		c.Discover(context.Background())
 		time.Sleep(refreshPause)
 		c.refreshing.Store(false)
 	})
 }
 
-// Discover loads a Cluster's slot map from the first node that answers. The
-// order is random, so one node with a stale view cannot hold the map back.
+// Discover loads a Cluster's slot map from the first node that answers, asking one
+// more after each timeout. The order is random, so one node with a stale view cannot
+// hold the map back.
 func (c *Conn) Discover(ctx context.Context) {
 	if !c.Clustered() {
 		return
 	}
-	for _, n := range c.allNodes() {
-		ctx, cancel := context.WithTimeout(ctx, c.opts.Timeout)
-		ranges, err := n.client.ClusterSlots(ctx).Result() //nolint:staticcheck // unlike CLUSTER SHARDS, it leaves out failed nodes
-		cancel()
-		if err == nil && len(ranges) > 0 {
-			c.slots.Store(c.slotMap(ranges, n))
-			return
+	nodes := c.allNodes()
+	answers := make(chan *[slotCount]*Node, len(nodes))
+	for asked, failed := 0, 0; failed < len(nodes); {
+		if asked < len(nodes) {
+			n := nodes[asked]
+			if asked++; !c.spawn(func() { answers <- c.askSlots(ctx, n) }) {
+				return
+			}
+		}
+		select {
+		case slots := <-answers:
+			if failed++; slots != nil {
+				c.slots.Store(slots)
+				return
+			}
+		case <-time.After(c.opts.Timeout):
 		}
 	}
+}
+
+// askSlots returns a node's slot map, or nil.
+func (c *Conn) askSlots(ctx context.Context, n *Node) *[slotCount]*Node {
+	ranges, err := n.client.ClusterSlots(ctx).Result() //nolint:staticcheck // unlike CLUSTER SHARDS, it leaves out failed nodes
+	if err != nil {
+		c.refusals.note("finding the Cluster's shards", "+cluster|slots", err)
+	}
+	if len(ranges) == 0 {
+		return nil
+	}
+	return c.slotMap(ranges, n)
 }
 
 func (c *Conn) slotMap(ranges []redis.ClusterSlot, from *Node) *[slotCount]*Node {

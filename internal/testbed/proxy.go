@@ -21,6 +21,7 @@ type Proxy struct {
 	stop     context.CancelFunc
 	relays   sync.WaitGroup
 	trouble  atomic.Pointer[Trouble]
+	clients  sync.Map // of net.Conn
 }
 
 // StartProxy relays connections to the address upstream.
@@ -50,6 +51,13 @@ func (p *Proxy) URL() string { return "redis://" + p.listener.Addr().String() }
 // Set changes the trouble, on open connections too.
 func (p *Proxy) Set(t Trouble) { p.trouble.Store(&t) }
 
+// Drop closes the connections that are open.
+func (p *Proxy) Drop() {
+	for client := range p.clients.Range {
+		_ = client.(net.Conn).Close() // its relay closes it too
+	}
+}
+
 // Close ends the proxy and its connections.
 func (p *Proxy) Close() {
 	p.stop()
@@ -59,6 +67,8 @@ func (p *Proxy) Close() {
 
 func (p *Proxy) relay(ctx context.Context, client net.Conn, upstream string) {
 	defer client.Close()
+	p.clients.Store(client, nil)
+	defer p.clients.Delete(client)
 	server, err := new(net.Dialer).DialContext(ctx, "tcp", upstream)
 	if err != nil {
 		return

@@ -3,6 +3,7 @@ package testbed
 import (
 	"context"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -61,12 +62,22 @@ func (r *Redis) Restart(ctx context.Context, empty bool) error {
 	if r.isSentinel() {
 		args, ready = append(args, "--sentinel"), "+monitor"
 	}
-	p, err := Start(nil, "redis-server", args...)
+	p, err := Start(nil, serverProgram(), args...)
 	if err != nil {
 		return err
 	}
 	r.Process = p
 	return p.await(ctx, func() bool { return strings.Contains(p.Output(), ready) })
+}
+
+// serverProgram is redis-server, or valkey-server where only that is installed.
+func serverProgram() string {
+	for _, name := range []string{"redis-server", "valkey-server"} {
+		if _, err := exec.LookPath(name); err == nil {
+			return name
+		}
+	}
+	return "redis-server"
 }
 
 // Addr returns the server's host and port.

@@ -16,6 +16,10 @@ type Status struct {
 			Node  string `json:"node"`
 			Cause string `json:"cause"`
 		} `json:"outages"`
+		Refusals []struct {
+			Job   string `json:"job"`
+			Cause string `json:"cause"`
+		} `json:"refusals"`
 	} `json:"store"`
 	Config struct {
 		Error        string   `json:"error"`

@@ -57,6 +57,15 @@ func Redis(tb testing.TB, lines ...string) *testbed.Redis {
 	return r
 }
 
+// Cluster starts three masters and so many replicas of the first, with these lines in each config.
+func Cluster(tb testing.TB, replicas int, lines func() []string) testbed.Cluster {
+	tb.Helper()
+	c, err := testbed.StartCluster(tb.Context(), replicas, lines)
+	OK(tb, err)
+	tb.Cleanup(c.Close)
+	return c
+}
+
 // Proxy starts a relay to r that can make trouble.
 func Proxy(tb testing.TB, r *testbed.Redis) *testbed.Proxy {
 	tb.Helper()
@@ -69,7 +78,7 @@ func Proxy(tb testing.TB, r *testbed.Redis) *testbed.Proxy {
 // Conn connects to one Redis, under the default prefix.
 func Conn(tb testing.TB, url string, timeout time.Duration) *redisconn.Conn {
 	tb.Helper()
-	conn, err := redisconn.Open(redisconn.Options{URL: url, Mode: redisconn.Single, Timeout: timeout, Prefix: "adaptived"})
+	conn, err := redisconn.Open(redisconn.Options{URL: url, Mode: redisconn.Single, Timeout: timeout, Prefix: "adaptived"}, Quiet)
 	OK(tb, err)
 	tb.Cleanup(conn.Close)
 	return conn

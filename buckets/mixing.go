@@ -1,0 +1,63 @@
+package buckets
+
+import (
+	"context"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/redisconn"
+)
+
+// In a Cluster, a batch's checks share one script call whatever their slots, or a
+// shard would spend three times as long on each. The keys cannot be declared then,
+// so Redis redirects nothing: a check that the script turns away goes again alone.
+
+// mixing is a lane's evidence that its node refuses such calls, as a service does
+// that hides several shards behind one address. The lane's lock guards it.
+type mixing struct {
+	refusals int // of calls that the node then took alone
+	since    time.Time
+	offUntil time.Time
+}
+
+const (
+	// A failover or a migration that ends between the two calls looks like a refusal.
+	// So it takes maxRefusals within refusalSpan to stop mixing, for mixingRest.
+	maxRefusals = 8
+	refusalSpan = time.Minute
+	mixingRest  = 10 * time.Minute
+)
+
+// mixes reports whether the next batch may mix slots. The caller holds l.mu.
+func (l *lane) mixes() bool {
+	return l.store.conn.CrossSlot() && time.Until(l.mixing.offUntil) <= 0
+}
+
+// alone repeats, with its keys declared, a call that was not run as part of mixed.
+func (l *lane) alone(call *Call, mixed *scriptCall) (reply string, err error) {
+	if time.Until(call.Deadline) <= 0 {
+		return "", errTooLate
+	}
+	var own scriptCall
+	own.add(l.store.conn.Prefix(), call)
+	ctx, cancel := context.WithDeadline(context.Background(), call.Deadline)
+	defer cancel()
+	l.store.conn.RunOn(ctx, l.node, l.store.script, []*redisconn.Call{own.seal()})
+	if own.Err == nil && !own.Redirected && !mixed.blamed.Swap(true) {
+		l.blameMixing(time.Now())
+	}
+	return own.reply(0)
+}
+
+func (l *lane) blameMixing(now time.Time) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	m := &l.mixing
+	if now.Sub(m.since) > refusalSpan {
+		m.refusals, m.since = 0, now
+	}
+	if m.refusals++; m.refusals == maxRefusals {
+		m.offUntil = now.Add(mixingRest)
+		l.store.conn.Log().Warn("a Cluster node refuses script calls across slots, so each slot gets its own, at more CPU; set redis.cross_slot = false to stop trying",
+			"node", l.node.Name, "next_try", mixingRest)
+	}
+}

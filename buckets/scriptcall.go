@@ -1,0 +1,67 @@
+package buckets
+
+import (
+	"fmt"
+	"strings"
+	"sync/atomic"
+
+	"github.com/adaptived/adaptived/internal/redisconn"
+)
+
+// A scriptCall is one run of the script, for any number of callers.
+type scriptCall struct {
+	redisconn.Call
+	slot   int
+	mixed  bool            // it has keys of other slots too
+	blamed atomic.Bool     // its node has been found to refuse it for that
+	names  strings.Builder // of equal length, back to back
+	packed strings.Builder
+	count  int
+}
+
+// add appends one caller's charges, and returns their weight.
+func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
+	charges := call.Charges
+	var scratch [128]byte
+	for i := range charges {
+		l := charges[i].Limit
+		c.names.WriteString(prefix)
+		c.names.Write(appendName(scratch[:0], charges[i].Key, l))
+		if weight++; l.Algorithm == SlidingLog {
+			weight += l.Capacity / logUnitWeight
+		}
+	}
+	c.packed.Write(appendCall(scratch[:0], call))
+	c.count += len(charges)
+	return weight
+}
+
+func (c *scriptCall) seal() *redisconn.Call {
+	names, size := c.names.String(), c.names.Len()/c.count
+	all := make([]string, c.count+1)
+	for k := range c.count {
+		all[k] = names[k*size : (k+1)*size]
+	}
+	all[c.count] = c.packed.String()
+	if c.Keys, c.Args = all[:c.count], all[c.count:]; c.mixed { // Redis refuses declared keys of several slots
+		c.Keys, c.Args = nil, all
+	}
+	return &c.Call
+}
+
+// reply returns the script's reply, if it ran the call that follows skip charges.
+func (c *scriptCall) reply(skip int) (string, error) {
+	if c.Err != nil {
+		return "", c.Err
+	}
+	reply, err := c.Reply.Text()
+	switch want := replyHeader + c.count*replyCharge; {
+	case err != nil:
+		return "", err
+	case len(reply) != want:
+		return "", fmt.Errorf("reply of %d bytes from Redis, want %d", len(reply), want)
+	case reply[replyHeader+skip*replyCharge] == elsewhere:
+		return "", errElsewhere
+	}
+	return reply, nil
+}

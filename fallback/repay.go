@@ -1,0 +1,116 @@
+package fallback
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/redisconn"
+)
+
+// Debts are paid at most repayKeys at a time, with a pause between.
+const (
+	repayKeys  = 64
+	repayPause = 5 * time.Millisecond
+)
+
+// handOver pays the debts, and then each new one at once for as long as a breaker
+// is about to close: other daemons may be back on Redis already.
+func (s *Store) handOver(ctx context.Context) {
+	for s.repay(ctx); ctx.Err() == nil && s.breakers.handingOver(); s.repay(ctx) {
+		time.Sleep(repayPause)
+	}
+}
+
+// repay sends the debts of all keys whose node is answering.
+func (s *Store) repay(ctx context.Context) {
+	for ctx.Err() == nil {
+		due := s.due()
+		if len(due) == 0 {
+			return
+		}
+		var sent sync.WaitGroup
+		for _, charges := range due {
+			sent.Go(func() { s.pay(charges) })
+		}
+		sent.Wait()
+		time.Sleep(repayPause)
+	}
+}
+
+func (s *Store) pay(charges []buckets.Charge) {
+	start, b := s.now(), s.breaker(charges[0].Key)
+	_, redisNow, err := s.redis.Apply(buckets.Call{Op: buckets.Peek, Charges: charges, Deadline: start.Add(s.conn.Timeout())})
+	if err == nil {
+		s.paid(charges, redisNow)
+		return
+	}
+	if !redisconn.MayHaveRun(err) {
+		s.restore(charges, buckets.Peek)
+	}
+	redisconn.IfNeverRun(err, func() { s.restore(charges, buckets.Peek) })
+	if b.open.Load() {
+		b.probed(s.now(), err)
+	} else {
+		b.fail(charges[0].Key, start, s.now(), err)
+	}
+}
+
+// paid learns from the answer to one key's payment what the other daemons have spent.
+func (s *Store) paid(charges []buckets.Charge, redisNow int64) {
+	defer s.cache.unlock(s.cache.lock(charges))
+	if e, ok := s.cache.shard(charges[0].Key).lru.Peek(charges[0].Key); ok {
+		for i := range charges {
+			s.lower(e, &charges[i], redisNow-s.micros(s.now()))
+		}
+	}
+}
+
+// lower takes Redis's answer for a key that is still spending its share, but only if
+// that leaves less: the other daemons may have spent more, or not have paid yet.
+func (s *Store) lower(e *entry, answer *buckets.Charge, skew int64) {
+	sl := e.slot(answer.Limit)
+	unpaid := sl.owed * sl.weight
+	if sl.amends == nil && answer.Remaining-unpaid < sl.limit.Capacity-s.spend(e, sl, 0) {
+		sl.state, e.skew = answer.State, skew
+		s.spend(e, sl, unpaid)
+	}
+}
+
+// due takes the debts of up to repayKeys keys off the books.
+func (s *Store) due() (due [][]buckets.Charge) {
+	for i := range s.cache.shards {
+		due = s.appendDue(due, &s.cache.shards[i])
+	}
+	return due
+}
+
+func (s *Store) appendDue(due [][]buckets.Charge, sh *shard) [][]buckets.Charge {
+	sh.mu.Lock()
+	defer sh.mu.Unlock()
+	// The walk starts at a random key, and is cut short so that a failing
+	// node's debtors never hold the lock for long.
+	passed := 0
+	for key, e := range sh.debtors {
+		if len(due) == repayKeys || passed == repayKeys {
+			break
+		}
+		if !s.breaker(key).answering() {
+			passed++
+			continue
+		}
+		s.cache.setDebtor(key, nil)
+		var charges []buckets.Charge
+		for i := range e.slots {
+			c := buckets.Charge{Key: key, Limit: e.slots[i].limit}
+			if s.takeDebt(e, &e.slots[i], &c); carriesDebt(&c) {
+				charges = append(charges, c)
+			}
+		}
+		if charges != nil {
+			due = append(due, charges)
+		}
+	}
+	return due
+}

@@ -1,0 +1,49 @@
+package fallback
+
+import (
+	"slices"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+)
+
+// A stall can end before any breaker has opened. Redis then answers the checks that
+// are waiting, and the next ones, before it has heard what the fleet admitted from
+// memory. So until its node has settled, a key that was admitted from memory needs
+// room both in Redis and in this daemon's share, and the shares add up to the limit.
+//
+// For the checks that were waiting, the share alone decides, as if they had timed out
+// too: Redis takes them in any order, and may give one daemon's share to another.
+
+// onShare reports whether a key was admitted from memory in the present stall. A
+// longer one would have opened the breaker.
+func (s *Store) onShare(e *entry, now int64) bool {
+	longest := failuresToOpen*(s.conn.Timeout()+probeEvery) + settleTime
+	return e != nil && e.sharedAt > 0 && time.Duration(now-e.sharedAt)*time.Microsecond < longest
+}
+
+func (s *Store) allOnShare(p part) bool {
+	defer s.cache.unlock(s.cache.lock(p.charges))
+	s.cache.find(p)
+	now := s.micros(s.now())
+	return !slices.ContainsFunc(p.notes, func(n note) bool { return !s.onShare(n.entry, now) })
+}
+
+// overShare reports whether the part has a key whose share has no room for it.
+func (s *Store) overShare(p part) bool {
+	defer s.cache.unlock(s.cache.lock(p.charges))
+	s.cache.find(p)
+	return !s.applyShare(buckets.Peek, p, s.micros(s.now()))
+}
+
+// applyShare applies op to the shares of the keys that are on one, and leaves the
+// part's results as they are. The caller holds the locks.
+func (s *Store) applyShare(op buckets.Op, p part, now int64) (allowed bool) {
+	var shared part
+	for i, n := range p.notes {
+		if s.onShare(n.entry, now) {
+			shared.charges, shared.notes = append(shared.charges, p.charges[i]), append(shared.notes, n)
+		}
+	}
+	return shared.charges == nil || s.decide(op, shared, now, Fallback)
+}

@@ -1,0 +1,87 @@
+package config
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"regexp"
+	"strings"
+)
+
+// A Secret is a setting from a flag or the environment: a value, or a file that holds it.
+type Secret struct {
+	Value *string
+	File  string
+}
+
+// secret reads a setting that may be in a file, as key_file, and that o may replace.
+// Variable names o in faults.
+func (t *table) secret(key string, parse func(string) (string, error), o Secret, variable string) string {
+	written := literally(parse, key+"_file or "+variable+"_FILE")
+	fileKey := key + "_file"
+	if t.has(key) && t.has(fileKey) {
+		t.faultf(fileKey, "is set beside %s: remove one of them", key)
+	}
+	var (
+		value string
+		err   error
+		from  = variable
+	)
+	switch {
+	case o.Value != nil:
+		if value, err = written(*o.Value); key == "url" {
+			from = "--redis or " + variable
+		}
+	case o.File != "":
+		value, err = t.secretFile(o.File, parse)
+		from += "_FILE"
+	case t.has(fileKey):
+		return read(t, fileKey, "", func(path string) (string, error) {
+			path, _ = t.resolve(path)
+			return t.secretFile(path, parse)
+		})
+	default:
+		return read(t, key, "", written)
+	}
+	if t.get(fileKey); err != nil {
+		t.faults.add(0, from+": "+err.Error())
+	}
+	return value
+}
+
+// literally refuses a placeholder, and advises the other ways to give the setting.
+func literally(parse func(string) (string, error), others string) func(string) (string, error) {
+	return func(text string) (string, error) {
+		if placeholder.MatchString(text) {
+			return "", errors.New("holds a placeholder, and adaptived expands none: write the value itself, or name a file with " + others)
+		}
+		return parse(text)
+	}
+}
+
+// placeholder matches what a shell, Compose or Kubernetes would have expanded. Taken
+// literally, it would be a secret that anyone can guess.
+var placeholder = regexp.MustCompile(`\$\{[A-Za-z_]\w*(:?[-?][^}]*)?\}|\$\([A-Z_][A-Z0-9_]*\)|^\s*\$[A-Z_][A-Z0-9_]*\s*$`)
+
+// secretFile reads a secret. An empty file is a fault, or a secret that was not yet
+// written would turn its check off.
+func (t *table) secretFile(path string, parse func(string) (string, error)) (string, error) {
+	*t.secretFiles = append(*t.secretFiles, path)
+	data, err := ReadFile(path)
+	if err != nil {
+		return "", Advise(err)
+	}
+	text := strings.TrimSpace(strings.TrimPrefix(string(data), "\ufeff"))
+	if text == "" {
+		return "", errors.New(path + " is empty")
+	}
+	return parse(text)
+}
+
+// Advise adds to an error in reading a file how to let the daemon read it, if that is the cause.
+func Advise(err error) error {
+	if errors.Is(err, fs.ErrPermission) {
+		return fmt.Errorf("%w; under systemd, pass the file with LoadCredential, or share a group with SupplementaryGroups", err)
+	}
+	return err
+}

@@ -1,0 +1,74 @@
+package redisconn
+
+import (
+	"cmp"
+	"log/slog"
+	"maps"
+	"regexp"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+)
+
+// A Refusal is a job, other than checks, that Redis will not do. No breaker opens
+// for it, so nothing else would tell an operator.
+type Refusal struct {
+	Job   string `json:"job"`
+	Cause string `json:"cause"`
+
+	at time.Time
+}
+
+// refusalLife outlasts the longest interval at which a job is tried again.
+const refusalLife = 12 * time.Second
+
+type refusals struct {
+	log *slog.Logger
+
+	mu    sync.Mutex
+	byJob map[string]Refusal
+}
+
+// passing are the replies of a Redis that refuses everything, or only for a moment.
+var passing = []string{
+	"OOM", "READONLY", "LOADING", "BUSY", "MISCONF", "NOREPLICAS", "MASTERDOWN", "NOAUTH", "WRONGPASS",
+	"NOSCRIPT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN",
+}
+
+// note records err if it is a refusal of the job, which takes these ACL rules.
+func (r *refusals) note(job, rules string, err error) {
+	if word := replyWords(err)[0]; word == "" || slices.Contains(passing, word) {
+		return
+	}
+	cause := Explain(err)
+	if strings.HasPrefix(cause, lacksPermission) {
+		cause += "; this job needs " + rules
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if time.Since(r.byJob[job].at) > refusalLife {
+		r.log.Warn("Redis refuses a job", "job", job, "cause", cause)
+	}
+	r.byJob[job] = Refusal{job, cause, time.Now()}
+}
+
+// Refusals returns the jobs that Redis has lately refused.
+func (c *Conn) Refusals() []Refusal {
+	c.refusals.mu.Lock()
+	defer c.refusals.mu.Unlock()
+	all := slices.SortedFunc(maps.Values(c.refusals.byJob), func(a, b Refusal) int { return cmp.Compare(a.Job, b.Job) })
+	return slices.DeleteFunc(all, func(r Refusal) bool { return time.Since(r.at) > refusalLife })
+}
+
+var scriptCommand = regexp.MustCompile(`call\('(\w+)'`)
+
+// commands lists what the script calls, as ACL rules. Redis 7.0 does not say which one it refused.
+func (s *Script) commands() string {
+	var rules []string
+	for _, match := range scriptCommand.FindAllStringSubmatch(s.source, -1) {
+		rules = append(rules, "+"+strings.ToLower(match[1]))
+	}
+	slices.Sort(rules)
+	return strings.Join(slices.Compact(rules), " ")
+}
