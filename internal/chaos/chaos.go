@@ -65,9 +65,6 @@ func (o *Options) check() error {
 	if o.Outage < time.Second || o.Outage > time.Minute {
 		return errors.New("--outage must be from 1s to 1m")
 	}
-	// Breakers take up to four timeouts to open. A stall that ends sooner is
-	// no outage, and has a looser bound than the one held here.
-	o.Outage = max(o.Outage, 6*o.Config.Redis.Timeout)
 	return nil
 }
 

@@ -1,7 +1,9 @@
 package chaos
 
 import (
+	"cmp"
 	"context"
+	"fmt"
 	"strconv"
 	"syscall"
 	"time"
@@ -9,26 +11,34 @@ import (
 	"github.com/adaptived/adaptived/internal/testbed"
 )
 
-// A fault's play breaks something, waits for the outage, and mends it.
+// A fault's play breaks something, and returns once the daemons can get back to Redis.
 type fault struct {
 	name, about string
 	play        func(ctx context.Context, f *fleet) error
 
-	harmless bool // no daemon should need its fallback
-	forgets  bool // Redis loses its counts
-	lonely   bool // only the first daemon is hit
+	timeouts float64 // a stall's length; 0 for a fault that lasts the outage
+	mild     bool    // a daemon may get through it without its fallback
+	harmless bool    // no daemon should need its fallback
+	forgets  bool    // Redis loses its counts
+	lonely   bool    // only the first daemon is hit
 }
 
 var faults = []fault{
 	{name: "kill", about: "Redis is killed, and restarts with its data", play: restart(false)},
 	{name: "freeze", about: "Redis is stopped in its tracks", play: func(ctx context.Context, f *fleet) error {
-		f.redis.Signal(syscall.SIGSTOP)
-		defer f.redis.Signal(syscall.SIGCONT)
-		return testbed.Sleep(ctx, f.Outage)
+		return freeze(ctx, f, f.Outage)
 	}},
+	stall(0.5), stall(1), stall(1.5), stall(2.5), stall(4),
 	{name: "restart-empty", about: "Redis is killed, and restarts without its data", forgets: true, play: restart(true)},
 	{name: "latency", about: "replies take twice the timeout", play: func(ctx context.Context, f *fleet) error {
 		return trouble(ctx, f.proxies, testbed.Trouble{Delay: 2 * f.Config.Redis.Timeout}, f.Outage)
+	}},
+	{name: "slow-link", about: "connections are lost, and from then on a round trip takes over half the timeout", mild: true, play: func(_ context.Context, f *fleet) error {
+		for _, p := range f.proxies {
+			p.Set(testbed.Trouble{Delay: f.Config.Redis.Timeout * 55 / 100})
+			p.Drop()
+		}
+		return nil
 	}},
 	{name: "cut", about: "connections are cut in the middle of a reply", play: func(ctx context.Context, f *fleet) error {
 		return trouble(ctx, f.proxies, testbed.Trouble{Cut: true}, f.Outage)
@@ -67,6 +77,29 @@ func Faults() (names []string) {
 		names = append(names, f.name)
 	}
 	return names
+}
+
+// length returns how long the fault lasts.
+func (t *trial) length() time.Duration {
+	return cmp.Or(times(t.timeouts, t.fleet.Config.Redis.Timeout), t.fleet.Outage)
+}
+
+func times(n float64, d time.Duration) time.Duration { return time.Duration(n * float64(d)) }
+
+// stall is a freeze that may end before the breakers open.
+func stall(timeouts float64) fault {
+	return fault{
+		name: fmt.Sprint("stall-", timeouts), about: fmt.Sprintf("Redis is stopped for %g times the timeout", timeouts), timeouts: timeouts,
+		play: func(ctx context.Context, f *fleet) error {
+			return freeze(ctx, f, times(timeouts, f.Config.Redis.Timeout))
+		},
+	}
+}
+
+func freeze(ctx context.Context, f *fleet, length time.Duration) error {
+	f.redis.Signal(syscall.SIGSTOP)
+	defer f.redis.Signal(syscall.SIGCONT)
+	return testbed.Sleep(ctx, length)
 }
 
 func restart(empty bool) func(context.Context, *fleet) error {

@@ -17,11 +17,12 @@ const maxPolicies = 12
 // A fleet is a Redis, and daemons that each reach it through a proxy.
 type fleet struct {
 	Options
-	policies []config.Policy
-	redis    *testbed.Redis
-	proxies  []*testbed.Proxy
-	daemons  []*testbed.Daemon
-	trials   int
+	policies  []config.Policy
+	redis     *testbed.Redis
+	proxies   []*testbed.Proxy
+	daemons   []*testbed.Daemon
+	bystander *testbed.Daemon
+	trials    int
 }
 
 func (f *fleet) start(ctx context.Context) (err error) {
@@ -44,7 +45,8 @@ func (f *fleet) start(ctx context.Context) (err error) {
 		}
 		f.daemons = append(f.daemons, daemon)
 	}
-	return nil
+	f.bystander, err = testbed.StartDaemon(ctx, f.Binary, "")
+	return err
 }
 
 // witness never denies. So none of its answers is a remembered one, and their
@@ -87,6 +89,9 @@ func (f *fleet) configText(redisURL string) string {
 func (f *fleet) close() {
 	for _, d := range f.daemons {
 		d.Close()
+	}
+	if f.bystander != nil {
+		f.bystander.Close()
 	}
 	for _, p := range f.proxies {
 		p.Close()

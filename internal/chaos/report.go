@@ -16,7 +16,7 @@ import (
 const (
 	maxOverhead = 25 * time.Millisecond // over redis.timeout
 	maxRecovery = 2 * time.Second
-	tolerance   = 0.05
+	tolerance   = 0.02 // or one request for each daemon, as shares are rounded
 )
 
 // allowed returns the most that a key may have been admitted in the trial, but
@@ -73,24 +73,26 @@ func (t *trial) broken() (promises []string) {
 	if t.errors > 0 {
 		breaks("%d checks got neither 200 nor 429", t.errors)
 	}
-	if limit := o.Config.Redis.Timeout + maxOverhead + o.Slack; t.worst > limit {
+	slack := o.Slack + delaysPerCheck*t.machine.Round(time.Millisecond)
+	if limit := o.Config.Redis.Timeout + maxOverhead + slack; t.worst > limit {
 		breaks("a check took %v, more than %v", t.worst.Round(time.Millisecond), limit)
 	}
-	if _, fell := slowest(t.broke, t.fell); fell == 0 && !t.harmless {
+	if _, fell := slowest(t.broke, t.fell); fell == 0 && !t.harmless && !t.mild && t.length() >= 2*o.Config.Redis.Timeout {
 		breaks("no daemon fell back, so the fault proved nothing")
 	}
 	if took, recovered := slowest(t.mended, t.recovered); recovered < o.Daemons {
 		breaks("a daemon did not return to Redis")
-	} else if took > maxRecovery+o.Slack {
-		breaks("recovery took %v, more than %v", took, maxRecovery+o.Slack)
+	} else if took > maxRecovery+slack {
+		breaks("recovery took %v, more than %v", took, maxRecovery+slack)
 	}
 	for _, k := range t.keys {
 		admitted, allowed := float64(k.admitted), t.allowed(k)
-		if admitted > math.Ceil(allowed*(1+tolerance)) {
-			breaks("%s admitted %d, more than 5%% over %.0f", k.policy.Name, k.admitted, allowed)
+		margin := func(n float64) float64 { return max(math.Ceil(n*tolerance), float64(o.Daemons)) }
+		if admitted > allowed+margin(allowed) {
+			breaks("%s admitted %d, more than 2%% over %.0f", k.policy.Name, k.admitted, allowed)
 		}
-		if quota := k.policy.Limits[0].Capacity; isQuota(k.policy) && admitted < float64(quota)*(1-tolerance) {
-			breaks("%s admitted %d, more than 5%% under %d", k.policy.Name, k.admitted, quota)
+		if quota := float64(k.policy.Limits[0].Capacity); isQuota(k.policy) && admitted < quota-margin(quota) {
+			breaks("%s admitted %d, more than 2%% under %.0f", k.policy.Name, k.admitted, quota)
 		}
 	}
 	return promises
@@ -98,7 +100,7 @@ func (t *trial) broken() (promises []string) {
 
 func report(out io.Writer, trials []*trial) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-	fmt.Fprintln(w, "\nfault\tchecks\terrors\tworst latency\tfell back in\trecovered in\tpromises")
+	fmt.Fprintln(w, "\nfault\tchecks\terrors\tworst latency\tmachine's delay\tfell back in\trecovered in\tpromises")
 	var failures []error
 	for _, t := range trials {
 		verdict, fellIn, recoveredIn := "kept", "-", "-"
@@ -109,7 +111,7 @@ func report(out io.Writer, trials []*trial) error {
 			back, _ := slowest(t.mended, t.recovered)
 			fellIn, recoveredIn = took.String(), back.String()
 		}
-		fmt.Fprintf(w, "%s\t%d\t%d\t%v\t%s\t%s\t%s\n", t.name, t.checks, t.errors, t.worst.Round(time.Millisecond), fellIn, recoveredIn, verdict)
+		fmt.Fprintf(w, "%s\t%d\t%d\t%v\t%v\t%s\t%s\t%s\n", t.name, t.checks, t.errors, t.worst.Round(time.Millisecond), t.machine.Round(time.Millisecond), fellIn, recoveredIn, verdict)
 	}
 	printAdmitted(w, trials)
 	fmt.Fprintln(w, "Each column is one key. Daily quota A runs out during the fault, and B after it.")

@@ -20,6 +20,8 @@ const (
 	maxInFlight = 512
 	// A quota counts as spent after this many denials in a row from Redis.
 	spentAfter = 20
+	// A daemon counts as recovered for good after this many answers in a row from Redis.
+	recoveredAfter = 50
 	// giveUp is how long after the mending a trial ends, whatever it has seen.
 	giveUp = 30 * time.Second
 )
@@ -34,7 +36,9 @@ type trial struct {
 	ended                time.Time
 	checks, errors       int
 	worst                time.Duration
-	fell, recovered      []time.Time // by daemon: the first fallback answer, and the first from Redis after the last
+	machine              time.Duration // the bystander's worst
+	fromRedis            []int         // by daemon: answers in a row since the mending
+	fell, recovered      []time.Time   // by daemon: the first fallback answer, and the first from Redis after the last
 	keys                 []*key
 }
 
@@ -52,6 +56,7 @@ func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 	}
 	f.trials++
 	t := &trial{fault: fault, fleet: f, began: time.Now(), fell: make([]time.Time, f.Daemons), recovered: make([]time.Time, f.Daemons)}
+	t.fromRedis = make([]int, f.Daemons)
 	var clients sync.WaitGroup
 	stop := make(chan struct{})
 	for _, p := range f.policies {
@@ -59,13 +64,17 @@ func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 		t.keys = append(t.keys, k)
 		clients.Go(func() { t.load(ctx, k, fmt.Sprint("trial-", f.trials), stop) })
 	}
+	clients.Go(func() { t.timeMachine(ctx, stop) })
 	defer func() {
 		close(stop)
 		clients.Wait()
 		t.ended = time.Now()
+		for _, p := range f.proxies {
+			p.Set(testbed.Trouble{})
+		}
 	}()
 
-	if err := testbed.Sleep(ctx, lead); err != nil {
+	if err := testbed.Until(ctx, t.ready); err != nil {
 		return nil, err
 	}
 	t.mark(&t.broke)
@@ -74,6 +83,15 @@ func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 	}
 	t.mark(&t.mended)
 	return t, testbed.Until(ctx, t.over)
+}
+
+// ready reports whether the first quota would run out half way through the fault.
+func (t *trial) ready() bool {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	first := t.keys[0]
+	left := float64(first.policy.Limits[0].Capacity) - float64(first.admitted)
+	return time.Since(t.began) >= lead && left <= quotaRate*t.length().Seconds()/2
 }
 
 func (t *trial) mark(at *time.Time) {
@@ -138,11 +156,14 @@ func (t *trial) record(k *key, daemon int, start time.Time, r testbed.Response, 
 		if mended && !r.Allowed && r.Source == "redis" {
 			k.denials++
 		}
+	case t.fromRedis[daemon] >= recoveredAfter:
 	case r.Source == "fallback" && !t.broke.IsZero():
-		if t.recovered[daemon] = (time.Time{}); t.fell[daemon].IsZero() {
+		if t.recovered[daemon], t.fromRedis[daemon] = (time.Time{}), 0; t.fell[daemon].IsZero() {
 			t.fell[daemon] = now
 		}
-	case mended && t.recovered[daemon].IsZero():
-		t.recovered[daemon] = now
+	case mended:
+		if t.fromRedis[daemon]++; t.recovered[daemon].IsZero() {
+			t.recovered[daemon] = now
+		}
 	}
 }

@@ -106,7 +106,7 @@ func TestChaosFailsOnABrokenPromise(t *testing.T) {
 	testkit.OK(t, err)
 	var output strings.Builder
 	err = chaos.Run(t.Context(), chaos.Options{Config: defaults, Binary: cheat, Faults: []string{"kill"}, Daemons: 3, Outage: 2 * time.Second, Slack: time.Minute}, &output)
-	contains(t, "the error", fmt.Sprint(err), "more than 5% over")
+	contains(t, "the error", fmt.Sprint(err), "more than 2% over")
 	contains(t, "the table", output.String(), "BROKEN")
 }
 
@@ -116,7 +116,7 @@ func TestChaosCleansUpAfterCtrlC(t *testing.T) {
 	p := testkit.Run(t, []string{"TMPDIR=" + scratch}, program, "chaos", "--fault", "freeze", "--outage", "1m")
 	testkit.Eventually(t, "the fault begins", func() bool { return strings.Contains(p.Output(), "freeze:") })
 	left, _ := os.ReadDir(scratch)
-	testkit.Equal(t, "folders in use", len(left), 4)
+	testkit.Equal(t, "folders in use", len(left), 5)
 	p.Signal(syscall.SIGINT)
 	testkit.Equal(t, "exits with 0", p.Wait() == nil, false)
 	contains(t, "the output", p.Output(), "interrupted")
