@@ -12,8 +12,10 @@ LINT_VERSION = v2.15.0
 LINT = bin/tools/$(LINT_VERSION)/golangci-lint
 APIDIFF_VERSION = v0.0.0-20261121134650-e1094eeca1b5
 APIDIFF = bin/tools/$(APIDIFF_VERSION)/apidiff
+VALKEY_VERSION = 9.1.2.post2
+VALKEY = bin/tools/valkey-$(VALKEY_VERSION)/redis-server
 
-.PHONY: build run test simulations test-integrations lint apidiff fuzz bench demo chaos install dist clean
+.PHONY: build run test simulations test-integrations test-valkey lint apidiff fuzz bench demo chaos install dist clean
 
 build:
 	$(BUILD) -o bin/adaptived ./cmd/adaptived
@@ -32,9 +34,20 @@ test:
 simulations:
 	GOGC=400 go test -timeout 60m ./internal/sim -seeds 10 $(ARGS)
 
-test-integrations:
+test-integrations: test-valkey
 	@scripts/need redis-server cc git nginx caddy prometheus promtool chromium curl python3 node
 	PATH="$$PATH:/usr/sbin" go test -count 1 -timeout 30m -tags integration -run Integration ./internal/e2e
+
+# The store, outage and Cluster tests again. This build of Valkey has no TLS.
+test-valkey: export PATH := $(CURDIR)/$(dir $(VALKEY)):$(PATH)
+test-valkey: $(VALKEY)
+	redis-server --version | grep Valkey
+	go test -count 1 -timeout 30m -skip TLS ./buckets ./fallback ./controller
+	go test -count 1 -timeout 30m -skip TLS -run 'Redis|Cluster|Sentinel|ACL|Daemon|Fleet|Format|ChaosKeeps' ./internal/e2e
+
+$(VALKEY):
+	@scripts/need python3
+	scripts/valkey $(VALKEY_VERSION) $(@D)
 
 lint: $(LINT)
 	go vet -tags integration ./...

@@ -24,7 +24,7 @@ const (
 // against what was admitted. The signals are ones that the load does not trip.
 const config = `
 [redis]
-url = %q
+%s
 [targets.api]
 memory = { source = "host", threshold = 99 }
 latency = { source = "report", threshold = "200ms", if_cuts_fail = "keep" }
@@ -97,10 +97,15 @@ func (r *rig) close() {
 
 // withDaemon runs f on a new daemon, and an emptied Redis.
 func (r *rig) withDaemon(ctx context.Context, redisURL string, f func(*testbed.Daemon) error) error {
+	return r.withSettings(ctx, fmt.Sprintf("url = %q", redisURL), f)
+}
+
+// withSettings is withDaemon, for a whole [redis] section.
+func (r *rig) withSettings(ctx context.Context, redis string, f func(*testbed.Daemon) error) error {
 	if err := r.redis.Client.FlushAll(ctx).Err(); err != nil {
 		return err
 	}
-	d, err := testbed.StartDaemon(ctx, r.binary, fmt.Sprintf(config, redisURL))
+	d, err := testbed.StartDaemon(ctx, r.binary, fmt.Sprintf(config, redis))
 	if err != nil {
 		return err
 	}
@@ -113,7 +118,8 @@ type load struct {
 	policy            string
 	keys, connections int
 	first, cost       int
-	length            time.Duration // 0 means the rig's
+	length            time.Duration   // 0 means the rig's
+	shards            testbed.Cluster // whose CPU counts, in place of the rig's Redis
 }
 
 // A result is what one run measured. Times are in microseconds.
@@ -124,7 +130,15 @@ type result struct {
 }
 
 func (r *rig) wrk(ctx context.Context, url string, l load) (res result, err error) {
-	redisCPU := func() float64 { return r.redis.Info(ctx, "used_cpu_sys") + r.redis.Info(ctx, "used_cpu_user") }
+	if l.shards == nil {
+		l.shards = testbed.Cluster{r.redis}
+	}
+	redisCPU := func() (seconds float64) {
+		for _, server := range l.shards {
+			seconds += server.Info(ctx, "used_cpu_sys") + server.Info(ctx, "used_cpu_user")
+		}
+		return seconds
+	}
 	before := redisCPU()
 	if l.length == 0 {
 		l.length = r.length

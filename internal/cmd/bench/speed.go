@@ -106,6 +106,28 @@ func (r *rig) lone(ctx context.Context) error {
 	return err
 }
 
+func (r *rig) cluster(ctx context.Context) error {
+	shards, err := testbed.StartCluster(ctx, 0, nil)
+	if err != nil {
+		return err
+	}
+	defer shards.Close()
+	onOne := load{policy: "default", keys: 10_000, connections: connections}
+	onThree := onOne
+	onThree.shards = shards
+	return r.withDaemon(ctx, r.redis.URL(), func(single *testbed.Daemon) error {
+		return r.withSettings(ctx, fmt.Sprintf("url = %q\nmode = 'cluster'", shards[0].URL()), func(sharded *testbed.Daemon) error {
+			m, err := r.alternate(
+				func() (result, error) { return r.measure(ctx, sharded, onThree, fromRedis) },
+				func() (result, error) { return r.measure(ctx, single, onOne, fromRedis) })
+			if err == nil {
+				m.show("three shards: Redis CPU a check / one Redis", func(r result) float64 { return r.redisCPU }, "µs", target{most: 1.75})
+			}
+			return err
+		})
+	})
+}
+
 func (r *rig) againstEmpty(ctx context.Context, d *testbed.Daemon, figure string, l load, want outcome) error {
 	m, err := r.against(ctx, d, r.empty, l, want)
 	if err == nil {
