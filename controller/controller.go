@@ -6,47 +6,108 @@
 // [Board], and sets this daemon's [Gate], which sheds what exceeds the budget.
 package controller
 
-import "github.com/adaptived/adaptived/internal/law"
+import (
+	"time"
 
-type (
-	// A Target is a protected service.
-	Target = law.Target
-	// A Signal is something measured about a target, and how high it may go.
-	Signal = law.Signal
-	// A Reading is what was seen of one signal during an interval.
-	Reading = law.Reading
-	// A Kind says how a signal responds to load.
-	Kind = law.Kind
-	// A Priority orders who gets the budget.
-	Priority = law.Priority
-	// A Phase sums up what the controller is doing to a target.
-	Phase = law.Phase
-	// A Pin holds a target's scales by hand.
-	Pin = law.Pin
+	"github.com/adaptived/adaptived/internal/law"
 )
+
+// The types here are the law's, declared again, so that the law can change
+// without breaking a program that uses them.
+
+// A Priority orders who gets the budget.
+type Priority uint8
 
 // The priorities, first served first.
 const (
-	High   = law.High
-	Normal = law.Normal
-	Low    = law.Low
+	High   = Priority(law.High)
+	Normal = Priority(law.Normal)
+	Low    = Priority(law.Low)
 )
+
+// String returns the priority's name in a config file.
+func (p Priority) String() string { return law.Priority(p).String() }
+
+// A Kind says how a signal responds to load.
+type Kind uint8
 
 // The kinds. Latency is in seconds; CPU, Memory and Errors are ratios.
 const (
-	CPU     = law.CPU
-	Memory  = law.Memory
-	Latency = law.Latency
-	Errors  = law.Errors
-	Custom  = law.Custom // anything that piles up under overload, such as a queue's depth
+	CPU     = Kind(law.CPU)
+	Memory  = Kind(law.Memory)
+	Latency = Kind(law.Latency)
+	Errors  = Kind(law.Errors)
+	Custom  = Kind(law.Custom) // anything that piles up under overload, such as a queue's depth
 )
+
+// String returns the kind's name in a config file.
+func (k Kind) String() string { return law.Kind(k).String() }
+
+// Format writes a value of this kind for people.
+func (k Kind) Format(value float64) string { return law.Kind(k).Format(value) }
+
+// A Phase sums up what the controller is doing to a target.
+type Phase string
 
 // The phases.
 const (
-	Healthy    = law.Healthy
-	Limiting   = law.Limiting
-	AtFloor    = law.AtFloor  // cut as far as allowed, and still over a threshold
-	Degraded   = law.Degraded // over a threshold, but cutting did not help and was undone
-	Recovering = law.Recovering
-	Pinned     = law.Pinned
+	Healthy    = Phase(law.Healthy)
+	Limiting   = Phase(law.Limiting)
+	AtFloor    = Phase(law.AtFloor)  // cut as far as allowed, and still over a threshold
+	Degraded   = Phase(law.Degraded) // over a threshold, but cutting did not help and was undone
+	Recovering = Phase(law.Recovering)
+	Pinned     = Phase(law.Pinned)
 )
+
+// A Signal is something measured about a target, and how high it may go.
+type Signal struct {
+	Name       string
+	Kind       Kind
+	Threshold  float64
+	Percentile float64       // of reported latencies, from 0 to 100
+	Lag        time.Duration // how far the source runs behind the service
+	KeepCuts   bool          // a cut stays even if it does not help
+}
+
+func (s Signal) inLaw() law.Signal {
+	return law.Signal{Name: s.Name, Kind: law.Kind(s.Kind), Threshold: s.Threshold, Percentile: s.Percentile, Lag: s.Lag, KeepCuts: s.KeepCuts}
+}
+
+// A Target is a protected service.
+type Target struct {
+	Name      string
+	Interval  time.Duration
+	MinScale  float64
+	MaxScale  float64
+	MinBudget float64 // cost per second
+	Signals   []Signal
+	Observe   bool // decide as usual, and put none of it in force
+}
+
+func (t *Target) inLaw() *law.Target {
+	same := &law.Target{Name: t.Name, Interval: t.Interval, MinScale: t.MinScale, MaxScale: t.MaxScale, MinBudget: t.MinBudget, Observe: t.Observe}
+	for _, s := range t.Signals {
+		same.Signals = append(same.Signals, s.inLaw())
+	}
+	return same
+}
+
+// A Reading is what was seen of one signal during an interval.
+type Reading law.Reading
+
+// AddLevel records one measurement of a level, such as one instance's CPU.
+func (r *Reading) AddLevel(value float64) { (*law.Reading)(r).AddLevel(value) }
+
+// AddLatency records one request's latency in seconds.
+func (r *Reading) AddLatency(seconds float64) { (*law.Reading)(r).AddLatency(seconds) }
+
+// AddLatencies records latencies in seconds that are a fair sample of so many requests.
+func (r *Reading) AddLatencies(seconds []float64, requests float64) {
+	(*law.Reading)(r).AddLatencies(seconds, requests)
+}
+
+// AddErrors records that failed of so many requests failed.
+func (r *Reading) AddErrors(failed, requests float64) { (*law.Reading)(r).AddErrors(failed, requests) }
+
+// Value returns the signal's value, or false if nothing was seen.
+func (r Reading) Value(sig Signal) (value float64, ok bool) { return law.Reading(r).Value(sig.inLaw()) }

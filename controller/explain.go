@@ -8,19 +8,19 @@ import (
 )
 
 // explain says in plain words what is being done, and why.
-func explain(t *Target, s *law.State) string {
+func explain(t *law.Target, s *law.State) string {
 	switch {
-	case s.Phase == Pinned:
+	case s.Phase == law.Pinned:
 		return fmt.Sprintf("An operator has pinned the limits at %.0f%%.", s.Scales[Normal]*100)
 	case t.Observe:
 		return "Observing, so nothing is cut. " + wouldDo(t, s)
-	case s.Phase == Healthy:
+	case s.Phase == law.Healthy:
 		return "Nothing is being cut."
-	case s.Phase == Degraded:
+	case s.Phase == law.Degraded:
 		return "Limiting was tried and does not help, so the cut was undone: " + reason(t, s) + leniency(t, s)
-	case s.Phase == Recovering:
+	case s.Phase == law.Recovering:
 		return "Limits are growing back: " + reason(t, s)
-	case s.Budget == 0 && s.Phase == AtFloor:
+	case s.Budget == 0 && s.Phase == law.AtFloor:
 		return "Limits are held at min_scale: " + reason(t, s)
 	case s.Budget == 0:
 		return "Limits are shrinking: " + reason(t, s)
@@ -29,7 +29,7 @@ func explain(t *Target, s *law.State) string {
 	switch _, standing, _ := cause(t, s); {
 	case standing.Stage == law.Testing:
 		what += " for a moment, to learn whether limiting helps"
-	case s.Phase == AtFloor:
+	case s.Phase == law.AtFloor:
 		what += ", which is the floor"
 	}
 	return what + ": " + reason(t, s)
@@ -44,13 +44,13 @@ func admitting(s *law.State) string {
 }
 
 // wouldDo is explain for a target that is only observed.
-func wouldDo(t *Target, s *law.State) string {
+func wouldDo(t *law.Target, s *law.State) string {
 	d := s.Intended()
 	limits := fmt.Sprintf("limits down to %.0f%%", 100*slices.Min(d.Scales[:]))
 	switch {
-	case d.Phase == Healthy:
+	case d.Phase == law.Healthy:
 		return "Nothing would be."
-	case d.Phase == Recovering:
+	case d.Phase == law.Recovering:
 		return "Limits would be growing back: " + reason(t, s)
 	case d.Budget == 0:
 		return "It would scale " + limits + ": " + reason(t, s)
@@ -63,11 +63,11 @@ func wouldDo(t *Target, s *law.State) string {
 }
 
 // leniency says what still applies while a target is degraded.
-func leniency(t *Target, s *law.State) (text string) {
+func leniency(t *law.Target, s *law.State) (text string) {
 	if slices.Min(s.Scales[:]) < 1 {
 		text = " Per-key limits stay smaller meanwhile."
 	}
-	if sig, _, _ := cause(t, s); s.Budget > 0 && sig.Kind == Latency {
+	if sig, _, _ := cause(t, s); s.Budget > 0 && sig.Kind == law.Latency {
 		text += fmt.Sprintf(" A surge would show late, so it is let in gradually: up to %.0f a second.", s.Budget)
 	} else if s.Budget > 0 {
 		text += fmt.Sprintf(" With no latency to show an overload, at most %.0f a second are admitted.", s.Budget)
@@ -75,15 +75,15 @@ func leniency(t *Target, s *law.State) (text string) {
 	return text
 }
 
-func cause(t *Target, s *law.State) (sig Signal, standing law.Standing, found bool) {
-	i := slices.IndexFunc(t.Signals, func(sig Signal) bool { return sig.Name == s.Cause })
+func cause(t *law.Target, s *law.State) (sig law.Signal, standing law.Standing, found bool) {
+	i := slices.IndexFunc(t.Signals, func(sig law.Signal) bool { return sig.Name == s.Cause })
 	if i < 0 {
 		return sig, standing, false
 	}
 	return t.Signals[i], s.Standing(t, t.Signals[i]), true
 }
 
-func reason(t *Target, s *law.State) string {
+func reason(t *law.Target, s *law.State) string {
 	sig, standing, found := cause(t, s)
 	over, side := standing.Value > sig.Threshold, "is %s, under"
 	switch {
@@ -93,7 +93,7 @@ func reason(t *Target, s *law.State) string {
 		return sig.Name + " is unknown."
 	case standing.Stage == law.Draining && !over:
 		return fmt.Sprintf("a surge is queueing, and would take %s over its threshold of %s.", sig.Name, sig.Kind.Format(sig.Threshold))
-	case over && s.Phase == AtFloor:
+	case over && s.Phase == law.AtFloor:
 		side = "is still %s, over"
 	case over:
 		side = "is %s, over"
@@ -103,7 +103,7 @@ func reason(t *Target, s *law.State) string {
 		side = "is held at %s, under"
 	}
 	text := fmt.Sprintf("%s "+side+" its threshold of %s.", sig.Name, sig.Kind.Format(standing.Value), sig.Kind.Format(sig.Threshold))
-	if standing.Excused && s.Phase != Degraded {
+	if standing.Excused && s.Phase != law.Degraded {
 		text += " Limiting does not help with that, so only the load on top of it is cut."
 	}
 	return text

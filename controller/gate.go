@@ -138,9 +138,9 @@ func (g *Gate) offer(c *Claim) {
 
 func (g *Gate) lane(c *Claim, rate float64) int {
 	if rate < g.heavyAbove[c.Priority] {
-		return law.LightLane(c.Priority)
+		return law.LightLane(law.Priority(c.Priority))
 	}
-	return law.HeavyLane(c.Priority)
+	return law.HeavyLane(law.Priority(c.Priority))
 }
 
 func (g *Gate) hasRoom(lane int, now time.Time) bool {

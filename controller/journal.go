@@ -37,40 +37,40 @@ type journal struct {
 	changes []Change // oldest first
 	moves   map[Move]int64
 
-	phase   Phase // the latest noted
+	phase   law.Phase // the latest noted
 	budget  float64
 	testing bool
 	at      time.Time
 }
 
-func (j *journal) note(t *Target, old, s *law.State, now time.Time) {
+func (j *journal) note(t *law.Target, old, s *law.State, now time.Time) {
 	j.count(old, s)
 	j.noteSignals(t, old, s, now)
 	j.noteLimits(t, old, s, now)
 }
 
-func (j *journal) noteSignals(t *Target, old, s *law.State, now time.Time) {
+func (j *journal) noteSignals(t *law.Target, old, s *law.State, now time.Time) {
 	for _, sig := range t.Signals {
 		was, is := old.Standing(t, sig), s.Standing(t, sig)
 		switch {
 		case is.Stale && !was.Stale:
-			j.add(slog.LevelWarn, Change{now, s.Phase, sig.Name, sig.Name + " has no recent reading, so it is unknown."})
+			j.add(slog.LevelWarn, Change{now, Phase(s.Phase), sig.Name, sig.Name + " has no recent reading, so it is unknown."})
 		case was.Stale && !is.Stale && was.Seen:
-			j.add(slog.LevelInfo, Change{now, s.Phase, sig.Name, sig.Name + " is being read again."})
+			j.add(slog.LevelInfo, Change{now, Phase(s.Phase), sig.Name, sig.Name + " is being read again."})
 		}
 	}
 }
 
-func (j *journal) noteLimits(t *Target, old, s *law.State, now time.Time) {
+func (j *journal) noteLimits(t *law.Target, old, s *law.State, now time.Time) {
 	d := s.Intended()
-	if s.Phase == Pinned {
+	if s.Phase == law.Pinned {
 		d = s.Decision
 	}
 	_, standing, _ := cause(t, s)
 	testing := standing.Stage == law.Testing
 	level, news := j.weigh(d, now)
 	switch {
-	case testing && !j.testing, s.Phase == Pinned && s.Scales != old.Scales:
+	case testing && !j.testing, s.Phase == law.Pinned && s.Scales != old.Scales:
 		level = max(level, slog.LevelInfo)
 	case !news:
 		j.testing = testing
@@ -79,19 +79,19 @@ func (j *journal) noteLimits(t *Target, old, s *law.State, now time.Time) {
 		level = max(level, slog.LevelInfo)
 	}
 	j.phase, j.budget, j.testing, j.at = d.Phase, d.Budget, testing, now
-	j.add(level, Change{now, s.Phase, s.Cause, explain(t, s)})
+	j.add(level, Change{now, Phase(s.Phase), s.Cause, explain(t, s)})
 }
 
 // weigh says whether a decision is news since the last note, and how serious.
 func (j *journal) weigh(d law.Decision, now time.Time) (level slog.Level, news bool) {
 	// A budget brushes its floor whenever a long queue drains, and one that is
 	// held there lifts a little with each good reading.
-	brief := d.Phase == AtFloor && now.Sub(j.at) < noteEvery ||
-		j.phase == AtFloor && d.Phase == Limiting && d.Budget > 0 && d.Budget < j.budget*noteFactor
+	brief := d.Phase == law.AtFloor && now.Sub(j.at) < noteEvery ||
+		j.phase == law.AtFloor && d.Phase == law.Limiting && d.Budget > 0 && d.Budget < j.budget*noteFactor
 	switch {
-	case brief || j.phase == "" && d.Phase == Healthy:
+	case brief || j.phase == "" && d.Phase == law.Healthy:
 		return level, false
-	case d.Phase != j.phase && (d.Phase == AtFloor || d.Phase == Limiting || d.Phase == Degraded):
+	case d.Phase != j.phase && (d.Phase == law.AtFloor || d.Phase == law.Limiting || d.Phase == law.Degraded):
 		return slog.LevelWarn, true
 	case d.Phase != j.phase:
 		return slog.LevelInfo, true
@@ -122,9 +122,9 @@ func (j *journal) count(old, s *law.State) {
 	}
 	move := Move{Down: change < 0, Signal: s.Cause}
 	switch {
-	case s.Phase == Pinned:
+	case s.Phase == law.Pinned:
 		move.Signal = "pin"
-	case s.Phase == Healthy && old.Phase == Healthy || s.Cause == "":
+	case s.Phase == law.Healthy && old.Phase == law.Healthy || s.Cause == "":
 		move.Signal = "none"
 	}
 	if j.moves == nil {

@@ -48,7 +48,7 @@ func (l *Loop) Finished(seconds []float64, requests float64, now time.Time) {
 }
 
 // look brakes if the fleet's pulse shows a surge, and returns when to look again.
-func (l *Loop) look(ctx context.Context, t *Target, now time.Time) (next time.Time) {
+func (l *Loop) look(ctx context.Context, t *law.Target, now time.Time) (next time.Time) {
 	k, beat := &l.lookout, law.BeatLength(t)
 	mine, number := l.gate.pulseAt(now)
 	if !k.braking() && !k.outlook.Stirring(&mine, number, l.part) {
@@ -91,7 +91,7 @@ func (l *Loop) pool(ctx context.Context, mine *law.Pulse, now int64, daemons int
 }
 
 // brief gives the lookout a new state. A brake ends once a step has taken over.
-func (l *Loop) brief(t *Target, s *law.State, now time.Time) {
+func (l *Loop) brief(t *law.Target, s *law.State, now time.Time) {
 	k := &l.lookout
 	outlook, on := s.Outlook(t)
 	l.mu.Lock()

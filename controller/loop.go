@@ -47,7 +47,8 @@ type Loop struct {
 	pinUnsent bool
 
 	mu      sync.Mutex
-	target  *Target
+	given   Target
+	target  *law.Target // the same
 	state   law.State
 	pin     *Pin
 	outlook law.Outlook // the lookout's, for reports
@@ -83,7 +84,7 @@ const (
 
 // NewLoop returns a loop with its limits as configured and no budget.
 func NewLoop(o Options) *Loop {
-	l := &Loop{board: o.Board, read: o.Read, target: &o.Target, state: law.NewState(), part: 1}
+	l := &Loop{board: o.Board, read: o.Read, given: o.Target, target: o.Target.inLaw(), state: law.NewState(), part: 1}
 	l.journal.log = o.Log.With("target", o.Target.Name)
 	l.gate.set(l.state.Scales, l.state.HeavyAbove, l.state.Shares, false, time.Time{})
 	return l
@@ -96,7 +97,7 @@ func (l *Loop) Gate() *Gate { return &l.gate }
 func (l *Loop) SetTarget(t Target) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.target = &t
+	l.given, l.target = t, t.inLaw()
 }
 
 // Run calls Tick on the real clock until ctx ends.
@@ -132,7 +133,7 @@ func (l *Loop) Tick(ctx context.Context, now time.Time) (next time.Time) {
 }
 
 // advance does the next stage of the interval, and returns when the one after is due.
-func (l *Loop) advance(ctx context.Context, t *Target, now time.Time) (due time.Time) {
+func (l *Loop) advance(ctx context.Context, t *law.Target, now time.Time) (due time.Time) {
 	switch {
 	case l.stage == publishing && l.publish(ctx, t, now):
 		l.stage = deciding
@@ -151,14 +152,17 @@ func (l *Loop) advance(ctx context.Context, t *Target, now time.Time) (due time.
 }
 
 // publish takes this daemon's sample, and reports whether the board has it.
-func (l *Loop) publish(ctx context.Context, t *Target, now time.Time) bool {
+func (l *Loop) publish(ctx context.Context, t *law.Target, now time.Time) bool {
 	first := l.began.IsZero()
 	l.dt, l.began = max(now.Sub(l.began), t.Interval/4).Seconds(), now
 	if first {
 		return false
 	}
 	l.mine = l.gate.drain(l.dt)
-	l.mine.Daemons, l.mine.Readings, l.mine.Surge = 1, l.read(), l.lookout.surge
+	l.mine.Daemons, l.mine.Readings, l.mine.Surge = 1, map[string]law.Reading{}, l.lookout.surge
+	for name, reading := range l.read() {
+		l.mine.Readings[name] = law.Reading(reading)
+	}
 	if t.Observe {
 		l.mine.Observers = 1
 	}
@@ -186,7 +190,7 @@ func (l *Loop) publish(ctx context.Context, t *Target, now time.Time) bool {
 
 // decide takes the fleet's step if it is this daemon's turn. Otherwise it
 // adopts the stored decision, and reports whether that is still the old one.
-func (l *Loop) decide(ctx context.Context, t *Target, now time.Time, gap time.Duration) (pending bool) {
+func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap time.Duration) (pending bool) {
 	record, err := l.readBoard(ctx, gap)
 	if err != nil {
 		l.miss(t, now)
@@ -231,7 +235,7 @@ func (l *Loop) decide(ctx context.Context, t *Target, now time.Time, gap time.Du
 	return false
 }
 
-func (l *Loop) miss(t *Target, now time.Time) {
+func (l *Loop) miss(t *law.Target, now time.Time) {
 	if l.misses++; l.misses > maxMisses {
 		l.stepAlone(t, now)
 	}
@@ -239,22 +243,22 @@ func (l *Loop) miss(t *Target, now time.Time) {
 
 // stepAlone steps on this daemon's sample, enlarged to stand for the fleet's.
 // So the state stays in the fleet's units, and any daemon can hand it back.
-func (l *Loop) stepAlone(t *Target, now time.Time) {
+func (l *Loop) stepAlone(t *law.Target, now time.Time) {
 	current, pin := l.current(now)
 	l.adopt(t, law.Step(t, current, l.mine.StandingFor(current.Daemons, l.part), l.dt, pin), "", now)
 }
 
-func (l *Loop) current(now time.Time) (law.State, *Pin) {
+func (l *Loop) current(now time.Time) (law.State, *law.Pin) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.pin != nil && !now.Before(l.pin.Until) {
 		l.pin = nil
 	}
-	return l.state, l.pin
+	return l.state, (*law.Pin)(l.pin)
 }
 
 // adopt puts a new state in force. Text is how the board holds it, if it does.
-func (l *Loop) adopt(t *Target, s law.State, text string, now time.Time) {
+func (l *Loop) adopt(t *law.Target, s law.State, text string, now time.Time) {
 	l.stepped, l.text, l.keyPart = true, text, l.part
 	if daemons := float64(max(1, s.Daemons)); l.board != nil && l.misses == 0 {
 		l.part = max(partOf(l.rates.Total().Offered(), s.Rates.Total().Offered(), 1, daemons), minPart)
@@ -271,10 +275,10 @@ func (l *Loop) adopt(t *Target, s law.State, text string, now time.Time) {
 
 // enforce sets the gate. This daemon's part of each lane's share follows its part
 // of the lane's demand, and is even when there is hardly any.
-func (l *Loop) enforce(t *Target, s *law.State, now time.Time) {
+func (l *Loop) enforce(t *law.Target, s *law.State, now time.Time) {
 	d := s.Decision
 	switch brake := max(l.lookout.surge.Budget(), t.MinBudget); {
-	case t.Observe && d.Phase != Pinned: // the step may have been taken under another config
+	case t.Observe && d.Phase != law.Pinned: // the step may have been taken under another config
 		d = law.Untouched()
 	case !t.Observe && l.lookout.braking() && (d.Budget == 0 || brake < d.Budget):
 		d.Budget, d.Shares = brake, law.Split(brake, &s.Rates)

@@ -87,7 +87,7 @@ func TestGate(t *testing.T) {
 	var g Gate
 	now := time.Now()
 	var rates [law.Lanes]float64
-	rates[law.HeavyLane(Normal)] = 100
+	rates[law.HeavyLane(law.Normal)] = 100
 	g.set(law.NewState().Scales, [law.Priorities]float64{}, rates, true, now)
 	admitted := func(cost float64, giveBack bool) (total float64) {
 		for range 10_000 {

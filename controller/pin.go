@@ -3,7 +3,12 @@ package controller
 import (
 	"context"
 	"time"
+
+	"github.com/adaptived/adaptived/internal/law"
 )
+
+// A Pin holds a target's scales by hand: at Scale, until Until, and under the budget only with Shed.
+type Pin law.Pin
 
 // MaxPin is the longest that a pin can last.
 const MaxPin = 24 * time.Hour

@@ -58,12 +58,12 @@ func (l *Loop) View() View {
 	t, s := l.target, &l.state
 	total := s.Rates.Total()
 	v := View{
-		Target: *t, Phase: s.Phase, Summary: explain(t, s), Budget: unlimitedAsInf(s.Budget), Pin: l.pin,
+		Target: l.given, Phase: Phase(s.Phase), Summary: explain(t, s), Budget: unlimitedAsInf(s.Budget), Pin: l.pin,
 		Admitted: total.Admitted, Limited: total.Limited, Shed: total.Shed,
 		Changes: slices.Clone(l.journal.changes), Moves: map[Move]int64{},
 	}
 	if d := s.Intended(); t.Observe {
-		v.Would = &Would{d.Phase, s.Cause, unlimitedAsInf(d.Budget), d.Scales}
+		v.Would = &Would{Phase(d.Phase), s.Cause, unlimitedAsInf(d.Budget), d.Scales}
 	}
 	for p := range law.Priorities {
 		f := s.Rates.Of(p)
