@@ -120,5 +120,7 @@ const maxAge = 2
 
 // news reports whether the line says how the service is doing now.
 func (l line) news() bool {
-	return l.ticket != "" && l.age <= maxAge && l.status >= http.StatusOK // Caddy gives a WebSocket 0, and nginx 101
+	// nginx gives a WebSocket 101. Caddy gives it 0, as it does a request whose client left.
+	webSocket := l.answered && l.status < http.StatusOK
+	return l.ticket != "" && l.age <= maxAge && !webSocket
 }

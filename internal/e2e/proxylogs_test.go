@@ -109,7 +109,7 @@ func TestIntegrationALogLineSaysOnlyHowTheServiceDid(t *testing.T) {
 				} else if latency > 1 {
 					got = slow
 				}
-				testkit.Equal(t, fmt.Sprint("a latency of ", latency), got, want)
+				testkit.Equal(t, fmt.Sprint("a latency of ", latency, " from ", d.metric("access_log_lines_total", "reported"), " reported lines"), got, want)
 				if want != none || c.errors != 0 {
 					testkit.Equal(t, "errors", errors, c.errors)
 				}

@@ -14,9 +14,10 @@ import (
 )
 
 // The balancer does not retry, so any check that a daemon drops reaches the client.
+// Caddy 2.6's round robin can miss the one healthy upstream under concurrent requests.
 const balancer = `:8000 {
 	reverse_proxy %s {
-		lb_policy round_robin
+		lb_policy random
 		health_uri /readyz
 		health_interval 200ms
 	}
