@@ -19,21 +19,22 @@ type fault struct {
 	timeouts float64 // a stall's length; 0 for a fault that lasts the outage
 	mild     bool    // a daemon may get through it without its fallback
 	harmless bool    // no daemon should need its fallback
+	drops    bool    // the calls that are on their way when it begins are lost
 	forgets  bool    // Redis loses its counts
 	lonely   bool    // only the first daemon is hit
 }
 
 var faults = []fault{
-	{name: "kill", about: "Redis is killed, and restarts with its data", play: restart(false)},
+	{name: "kill", about: "Redis is killed, and restarts with its data", drops: true, play: restart(false)},
 	{name: "freeze", about: "Redis is stopped in its tracks", play: func(ctx context.Context, f *fleet) error {
 		return freeze(ctx, f, f.Outage)
 	}},
 	stall(0.5), stall(1), stall(1.5), stall(2.5), stall(4),
-	{name: "restart-empty", about: "Redis is killed, and restarts without its data", forgets: true, play: restart(true)},
+	{name: "restart-empty", about: "Redis is killed, and restarts without its data", drops: true, forgets: true, play: restart(true)},
 	{name: "latency", about: "replies take twice the timeout", play: func(ctx context.Context, f *fleet) error {
 		return trouble(ctx, f.proxies, testbed.Trouble{Delay: 2 * f.Config.Redis.Timeout}, f.Outage)
 	}},
-	{name: "slow-link", about: "connections are lost, and from then on a round trip takes over half the timeout", mild: true, play: func(_ context.Context, f *fleet) error {
+	{name: "slow-link", about: "connections are lost, and from then on a round trip takes over half the timeout", mild: true, drops: true, play: func(_ context.Context, f *fleet) error {
 		for _, p := range f.proxies {
 			p.Set(testbed.Trouble{Delay: f.Config.Redis.Timeout * 55 / 100})
 			p.Drop()

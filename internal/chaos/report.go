@@ -55,6 +55,15 @@ func (t *trial) allowed(k *key) float64 {
 	return math.Floor(bound)
 }
 
+// delayed returns how many of a key's checks the machine can have held up on their way
+// to Redis, for a fault that loses them. Nobody can know whether those were charged.
+func (t *trial) delayed(k *key) float64 {
+	if !t.drops {
+		return 0
+	}
+	return math.Floor(float64(k.rate()) * t.machine.Seconds())
+}
+
 // slowest returns the longest time from start to one of the instants, and how
 // many of them are set.
 func slowest(start time.Time, instants []time.Time) (longest time.Duration, count int) {
@@ -88,7 +97,7 @@ func (t *trial) broken() (promises []string) {
 	for _, k := range t.keys {
 		admitted, allowed := float64(k.admitted), t.allowed(k)
 		margin := func(n float64) float64 { return max(math.Ceil(n*tolerance), float64(o.Daemons)) }
-		if admitted > allowed+margin(allowed) {
+		if admitted > allowed+margin(allowed)+t.delayed(k) {
 			breaks("%s admitted %d, more than 2%% over %.0f", k.policy.Name, k.admitted, allowed)
 		}
 		if quota := float64(k.policy.Limits[0].Capacity); isQuota(k.policy) && admitted < quota-margin(quota) {

@@ -50,6 +50,13 @@ type key struct {
 	denials  int // in a row, from Redis, since the mending
 }
 
+func (k *key) rate() int {
+	if isQuota(k.policy) || k.policy.Name == witness.Name {
+		return quotaRate
+	}
+	return policyRate
+}
+
 func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 	if err := testbed.AwaitFleet(ctx, f.daemons); err != nil {
 		return nil, fmt.Errorf("the daemons did not find Redis and each other: %w", err)
@@ -110,11 +117,7 @@ func (t *trial) over() bool {
 // load checks one key at a steady rate, on each daemon in turn, without waiting
 // for answers.
 func (t *trial) load(ctx context.Context, k *key, name string, stop <-chan struct{}) {
-	period := time.Second / policyRate
-	if isQuota(k.policy) || k.policy.Name == witness.Name {
-		period = time.Second / quotaRate
-	}
-	ticker := time.NewTicker(period)
+	ticker := time.NewTicker(time.Second / time.Duration(k.rate()))
 	defer ticker.Stop()
 	var checks sync.WaitGroup
 	defer checks.Wait()
