@@ -1,41 +1,50 @@
 package buckets
 
-import "time"
+import (
+	"slices"
+	"time"
+)
 
 // An Op is what to do with a set of charges.
 type Op uint8
 
 // The operations. The script knows them by value.
 const (
-	Take   Op = iota // spend every cost, or none
-	Peek             // answer as Take would, and spend nothing
-	Refund           // give the costs back, never past capacity
-	Reset            // forget the state
+	Take     Op = iota // spend every cost, or none
+	Peek               // answer as Take would, and spend nothing
+	Refund             // give the costs back, never past capacity
+	Reset              // forget the state
+	Overdraw           // record costs that are already spent, past the limits too
 )
 
 // A Charge is a cost to one key under one limit. No two charges of one call
 // may share both.
 type Charge struct {
-	Key    Key
-	Limit  *Limit
-	Cost   int64 // at most Limit.Capacity, for Take and Peek
-	Owed   int64 // already spent elsewhere: taken first, as far as there is room
-	Amends       // made elsewhere too, before what is owed
+	Key     Key
+	Limit   *Limit
+	Cost    int64 // at most Limit.Capacity, for Take and Peek
+	Owed    int64 // already spent elsewhere: taken first, as far as there is room
+	Firm    bool  // what is owed is taken past the limit too
+	Amends        // made elsewhere too, before what is owed
+	Lenient bool  // a breach starts no lockout
 
 	State State // before the call, for Apply; after it, for both stores
 	Result
 }
 
-// Amends are a reset and then a refund that the store has not heard of.
+// Amends are a reset, and then a refund and a lockout, that the store has not heard of.
 type Amends struct {
 	Cleared  bool
 	Returned int64
+	LockedAt int64 // an instant, or 0
 }
 
 // A Result describes one limit after an operation.
 type Result struct {
-	Denied    bool // this limit has no room for the cost
+	Denied    bool // this limit has no room for the cost, or has locked the key out
 	Remaining int64
+	Debt      int64         // cost beyond the limit
+	Locked    time.Duration // until the lockout ends
 	Reset     time.Duration // until the whole capacity is free
 	Next      time.Duration // until the cost fits if Denied, else until Remaining grows
 	Delay     time.Duration // a leaky bucket's wait for its turn
@@ -43,10 +52,18 @@ type Result struct {
 
 // State is what one limit remembers of one key. The zero State is unused.
 type State struct {
-	at   int64 // settled up to here; never moves back
+	at   int64 // settled up to here; moves back only as a debt is paid
 	n    int64 // micro-tokens in a bucket, cost in a window or log
 	prev int64 // cost in the previous window
 	log  []run // oldest first
+
+	lockedAt int64 // when the latest lockout began; the counters leave it to Apply
+}
+
+// Clone returns a state that shares no memory with s.
+func (s State) Clone() State {
+	s.log = slices.Clone(s.log)
+	return s
 }
 
 // A counter is the arithmetic of one algorithm. Every method but settle takes
@@ -56,8 +73,12 @@ type counter interface {
 	settle(l *Limit, s State, now int64) State
 	// room is the cost that fits. It is negative after a window has shrunk.
 	room(l *Limit, s State) int64
-	// add spends cost, which fits, or gives back a negative one.
+	// add spends cost, which fits, or takes back a negative one that it has just spent.
 	add(l *Limit, s State, cost int64) State
+	// adjust spends any cost, or gives back a negative one, debt first. The result is not settled.
+	adjust(l *Limit, s State, cost, now int64) State
+	// debt is the cost beyond the limit.
+	debt(l *Limit, s State, now int64) int64
 	// fitsAt is the first instant with room for cost, which does not fit yet.
 	fitsAt(l *Limit, s State, cost int64) int64
 }
@@ -75,41 +96,79 @@ var counters = [...]counter{
 func Apply(op Op, now int64, charges []Charge) bool {
 	allowed := true
 	for i := range charges {
-		c := &charges[i]
-		count := counters[c.Limit.Algorithm]
-		if op == Reset || c.Cleared {
-			c.State = State{}
-		}
-		if c.Returned > 0 {
-			c.State = count.add(c.Limit, count.settle(c.Limit, c.State, now), -c.Returned)
-		}
-		s := count.settle(c.Limit, c.State, now)
-		if owed := min(c.Owed, count.room(c.Limit, s)); owed > 0 {
-			s = count.add(c.Limit, s, owed)
-			c.State = s
-		}
-		c.Denied = op <= Peek && c.Cost > max(0, count.room(c.Limit, s))
-		allowed = allowed && !c.Denied
+		charges[i].judge(op, now)
+		allowed = allowed && !charges[i].Denied
 	}
 	for i := range charges {
 		c := &charges[i]
-		count := counters[c.Limit.Algorithm]
+		count, lockedAt := counters[c.Limit.Algorithm], c.State.lockedAt
 		s := count.settle(c.Limit, c.State, now)
 		// State is written only when something is spent, so polling cannot
 		// wear refill away by rounding.
-		if cost := spent(op, allowed, c.Cost); cost != 0 {
+		switch cost := spent(op, allowed, c.Cost); {
+		case cost == 0:
+		case op == Take:
 			s = count.add(c.Limit, s, cost)
 			c.State = s
+		default:
+			c.State = count.adjust(c.Limit, s, cost, now)
+			s = count.settle(c.Limit, c.State, now)
 		}
+		c.State.lockedAt = lockedAt
 		c.describe(op, allowed, s, now)
 	}
 	return allowed
 }
 
+// judge brings in what was done elsewhere, starts a lockout on a breach, and sets Denied.
+func (c *Charge) judge(op Op, now int64) {
+	l, count := c.Limit, counters[c.Limit.Algorithm]
+	if op == Reset || c.Cleared {
+		c.State = State{}
+	}
+	lockedAt := c.State.lockedAt
+	if c.Returned > 0 {
+		c.State = count.adjust(l, count.settle(l, c.State, now), -c.Returned, now)
+	}
+	s := count.settle(l, c.State, now)
+	if owed := c.owing(count.room(l, s)); owed > 0 {
+		c.State = count.adjust(l, s, owed, now)
+		s = count.settle(l, c.State, now)
+	}
+	short := c.Cost > max(0, count.room(l, s))
+	switch {
+	case l.BlockFor == 0 || l.lockedFor(lockedAt, now) > 0:
+	case l.lockedFor(c.LockedAt, now) > 0:
+		lockedAt = min(c.LockedAt, now)
+	case short && (op == Take || op == Overdraw) && !c.lenient():
+		lockedAt = now
+	}
+	c.State.lockedAt = lockedAt
+	c.Denied = op <= Peek && (short || l.lockedFor(lockedAt, now) > 0)
+}
+
+func (c *Charge) owing(room int64) int64 {
+	if c.Firm {
+		return c.Owed
+	}
+	return min(c.Owed, room)
+}
+
+// lenient spares a key whose limit is scaled down, as it may be within what it was promised.
+func (c *Charge) lenient() bool { return c.Lenient || c.Limit.Count < c.Limit.fullCount }
+
+// lockedFor returns what is left of a lockout that began at an instant.
+func (l *Limit) lockedFor(since, now int64) time.Duration {
+	if l.BlockFor == 0 {
+		return 0
+	}
+	return wait(since + l.BlockFor.Microseconds() - now)
+}
+
 // spent is the change that op makes for a cost.
 func spent(op Op, allowed bool, cost int64) int64 {
 	switch {
-	case op == Take && allowed:
+	case op == Take && allowed, op == Overdraw:
 		return cost
 	case op == Refund:
 		return -cost
@@ -118,18 +177,21 @@ func spent(op Op, allowed bool, cost int64) int64 {
 }
 
 // describe fills in the Result, but for Denied, from the settled state that
-// op left. Both stores answer through it.
+// op left, and from c.State's lockout. Both stores answer through it.
 func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	l, count := c.Limit, counters[c.Limit.Algorithm]
 	until := func(s State, cost int64) time.Duration {
-		if cost <= count.room(l, s) {
+		if cost == 0 || cost <= count.room(l, s) {
 			return 0
 		}
-		return time.Duration(min(count.fitsAt(l, s, cost)-now, maxKeep.Microseconds())) * time.Microsecond
+		return wait(count.fitsAt(l, s, cost) - now)
 	}
-	c.Remaining = max(0, count.room(l, s))
-	c.Reset = until(s, l.Capacity)
-	c.Next = until(s, min(c.wanted(), l.Capacity))
+	c.Remaining, c.Debt, c.Locked = max(0, count.room(l, s)), 0, l.lockedFor(c.State.lockedAt, now)
+	if c.Remaining == 0 {
+		c.Debt = count.debt(l, s, now)
+	}
+	c.Reset = max(c.Locked, until(s, l.Capacity))
+	c.Next = max(c.Locked, until(s, min(c.wanted(), l.Capacity)))
 	c.Delay = 0
 	if l.Algorithm == LeakyBucket && allowed && op <= Peek {
 		ahead := count.add(l, s, -spent(op, allowed, c.Cost))

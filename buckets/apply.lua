@@ -2,16 +2,18 @@
 -- Decides a batch of calls, each as Apply does in Go, and with the same
 -- floating-point steps. It returns states; Go derives the answers from them.
 --
--- keys   one for each charge, in order: KEYS, or undeclared as the first of ARGV
+-- keys   one for each charge, and then one for its lockout if its limit has them:
+--        KEYS, or undeclared as the first of ARGV
 -- args   the last of ARGV; each call as in CALL, then each of its charges as in
---        CHARGE, and as in AMENDS too if the algorithm has AMENDED added
--- reply  the time, then each charge as in REPLY
+--        CHARGE, and as in EXTRAS too if the algorithm has EXTENDED added
+-- reply  the time, then each key as in REPLY
 
-local CALL, CHARGE, AMENDS, REPLY = '<BHd', '<Bddddds', '<Bd', '<Bddd'
-local TAKE, PEEK, REFUND, RESET = 0, 1, 2, 3
+local CALL, CHARGE, EXTRAS, REPLY = '<BHd', '<Bdddds', '<BBBdddddddd', '<Bddd'
+local TAKE, PEEK, REFUND, RESET, OVERDRAW = 0, 1, 2, 3, 4
 local ALLOWED, DENIED, ELSEWHERE = 0, 1, 2
-local AMENDED = 128
+local EXTENDED = 128
 local MICRO, WRAP = 1e6, 2 ^ 48
+local MAX_CAPACITY, MAX_DEBT_TIME, MAX_LOG = 1e9, 366 * 86400 * MICRO, 20000
 
 local pack, unpack_at, floor, ceil = struct.pack, struct.unpack, math.floor, math.ceil
 local call, try = redis.call, redis.pcall
@@ -22,9 +24,10 @@ local keys = declared and KEYS or ARGV
 local time = call('TIME')
 local now = time[1] * MICRO + time[2]
 
--- An algorithm is two functions over a settled state (at, n, extra):
---   load(value, capacity, count, period) -> room, at, n, extra
---   add(cost, capacity, at, n, extra)    -> value, n, extra
+-- An algorithm is functions over a settled state (at, n, extra):
+--   load(value, capacity, count, period)      -> room, at, n, extra
+--   add(cost, capacity, at, n, extra)         -> value, n, extra
+--   carry(cost, capacity, at, n, count, period) -> value, at; for a bucket's debt
 -- A value of the wrong length is not ours, and counts as absent.
 
 -- Buckets: time modulo 2^48, then micro-tokens in 6 bytes, or 8 if they need
@@ -49,6 +52,18 @@ local function refill(since, want, count, period)
   return earned, paid < till and paid or till
 end
 
+local function carry(at, free, cost, capacity, count, period)
+  local seconds = period / MICRO
+  local owed = free <= 0 and at > now and floor((at - now) * count / seconds) or 0
+  if cost < 0 and owed > 0 then
+    if -cost * MICRO < owed then return at - floor(-cost * MICRO * seconds / count), 0 end
+    at, free = now, -owed
+  end
+  free = free - cost * MICRO
+  if free >= 0 then return at, math.min(free, capacity * MICRO) end
+  return at + math.min(ceil(-free * seconds / count), math.max(0, now + MAX_DEBT_TIME - at)), 0
+end
+
 local token_bucket = {
   load = function(value, capacity, count, period)
     local since, n = read_bucket(value)
@@ -57,9 +72,10 @@ local token_bucket = {
     n = n + gained
     return (n - n % MICRO) / MICRO, at, n, 0
   end,
-  add = function(cost, capacity, at, n)
-    local left, full = n - cost * MICRO, capacity * MICRO
-    return write_bucket(at, left < full and left or full)
+  add = function(cost, _, at, n) return write_bucket(at, n - cost * MICRO) end,
+  carry = function(cost, capacity, at, n, count, period)
+    at, n = carry(at, n, cost, capacity, count, period)
+    return write_bucket(at, n), at
   end,
 }
 
@@ -72,8 +88,10 @@ local leaky_bucket = {
     n = n - drained
     return capacity - ceil(n / MICRO), at, n, 0
   end,
-  add = function(cost, _, at, n)
-    return write_bucket(at, math.max(0, n + cost * MICRO))
+  add = function(cost, _, at, n) return write_bucket(at, n + cost * MICRO) end,
+  carry = function(cost, capacity, at, n, count, period)
+    local till, free = carry(at, capacity * MICRO - n, cost, capacity, count, period)
+    return write_bucket(till, (free == 0 and till > now and MAX_CAPACITY or capacity) * MICRO - free), till
   end,
 }
 
@@ -94,9 +112,20 @@ local fixed_window = {
     return capacity - n, at, n, 0
   end,
   add = function(cost, _, at, n)
-    n = math.max(0, n + cost)
+    n = math.max(0, math.min(n + cost, 2 * MAX_CAPACITY))
     return pack('<I7I4', at, n), n, 0
   end,
+}
+
+-- A fixed window on a calendar has its start in place of a period.
+local calendar_window = {
+  load = function(value, capacity, _, start)
+    if not value or #value ~= 11 then return capacity, now, 0, 0 end
+    local at, n = unpack_at('<I7I4', value)
+    if at < start then n = 0 end
+    return capacity - n, math.max(now, at), n, 0
+  end,
+  add = fixed_window.add,
 }
 
 local sliding_window = {
@@ -107,7 +136,7 @@ local sliding_window = {
     return capacity - n - floor(prev * (period - at % period) / period), at, n, prev
   end,
   add = function(cost, _, at, n, prev)
-    n = n + cost
+    n = math.min(n + cost, 2 * MAX_CAPACITY)
     if n < 0 then n, prev = 0, math.max(0, prev + n) end
     return pack('<I7I4I4', at, n, prev), n, prev
   end,
@@ -130,8 +159,9 @@ local sliding_log = {
     return capacity - (size - gone), at, size - gone, gone == 0 and value or value:sub(gone * 7 + 1)
   end,
   add = function(cost, _, at, n, log)
-    n = math.max(0, n + cost)
-    log = cost > 0 and log .. pack('<I7', at):rep(cost) or log:sub(1, n * 7)
+    n = math.max(0, math.min(n + cost, MAX_LOG))
+    log = cost > 0 and log .. pack('<I7', at):rep(math.min(cost, MAX_LOG)) or log:sub(1, n * 7)
+    if #log > n * 7 then log = log:sub(-n * 7) end
     return log, n, log
   end,
   -- A log is too long to send: give the newest time, and that of the entry
@@ -176,55 +206,93 @@ end
 local cursor, done = 1, 0
 local reply, loaded, cleared_keys = { pack('<d', now) }, {}, {}
 
+-- extend judges a charge that has extras. It returns the algorithm, whether the charge
+-- cannot pass, its state, and for a limit with lockouts when the latest began.
+local function extend(op, elsewhere, place, algorithm, capacity, count, period, cost, ttl)
+  local cleared, firm, lenient, returned, owed, full_count, block, locked_at, before, start, finish
+  cleared, firm, lenient, returned, owed, full_count, block, locked_at, before, start, finish, cursor = unpack_at(EXTRAS, args, cursor)
+  if elsewhere then cleared, returned, owed, locked_at = 0, 0, 0, 0 end
+  if start > 0 then algorithm, period = calendar_window, now >= finish and finish or now >= start and start or before end
+  local key, lock = keys[place], block > 0 and keys[place + 1]
+  if op == RESET or cleared == 1 then
+    values[key], cleared_keys[key] = false, true
+    if lock then values[lock], cleared_keys[lock] = false, true end
+  end
+
+  local room, at, n, extra = algorithm.load(values[key], capacity, count, period)
+  local function adjust(by)
+    if algorithm.carry then
+      local value, till = algorithm.carry(by, capacity, at, n, full_count, period)
+      store(key, till > now and ('%d'):format(ttl + ceil((till - now) / 1000)) or ttl, value)
+    else
+      store(key, ttl, algorithm.add(by, capacity, at, n, extra))
+    end
+    room, at, n, extra = algorithm.load(values[key], capacity, count, period)
+  end
+  if returned > 0 then adjust(-returned) end
+  if firm == 0 then owed = math.min(owed, room) end
+  if owed > 0 then adjust(owed) end
+
+  local short, since = cost > 0 and cost > room, nil
+  if lock then
+    local value = values[lock]
+    since = value and #value == 7 and unpack_at('<I7', value) or 0
+    local breach = short and lenient == 0 and (op == TAKE or op == OVERDRAW)
+    if since + block <= now and (breach or locked_at + block > now) then
+      since = locked_at + block > now and math.min(locked_at, now) or now
+      store(lock, ('%d'):format(ceil(block / 1000) + 1000), pack('<I7', since))
+    end
+  end
+  -- Nothing denies these two, so they need not wait for the other charges.
+  if cost > 0 and (op == REFUND or op == OVERDRAW) then adjust(op == REFUND and -cost or cost) end
+  return algorithm, short or lock and since + block > now, at, n, extra, since
+end
+
 while cursor <= #args do
-  local op, charges, expiry
-  op, charges, expiry, cursor = unpack_at(CALL, args, cursor)
-  local elsewhere = strangers and has_stranger(done + 1, done + charges)
+  local op, size, expiry
+  op, size, expiry, cursor = unpack_at(CALL, args, cursor)
+  local first, last = done + 1, done + size
+  local elsewhere = strangers and has_stranger(first, last)
   if elsewhere or expiry > 0 and now > expiry then op = PEEK end
 
-  local allowed = true
-  for i = 1, charges do
-    local key, cleared, returned = keys[done + i], 0, 0
-    local id, capacity, count, period, cost, owed, ttl
-    id, capacity, count, period, cost, owed, ttl, cursor = unpack_at(CHARGE, args, cursor)
-    if id >= AMENDED then
-      id, cleared, returned, cursor = id - AMENDED, unpack_at(AMENDS, args, cursor)
+  local allowed, charges = true, 0
+  while done < last do
+    local id, capacity, count, period, cost, ttl, algorithm, denied, at, n, extra, locked_since
+    id, capacity, count, period, cost, ttl, cursor = unpack_at(CHARGE, args, cursor)
+    done, charges = done + 1, charges + 1
+    if id < EXTENDED then
+      local room
+      algorithm = algorithms[id]
+      room, at, n, extra = algorithm.load(values[keys[done]], capacity, count, period)
+      denied = cost > 0 and cost > room
+    else
+      algorithm, denied, at, n, extra, locked_since = extend(op, elsewhere, done, algorithms[id - EXTENDED], capacity, count, period, cost, ttl)
+      denied = op <= PEEK and denied
     end
-    if elsewhere then owed, cleared, returned = 0, 0, 0 end
-    local algorithm = algorithms[id]
-    if op == RESET or cleared == 1 then values[key], cleared_keys[key] = false, true end
-    local room, at, n, extra = algorithm.load(values[key], capacity, count, period)
-    if returned > 0 then
-      store(key, ttl, algorithm.add(-returned, capacity, at, n, extra))
-      room, at, n, extra = algorithm.load(values[key], capacity, count, period)
-    end
-    if owed > 0 and room > 0 then
-      owed = math.min(owed, room)
-      room = room - owed
-      n, extra = store(key, ttl, algorithm.add(owed, capacity, at, n, extra))
-    end
-    local denied = op <= PEEK and cost > 0 and cost > room
     allowed = allowed and not denied
 
-    local c = loaded[i] or {} -- reused by the next call: tables are the dear part
-    c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8] = algorithm, capacity, cost, ttl, denied, at, n, extra
-    loaded[i] = c
+    local c = loaded[charges] or {} -- reused by the next call: tables are the dear part
+    c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9] = algorithm, capacity, cost, ttl, denied, at, n, extra, done
+    loaded[charges] = c
+    if locked_since then
+      done = done + 1
+      reply[done + 1] = pack(REPLY, ALLOWED, locked_since, 0, 0)
+    end
   end
 
   for i = 1, charges do
-    local key, c = keys[done + i], loaded[i]
-    local algorithm, capacity, cost, ttl, denied, at, n, extra = c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8]
-    if cost > 0 and (op == TAKE and allowed or op == REFUND) then
-      n, extra = store(key, ttl, algorithm.add(op == TAKE and cost or -cost, capacity, at, n, extra))
-    elseif op == TAKE and not allowed then
-      call('PEXPIRE', key, ttl, 'GT') -- the period may have grown since the last write
+    local c = loaded[i]
+    local algorithm, capacity, cost, ttl, denied, at, n, extra, place = c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9]
+    if op == TAKE and not allowed then
+      call('PEXPIRE', keys[place], ttl, 'GT') -- the period may have grown since the last write
+    elseif op == TAKE and cost > 0 then
+      n, extra = store(keys[place], ttl, algorithm.add(cost, capacity, at, n, extra))
     end
     if algorithm.summary then
       at, extra = algorithm.summary(capacity, denied and cost or 1, n, extra)
     end
-    reply[done + i + 1] = pack(REPLY, elsewhere and ELSEWHERE or denied and DENIED or ALLOWED, at, n, extra)
+    reply[place + 1] = pack(REPLY, elsewhere and ELSEWHERE or denied and DENIED or ALLOWED, at, n, extra)
   end
-  done = done + charges
 end
 
 -- Last, because a migrating slot refuses every command on a key that it lacks.

@@ -56,7 +56,7 @@ type batch struct {
 type ticket struct {
 	batch *batch
 	call  *scriptCall
-	skip  int  // charges before the caller's, in the reply
+	skip  int  // keys before the caller's, in the reply
 	leads bool // the caller is to send the batch
 }
 

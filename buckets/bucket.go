@@ -20,8 +20,8 @@ func (tokenBucket) settle(l *Limit, s State, now int64) State {
 
 func (tokenBucket) room(_ *Limit, s State) int64 { return s.n / micro }
 
-func (tokenBucket) add(l *Limit, s State, cost int64) State {
-	s.n = min(s.n-cost*micro, l.Capacity*micro)
+func (tokenBucket) add(_ *Limit, s State, cost int64) State {
+	s.n -= cost * micro
 	return s
 }
 
@@ -42,7 +42,7 @@ func (leakyBucket) settle(l *Limit, s State, now int64) State {
 func (leakyBucket) room(l *Limit, s State) int64 { return (l.Capacity*micro - s.n) / micro }
 
 func (leakyBucket) add(_ *Limit, s State, cost int64) State {
-	s.n = max(0, s.n+cost*micro)
+	s.n += cost * micro
 	return s
 }
 

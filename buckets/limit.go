@@ -48,15 +48,21 @@ type Limit struct {
 	Count     float64 // per Period
 	Period    time.Duration
 	Capacity  int64 // the most that can be spent at once
+	// BlockFor, unless 0, is how long a key that breaches the limit is locked out.
+	BlockFor time.Duration
 
-	id   [9]byte
-	keep time.Duration // after this long untouched, any state equals a new one
+	id       [9]byte
+	keep     time.Duration // after this long untouched, any state but a debt equals a new one
+	calendar Calendar
+	// As configured, whatever the scale.
+	fullCount    float64
+	fullCapacity int64
 }
 
 // NewLimit returns a limit whose state follows name and algorithm. Its keys
 // live long enough for every scale down to minScale.
 func NewLimit(name string, a Algorithm, count float64, period time.Duration, capacity int64, minScale float64) Limit {
-	l := Limit{Algorithm: a, Count: count, Period: period, Capacity: capacity, keep: period}
+	l := Limit{Algorithm: a, Count: count, Period: period, Capacity: capacity, keep: period, fullCount: count, fullCapacity: capacity}
 	sum := sha256.Sum256(append([]byte{byte(a)}, name...))
 	copy(l.id[:], sum[:])
 	switch {
@@ -69,6 +75,15 @@ func NewLimit(name string, a Algorithm, count float64, period time.Duration, cap
 	}
 	return l
 }
+
+// On returns l, a fixed window of the unit's nominal length, with its windows on a calendar.
+func (l Limit) On(c Calendar) Limit {
+	l.calendar, l.keep = c, c.Unit.Length()+overrun
+	return l
+}
+
+// Calendar returns what l's windows follow.
+func (l *Limit) Calendar() Calendar { return l.calendar }
 
 // Scaled returns l with its rate and capacity multiplied by scale. The
 // capacity stays at least 1.
@@ -86,12 +101,14 @@ func (l Limit) Scaled(scale float64) Limit {
 // Rate returns the sustained cost per second.
 func (l *Limit) Rate() float64 { return l.Count / l.Period.Seconds() }
 
-// Lapse returns the instant by which a cost spent at the instant at no longer counts.
+// Lapse returns the instant by which a cost spent within the limit, or a lockout
+// begun, at the instant at no longer counts.
 func (l *Limit) Lapse(at int64) int64 {
+	end := at + l.keep.Microseconds()
 	if l.Algorithm == FixedWindow {
-		return l.windowEnd(at)
+		end = l.windowEnd(at)
 	}
-	return at + l.keep.Microseconds()
+	return max(end, at+l.BlockFor.Microseconds())
 }
 
 // SharesState reports whether l and other count in the same state for a key.

@@ -26,8 +26,19 @@ func randomLimit(r *rand.Rand, name string, a Algorithm) Limit {
 	return NewLimit(name, a, count, period, capacity, 0.1)
 }
 
+// randomVariant adds lockouts to some limits, and a calendar to some fixed windows.
+func randomVariant(t *testing.T, r *rand.Rand, name string, a Algorithm) Limit {
+	l := randomLimit(r, name, a)
+	if a == FixedWindow && r.IntN(2) == 0 {
+		unit := pick(r, Day, Week, Month, Year)
+		l = NewLimit(name, a, l.Count, unit.Length(), l.Capacity, 0.1).On(Calendar{unit, zone(t, pick(r, "UTC", "Europe/Berlin", "America/Havana"))})
+	}
+	l.BlockFor = pick(r, 0, 0, l.Period/2, min(3*l.Period, MaxPeriod))
+	return l
+}
+
 func randomPause(r *rand.Rand, l *Limit) int64 {
-	period := float64(l.Period.Microseconds())
+	period := float64(min(l.Period, 30*24*time.Hour).Microseconds()) // a bucket's stored time wraps after four years
 	return int64(pick(r, 0, 0, 1, r.Float64()*period/l.Count*2, r.Float64()*period/3, period, r.Float64()*period*12))
 }
 
@@ -40,13 +51,13 @@ func randomCost(r *rand.Rand, l *Limit) int64 {
 // it would show as a difference.
 func TestLuaAndGoAgree(t *testing.T) {
 	lua := newInRedis(t)
-	for seed := range uint64(120) {
+	for seed := range uint64(160) {
 		r, memory, now, wild := rand.New(rand.NewPCG(seed, 1)), inMemory{}, start, seed%2 == 1
 		if lua.expiry = nil; !wild {
 			lua.expiry = map[string]int64{}
 		}
 		key := NewKey(fmt.Sprint(seed), nil)
-		configured := []Limit{randomLimit(r, "a", algorithms[seed/2%5]), randomLimit(r, "b", pick(r, algorithms...))}[:1+r.IntN(2)]
+		configured := []Limit{randomVariant(t, r, "a", algorithms[seed/2%5]), randomVariant(t, r, "b", pick(r, algorithms...))}[:1+r.IntN(2)]
 		limits := slices.Clone(configured)
 		for step := range 120 {
 			i := r.IntN(len(limits))
@@ -61,15 +72,19 @@ func TestLuaAndGoAgree(t *testing.T) {
 			case 2:
 				if wild && r.IntN(4) == 0 {
 					configured[i] = randomLimit(r, "ab"[i:i+1], pick(r, limits[i].Algorithm, pick(r, algorithms...)))
+					configured[i].BlockFor = limits[i].BlockFor
 					limits[i] = configured[i]
 				}
 			}
-			op := pick(r, Take, Take, Take, Take, Take, Take, Peek, Refund, pick(r, Take, Take, Reset))
+			op := pick(r, Take, Take, Take, Take, Take, Take, Peek, Refund, pick(r, Refund, Overdraw), pick(r, Take, Overdraw, Reset))
 			var ours []Charge
 			for i := range limits {
 				ours = append(ours, Charge{Key: key, Limit: &limits[i], Cost: randomCost(r, &limits[i]), Owed: pick[int64](r, 0, 0, 0, 0, 0, 0, 0, 3)})
 				if r.IntN(10) == 0 {
-					ours[i].Amends = Amends{Cleared: r.IntN(3) == 0, Returned: randomCost(r, &limits[i])}
+					ours[i].Amends = Amends{Cleared: r.IntN(3) == 0, Returned: randomCost(r, &limits[i]), LockedAt: pick(r, 0, now+5, now-randomPause(r, &limits[i]))}
+				}
+				if ours[i].Firm, ours[i].Lenient = r.IntN(3) == 0, r.IntN(5) == 0; op > Peek {
+					ours[i].Cost = min(ours[i].Cost*pick[int64](r, 1, 1, 3, 50), MaxCapacity)
 				}
 			}
 			theirs := slices.Clone(ours)
@@ -144,12 +159,15 @@ func TestWaitsAreEnoughAndNoLonger(t *testing.T) {
 		denials := 0
 		for seed := range uint64(12) {
 			r := rand.New(rand.NewPCG(seed, 3))
-			u := &user{t, s, randomLimit(r, fmt.Sprint(seed), a), start}
+			u := &user{t, s, randomVariant(t, r, fmt.Sprint(seed), a), start}
 			configured := u.limit
 			for range 40 {
 				u.now += randomPause(r, &u.limit) / pick[int64](r, 1, 50, -50)
 				u.limit = configured.Scaled(pick(r, 1, 1, 0.3))
 				cost := max(1, randomCost(r, &u.limit))
+				if r.IntN(8) == 0 {
+					u.do(Overdraw, 2*cost)
+				}
 				got, later := u.do(Take, cost), *u
 				later.wait(got.Reset)
 				testkit.Equal(t, "remaining after the reset time", later.remaining(), u.limit.Capacity)

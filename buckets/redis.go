@@ -47,6 +47,8 @@ type Call struct {
 	// Expiry, unless 0, is an instant on Redis's clock after which the call
 	// spends nothing and fails. A stalled Redis runs calls long given up on.
 	Expiry int64
+	// Now is Redis's time to within a day, for calendar windows; 0 means this machine's.
+	Now int64
 }
 
 // Apply is [Apply] on the state in Redis, and also returns Redis's time.

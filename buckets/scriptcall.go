@@ -16,7 +16,7 @@ type scriptCall struct {
 	blamed atomic.Bool     // its node has been found to refuse it for that
 	names  strings.Builder // of equal length, back to back
 	packed strings.Builder
-	count  int
+	count  int // of keys
 }
 
 // add appends one caller's charges, and returns their weight.
@@ -28,11 +28,15 @@ func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
 		c.names.WriteString(prefix)
 		c.names.Write(appendName(scratch[:0], charges[i].Key, l))
 		if weight++; l.Algorithm == SlidingLog {
-			weight += l.Capacity / logUnitWeight
+			weight += max(l.Capacity, min(charges[i].Cost, maxLogCost)) / logUnitWeight
+		}
+		if l.BlockFor > 0 {
+			c.names.WriteString(prefix)
+			c.names.Write(appendLockName(scratch[:0], charges[i].Key, l))
 		}
 	}
 	c.packed.Write(appendCall(scratch[:0], call))
-	c.count += len(charges)
+	c.count += keys(charges)
 	return weight
 }
 
@@ -49,7 +53,7 @@ func (c *scriptCall) seal() *redisconn.Call {
 	return &c.Call
 }
 
-// reply returns the script's reply, if it ran the call that follows skip charges.
+// reply returns the script's reply, if it ran the call that follows skip keys.
 func (c *scriptCall) reply(skip int) (string, error) {
 	if c.Err != nil {
 		return "", c.Err

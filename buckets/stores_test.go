@@ -59,7 +59,10 @@ local function call(verb, key, ...)
     redis.call('HSET', 'ttls', key, ttl)
     return redis.call('SET', key, value)
   end
-  if verb == 'PEXPIRE' then return redis.call('HSET', 'ttls', key, (...)) end
+  if verb == 'PEXPIRE' then
+    local set = tonumber(redis.call('HGET', 'ttls', key))
+    return redis.call('HSET', 'ttls', key, set and ('%d'):format(math.max(set, (...))) or 'GT' .. (...))
+  end
   return redis.call(verb, key, ...)
 end`, 1))
 	return &inRedis{Redis: r, server: server}
@@ -78,13 +81,16 @@ func (r *inRedis) apply(t *testing.T, op Op, now int64, charges []Charge) bool {
 	}
 	_, err := pipe.Exec(ctx)
 	testkit.OK(t, err)
-	allowed, _, err := r.Apply(Call{Op: op, Charges: charges, Deadline: time.Now().Add(testbed.Patience)})
+	allowed, _, err := r.Apply(Call{Op: op, Charges: charges, Deadline: time.Now().Add(testbed.Patience), Now: now + (now%3-1)*(20*time.Hour).Microseconds()})
 	testkit.OK(t, err)
 	if r.expiry != nil {
 		for key, ttl := range r.server.Client.HGetAll(ctx, "ttls").Val() {
+			ttl, onlyLonger := strings.CutPrefix(ttl, "GT")
 			d, err := time.ParseDuration(ttl + "ms")
 			testkit.OK(t, err)
-			r.expiry[key] = now + d.Microseconds()
+			if end := now + d.Microseconds(); !onlyLonger || end > r.expiry[key] {
+				r.expiry[key] = end
+			}
 		}
 	}
 	return allowed

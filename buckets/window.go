@@ -2,16 +2,17 @@ package buckets
 
 import "math"
 
-// Windows start at whole multiples of the period since the Unix epoch. The
-// state holds the time of the last write, not the window's start, so it still
-// means something after the period changes.
+// Windows start at whole multiples of the period since the Unix epoch, or follow
+// a calendar. The state holds the time of the last write, not the window's start,
+// so it still means something after the period changes.
 
 type fixedWindow struct{}
 
 func (fixedWindow) settle(l *Limit, s State, now int64) State {
-	s = l.roll(s, now)
-	s.prev = 0
-	return s
+	if now = max(now, s.at); s.at == 0 || now >= l.windowEnd(s.at) {
+		return State{at: now}
+	}
+	return State{at: now, n: s.n}
 }
 
 func (fixedWindow) room(l *Limit, s State) int64 { return l.Capacity - s.n }
@@ -73,6 +74,10 @@ func (l *Limit) roll(s State, now int64) State {
 }
 
 func (l *Limit) windowEnd(at int64) int64 {
+	if l.calendar.Unit != 0 {
+		_, end := l.calendar.window(at)
+		return end
+	}
 	period := l.Period.Microseconds()
 	return at - at%period + period
 }

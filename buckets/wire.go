@@ -1,6 +1,7 @@
 package buckets
 
 import (
+	"cmp"
 	"encoding/base64"
 	"encoding/binary"
 	"math"
@@ -14,8 +15,8 @@ const (
 	replyHeader = 8
 	replyCharge = 1 + 3*8
 
-	// amended is added to the algorithm of a charge whose amends follow it.
-	amended = 128
+	// extended is added to the algorithm of a charge whose extras follow it.
+	extended = 128
 	// elsewhere is the verdict on a call that was not run, as its keys are another node's.
 	elsewhere = 2
 
@@ -43,21 +44,54 @@ func (k Key) text() (text [16]byte) {
 	return text
 }
 
+// appendLockName is appendName for the key that holds a limit's lockout.
+func appendLockName(dst []byte, key Key, l *Limit) []byte {
+	key[len(key)-1] ^= 0xff
+	return appendName(dst, key, l)
+}
+
+// keys returns how many Redis keys the charges have, each with its part of the reply.
+func keys(charges []Charge) (n int) {
+	for i := range charges {
+		n += 1 + int(bit(charges[i].Limit.BlockFor > 0))
+	}
+	return n
+}
+
 func appendCall(dst []byte, call *Call) []byte {
-	dst = binary.LittleEndian.AppendUint16(append(dst, byte(call.Op)), uint16(len(call.Charges)))
-	dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(float64(call.Expiry)))
+	dst = binary.LittleEndian.AppendUint16(append(dst, byte(call.Op)), uint16(keys(call.Charges)))
+	dst = appendNumbers(dst, float64(call.Expiry))
 	for i := range call.Charges {
 		c, l := &call.Charges[i], call.Charges[i].Limit
-		hasAmends := c.Amends != Amends{}
-		dst = append(dst, byte(l.Algorithm)+amended*bit(hasAmends))
-		for _, f := range [...]float64{float64(l.Capacity), l.Count, float64(l.Period.Microseconds()), float64(c.Cost), float64(c.Owed)} {
-			dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(f))
-		}
+		extras := call.Op > Peek || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
+		dst = append(dst, byte(l.Algorithm)+extended*bit(extras))
+		dst = appendNumbers(dst, float64(l.Capacity), l.Count, float64(l.Period.Microseconds()), float64(c.Cost))
 		// As text, which spares Redis formatting a double for each write.
 		dst = append(strconv.AppendInt(dst, (l.keep+ttlMargin).Milliseconds(), 10), 0)
-		if hasAmends {
-			dst = binary.LittleEndian.AppendUint64(append(dst, bit(c.Cleared)), math.Float64bits(float64(c.Returned)))
+		if extras {
+			dst = appendExtras(dst, c, call.Now)
 		}
+	}
+	return dst
+}
+
+// appendExtras appends what an ordinary check has no use for.
+func appendExtras(dst []byte, c *Charge, now int64) []byte {
+	l := c.Limit
+	// The script has no calendar. It picks from three windows, as now is only an estimate of its clock.
+	var before, start, end int64
+	if l.calendar.Unit != 0 {
+		start, end = l.calendar.window(cmp.Or(now, time.Now().UnixMicro()))
+		before, _ = l.calendar.window(start - 1)
+	}
+	dst = append(dst, bit(c.Cleared), bit(c.Firm), bit(c.lenient()))
+	return appendNumbers(dst, float64(c.Returned), float64(c.Owed), l.fullCount,
+		float64(l.BlockFor.Microseconds()), float64(c.LockedAt), float64(before), float64(start), float64(end))
+}
+
+func appendNumbers(dst []byte, numbers ...float64) []byte {
+	for _, n := range numbers {
+		dst = binary.LittleEndian.AppendUint64(dst, math.Float64bits(n))
 	}
 	return dst
 }
@@ -69,21 +103,23 @@ func bit(set bool) byte {
 	return 0
 }
 
-// readReply fills in charges, which follow skip others in the script's reply.
+// readReply fills in charges, whose keys follow skip others in the script's reply.
 func readReply(reply string, skip int, op Op, charges []Charge) (allowed bool, now int64) {
 	now, reply = number(reply), reply[replyHeader+skip*replyCharge:]
 	allowed = true
-	for i := range charges {
-		charges[i].Denied = reply[i*replyCharge] != 0
-		allowed = allowed && !charges[i].Denied
+	for i := range keys(charges) {
+		allowed = allowed && reply[i*replyCharge] == 0
 	}
 	for i := range charges {
-		c, fields := &charges[i], reply[i*replyCharge+1:]
-		at, n, extra := number(fields), number(fields[8:]), number(fields[16:])
-		c.State = State{at: at, n: n, prev: extra}
+		c := &charges[i]
+		at, n, extra := number(reply[1:]), number(reply[9:]), number(reply[17:])
+		c.Denied, c.State, reply = reply[0] != 0, State{at: at, n: n, prev: extra}, reply[replyCharge:]
 		if c.Limit.Algorithm == SlidingLog {
 			c.Remaining = max(0, c.Limit.Capacity-n)
 			c.State = logSummary(n, n+c.wanted()-c.Limit.Capacity, extra, at)
+		}
+		if c.Limit.BlockFor > 0 {
+			c.State.lockedAt, reply = number(reply[1:]), reply[replyCharge:]
 		}
 		c.describe(op, allowed, c.State, now)
 	}

@@ -52,11 +52,14 @@ type entry struct {
 type slot struct {
 	limit     *buckets.Limit
 	state     buckets.State
-	seen      int64   // Redis's time in that answer
-	remaining int64   // in that answer
-	owed      int64   // spent here, and not yet charged to Redis
-	weight    int64   // what each unit of owed took from state
-	amends    *amends // made here before that was spent, or nil
+	seen      int64          // Redis's time in that answer
+	debtUntil int64          // when the key's overdraft in that answer is worked off, or 0
+	remaining int64          // in that answer
+	owed      int64          // spent here, and not yet charged to Redis
+	firm      bool           // some of it by an overdraft, so Redis takes it past the limit too
+	weight    int64          // what each unit of owed took from state
+	amends    *amends        // made here before that was spent, or nil
+	whole     *buckets.State // for a limit with lockouts, while on a share: see lockout.go
 }
 
 // amends wait for Redis until the costs that they undo have lapsed anyway.

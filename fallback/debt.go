@@ -3,8 +3,11 @@ package fallback
 import "github.com/adaptived/adaptived/buckets"
 
 // A debt is what a daemon did from memory and Redis has not heard of: costs,
-// refunds and resets. It is taken off the books before it is sent, and put back
+// refunds, resets and lockouts. It is taken off the books before it is sent, and put back
 // only when it surely did not arrive. So it reaches Redis at most once.
+
+// maxOwed keeps sums of costs within the range in which the arithmetic is exact.
+const maxOwed = 2 * buckets.MaxCapacity
 
 // book records an operation as a debt. The caller holds the lock.
 func (s *Store) book(op buckets.Op, c *buckets.Charge, e *entry) {
@@ -12,25 +15,28 @@ func (s *Store) book(op buckets.Op, c *buckets.Charge, e *entry) {
 	switch op {
 	case buckets.Take:
 		sl.owed += c.Cost
+	case buckets.Overdraw:
+		sl.owed, sl.firm = min(sl.owed+c.Cost, maxOwed), true
 	case buckets.Refund:
 		cancelled := min(sl.owed, c.Cost)
 		sl.owed -= cancelled
 		s.amend(e, sl, buckets.Amends{Returned: c.Cost - cancelled})
 	case buckets.Reset:
-		sl.owed, sl.amends = 0, nil
+		sl.owed, sl.firm, sl.amends = 0, false, nil
 		s.amend(e, sl, buckets.Amends{Cleared: true})
 	case buckets.Peek:
 	}
 	s.cache.setDebtor(c.Key, e)
 }
 
+// amend adds to the slot's amends. They lapse with the costs that they undo.
 func (s *Store) amend(e *entry, sl *slot, a buckets.Amends) {
 	if a == (buckets.Amends{}) {
 		return
 	}
 	held := s.takeAmends(e, sl)
-	a.Cleared, a.Returned = a.Cleared || held.Cleared, min(a.Returned+held.Returned, buckets.MaxCapacity)
-	sl.amends = &amends{a, sl.limit.Lapse(s.micros(s.now()) + e.skew)}
+	a.Cleared, a.Returned, a.LockedAt = a.Cleared || held.Cleared, min(a.Returned+held.Returned, maxOwed), max(a.LockedAt, held.LockedAt)
+	sl.amends = &amends{a, sl.limit.Lapse(max(s.micros(s.now())+e.skew, sl.debtUntil))}
 }
 
 func (s *Store) takeAmends(e *entry, sl *slot) (a buckets.Amends) {
@@ -60,7 +66,8 @@ func (s *Store) collect(p part) {
 // refill and windows end during an outage too.
 func (s *Store) takeDebt(e *entry, sl *slot, c *buckets.Charge) {
 	if c.Amends = s.takeAmends(e, sl); sl.owed > 0 {
-		c.Owed, sl.owed = min(sl.owed, (s.spend(e, sl, 0)+sl.weight-1)/sl.weight), 0
+		c.Owed, c.Firm = min(sl.owed, (s.spend(e, sl, 0)+sl.weight-1)/sl.weight), sl.firm
+		sl.owed, sl.firm = 0, false
 	}
 }
 
@@ -69,17 +76,20 @@ func carriesDebt(c *buckets.Charge) bool { return c.Owed > 0 || c.Amends != buck
 // cover makes the slot's balance show its debt. An answer from Redis that does
 // not know of the debt would otherwise pass for time having repaid it.
 func (s *Store) cover(e *entry, sl *slot) {
-	if sl.owed > 0 {
+	if sl.owed > 0 || sl.amends != nil {
 		s.spend(e, sl, max(0, sl.owed*sl.weight-s.spend(e, sl, 0)))
 	}
 }
 
-// spend takes cost from a slot as far as it fits, and returns how much is in use.
+// spend takes cost from a slot as Redis will, and returns how much is in use.
 func (s *Store) spend(e *entry, sl *slot, cost int64) (used int64) {
-	balance := [1]buckets.Charge{{Limit: sl.limit, State: sl.state, Owed: cost}}
+	balance := [1]buckets.Charge{{Limit: sl.limit, State: sl.state, Owed: min(cost, maxOwed), Firm: sl.firm}}
+	if sl.amends != nil {
+		balance[0].LockedAt = sl.amends.LockedAt
+	}
 	buckets.Apply(buckets.Peek, s.micros(s.now())+e.skew, balance[:])
 	sl.state = balance[0].State
-	return sl.limit.Capacity - balance[0].Remaining
+	return sl.limit.Capacity - balance[0].Remaining + balance[0].Debt
 }
 
 // restore puts back the debts that a call carried, and books op, which was done
@@ -99,7 +109,7 @@ func (s *Store) restore(charges []buckets.Charge, op buckets.Op) {
 		if sl.amends != nil && sl.amends.Cleared { // a later reset has undone it all
 			continue
 		}
-		sl.owed += c.Owed
+		sl.owed, sl.firm = sl.owed+c.Owed, sl.firm || c.Firm
 		s.amend(e, sl, c.Amends)
 		s.book(op, c, e)
 		s.cover(e, sl)

@@ -50,6 +50,9 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 	defer s.cache.unlock(s.cache.lock(p.charges))
 	s.cache.findOrMake(p, s.skew.Load(), op != buckets.Peek) // a peek evicts nobody
 	now := s.micros(s.now())
+	if source == Fallback {
+		s.judgeBreaches(op, p, now)
+	}
 	allowed = s.decide(op, p, now, source)
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
@@ -58,12 +61,13 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 		if source != Fallback {
 			continue
 		}
-		if op == buckets.Take && allowed {
+		if op == buckets.Take && allowed || op == buckets.Overdraw {
 			n.entry.slot(n.limit).weight = s.weight(source, n.mode)
-			if n.mode == Local {
-				n.entry.sharedAt = now
-			}
 		}
+		if op == buckets.Take && allowed && n.mode == Local {
+			n.entry.sharedAt = now
+		}
+		s.bookLockout(c, n.entry, now+p.notes[0].entry.skew)
 		if owe && allowed && op != buckets.Peek {
 			s.book(op, c, n.entry)
 		}
@@ -80,8 +84,8 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 	refused := false
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
-		c.State, c.Owed, c.Amends = n.entry.slot(n.limit).state, 0, buckets.Amends{}
-		c.Limit, c.Cost = weigh(n.limit, n.cost, s.weight(source, n.mode))
+		c.State, c.Owed, c.Firm, c.Amends = n.entry.slot(n.limit).state, 0, false, buckets.Amends{}
+		c.Limit, c.Cost = weigh(op, n.limit, n.cost, s.weight(source, n.mode))
 		n.unavailable = source == Fallback && n.mode == Deny && op <= buckets.Peek
 		refused = refused || n.unavailable
 		if source == Fallback && n.mode == Allow && op <= buckets.Peek {
@@ -102,7 +106,7 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 		}
 		n.entry.slot(n.limit).state = c.State
 		c.Remaining /= s.weight(source, n.mode)
-		c.Limit, c.Cost, c.Owed = n.limit, n.cost, 0
+		c.Limit, c.Cost, c.Owed, c.Lenient = n.limit, n.cost, 0, false
 		if n.unavailable {
 			c.Result = buckets.Result{Denied: true, Reset: outageRetry, Next: outageRetry}
 		}
@@ -112,9 +116,11 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 
 // weigh multiplies a cost by the number of daemons that share the limit, yet
 // keeps it able to pass: a small limit still lets someone through.
-func weigh(l *buckets.Limit, cost, daemons int64) (*buckets.Limit, int64) {
+func weigh(op buckets.Op, l *buckets.Limit, cost, daemons int64) (*buckets.Limit, int64) {
 	cost *= daemons
 	switch {
+	case op > buckets.Peek:
+		return l, min(cost, maxOwed)
 	case cost <= l.Capacity:
 		return l, cost
 	case !l.Algorithm.IsBucket():
@@ -145,12 +151,12 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, un
 	for i := range p.charges {
 		c, e := &p.charges[i], p.notes[i].entry
 		slot := e.slot(c.Limit)
-		c.Owed, c.Amends = 0, buckets.Amends{} // paid
+		c.Owed, c.Firm, c.Amends = 0, false, buckets.Amends{} // paid
 		switch {
 		case unsettled && s.onShare(e, now):
 			// The answer counts other checks that have yet to be taken from the share.
 		case op > buckets.Peek || !slot.isNewer(redisNow, c.Remaining):
-			slot.state, slot.seen, slot.remaining = c.State, redisNow, c.Remaining
+			slot.learn(c, redisNow)
 			e.skew = redisNow - now
 			s.cover(e, slot)
 			s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now)
@@ -165,6 +171,14 @@ func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64) {
 	if e.deniedUntil = 0; denied {
 		e.deniedUntil, e.deniedCost = now+denialLife.Microseconds(), n.cost
 		s.cache.denialsUntil(key).Store(e.deniedUntil)
+	}
+}
+
+// learn keeps an answer that Redis gave at its time redisNow.
+func (s *slot) learn(answer *buckets.Charge, redisNow int64) {
+	s.state, s.whole, s.seen, s.remaining, s.debtUntil = answer.State, nil, redisNow, answer.Remaining, 0
+	if answer.Debt > 0 && s.limit.Algorithm.IsBucket() {
+		s.debtUntil = redisNow + answer.Next.Microseconds()
 	}
 }
 

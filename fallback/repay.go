@@ -41,7 +41,7 @@ func (s *Store) repay(ctx context.Context) {
 
 func (s *Store) pay(charges []buckets.Charge) {
 	start, b := s.now(), s.breaker(charges[0].Key)
-	_, redisNow, err := s.redis.Apply(buckets.Call{Op: buckets.Peek, Charges: charges, Deadline: start.Add(s.conn.Timeout())})
+	_, redisNow, err := s.redis.Apply(s.call(buckets.Peek, charges, start))
 	if err == nil {
 		s.paid(charges, redisNow)
 		return

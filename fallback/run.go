@@ -91,7 +91,7 @@ func (s *Store) probeTroubled() {
 
 func (s *Store) probe(key buckets.Key) error {
 	charge := []buckets.Charge{{Key: key, Limit: &probeLimit, Cost: 1}}
-	_, _, err := s.redis.Apply(buckets.Call{Op: buckets.Take, Charges: charge, Deadline: s.now().Add(s.conn.Timeout())})
+	_, _, err := s.redis.Apply(s.call(buckets.Take, charge, s.now()))
 	return err
 }
 

@@ -43,6 +43,7 @@ func (s *Store) applyShare(op buckets.Op, p part, now int64) (allowed bool) {
 	for i, n := range p.notes {
 		if s.onShare(n.entry, now) {
 			shared.charges, shared.notes = append(shared.charges, p.charges[i]), append(shared.notes, n)
+			shared.charges[len(shared.charges)-1].Lenient = true // a share is not the limit
 		}
 	}
 	return shared.charges == nil || s.decide(op, shared, now, Fallback)

@@ -77,7 +77,7 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
 	s.collect(p)
-	call := buckets.Call{Op: op, Charges: p.charges, Deadline: start.Add(s.conn.Timeout())}
+	call := s.call(op, p.charges, start)
 	if op == buckets.Take && slices.ContainsFunc(p.notes, func(n note) bool { return n.mode == Deny }) {
 		// Past the deadline it is sure to have been denied, so it must not be charged.
 		call.Expiry = s.micros(call.Deadline) + s.skew.Load()
@@ -107,6 +107,10 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	}
 	redisconn.IfNeverRun(err, func() { s.restore(unpaid, done) })
 	return allowed, Fallback
+}
+
+func (s *Store) call(op buckets.Op, charges []buckets.Charge, start time.Time) buckets.Call {
+	return buckets.Call{Op: op, Charges: charges, Deadline: start.Add(s.conn.Timeout()), Now: s.micros(start) + s.skew.Load()}
 }
 
 func (s *Store) breaker(key buckets.Key) *breaker {

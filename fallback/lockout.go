@@ -1,0 +1,34 @@
+package fallback
+
+import "github.com/adaptived/adaptived/buckets"
+
+// A key that uses up a daemon's share may be well within its limit, and must not be
+// locked out for that. So a slot on a share also counts against the whole limit, as
+// Redis would if this daemon were alone, and only a breach of that starts a lockout.
+
+// judgeBreaches makes the part's charges lenient, unless they breach the whole limit.
+// The caller holds the locks.
+func (s *Store) judgeBreaches(op buckets.Op, p part, now int64) {
+	for i := range p.charges {
+		n := &p.notes[i]
+		if n.limit.BlockFor == 0 || s.weight(Fallback, n.mode) == 1 {
+			continue
+		}
+		sl := n.entry.slot(n.limit)
+		if sl.whole == nil {
+			sl.whole = new(sl.state.Clone())
+		}
+		alone := [1]buckets.Charge{{Limit: n.limit, State: *sl.whole, Cost: n.cost}}
+		buckets.Apply(op, now+p.notes[0].entry.skew, alone[:])
+		*sl.whole, p.charges[i].Lenient = alone[0].State, alone[0].Locked == 0
+	}
+}
+
+// bookLockout has Redis told of a lockout that a charge began at this instant. It can
+// be told twice, as a lockout that is running is never prolonged.
+func (s *Store) bookLockout(c *buckets.Charge, e *entry, at int64) {
+	if c.Locked > 0 && c.Locked == c.Limit.BlockFor {
+		s.amend(e, e.slot(c.Limit), buckets.Amends{LockedAt: at})
+		s.cache.setDebtor(c.Key, e)
+	}
+}
