@@ -55,10 +55,11 @@ type Request struct {
 // request for longest, or else the one closest to denying.
 type Decision struct {
 	Allowed    bool
-	Reason     string // ok, exempt, shadow; limited, overload, cost_exceeds_limit, store_unavailable
+	Reason     string // ok, exempt, shadow; limited, overload, cost_exceeds_limit, store_unavailable, blocked
 	Policy     string
 	Limit      int64 // the capacity now in force
 	Remaining  int64
+	Debt       int64         // cost that Charge has recorded past the limit
 	Reset      time.Duration // until the whole capacity is free
 	RetryAfter time.Duration // 0 if allowed, or if waiting cannot help
 	Delay      time.Duration // a leaky bucket's wait before going ahead
@@ -88,7 +89,13 @@ func (c *Client) Peek(ctx context.Context, requests ...Request) (Decision, error
 	return c.decide(ctx, "/check", checks{Checks: requests, Peek: true})
 }
 
-// Refund gives the costs back, never past a limit's capacity.
+// Charge records costs that are already spent, past the limits too. It is never denied.
+// Later checks are, until the debt is worked off.
+func (c *Client) Charge(ctx context.Context, requests ...Request) (Decision, error) {
+	return c.decide(ctx, "/charge", checks{Checks: requests})
+}
+
+// Refund gives the costs back, to a debt first, and never past a limit's capacity.
 func (c *Client) Refund(ctx context.Context, requests ...Request) (Decision, error) {
 	return c.decide(ctx, "/refund", checks{Checks: requests})
 }
@@ -105,6 +112,7 @@ type answer struct {
 	Policy       string  `json:"policy"`
 	Limit        int64   `json:"limit"`
 	Remaining    int64   `json:"remaining"`
+	Debt         int64   `json:"debt"`
 	ResetMS      int64   `json:"reset_ms"`
 	RetryAfterMS int64   `json:"retry_after_ms"`
 	DelayMS      int64   `json:"delay_ms"`
@@ -138,7 +146,7 @@ func (c *Client) decide(ctx context.Context, path string, body checks) (Decision
 	}
 	const ms = time.Millisecond
 	return Decision{
-		Allowed: a.Allowed, Reason: a.Reason, Policy: a.Policy, Limit: a.Limit, Remaining: a.Remaining,
+		Allowed: a.Allowed, Reason: a.Reason, Policy: a.Policy, Limit: a.Limit, Remaining: a.Remaining, Debt: a.Debt,
 		Reset: time.Duration(a.ResetMS) * ms, RetryAfter: time.Duration(a.RetryAfterMS) * ms, Delay: time.Duration(a.DelayMS) * ms,
 		Scale: a.Scale, Source: a.Source, Header: header,
 	}, nil

@@ -42,11 +42,13 @@ func TestCalls(t *testing.T) {
 		{func() (client.Decision, error) { return c.Peek(ctx, both...) }, "ok 2"},
 		{func() (client.Decision, error) { return c.Check(ctx, both...) }, "ok 0"},
 		{func() (client.Decision, error) { return c.Check(ctx, both...) }, "limited 0"},
+		{func() (client.Decision, error) { return c.Charge(ctx, both...) }, "ok -2"},
+		{func() (client.Decision, error) { return c.Refund(ctx, both...) }, "ok 0"},
 		{func() (client.Decision, error) { return c.Refund(ctx, both...) }, "ok 2"},
 	} {
 		d, err := step.call()
 		testkit.OK(t, err)
-		testkit.Equal(t, fmt.Sprint("step ", i), fmt.Sprint(d.Reason, " ", d.Remaining), step.want)
+		testkit.Equal(t, fmt.Sprint("step ", i), fmt.Sprint(d.Reason, " ", d.Remaining-d.Debt), step.want)
 		testkit.Equal(t, "told to wait", d.RetryAfter > 50*time.Minute, !d.Allowed)
 	}
 	_, err := client.New(daemonURL, client.Options{Timeout: testbed.Patience}).Check(ctx, client.Request{Key: "k"})

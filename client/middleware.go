@@ -73,11 +73,8 @@ func (m *middleware) admit(w http.ResponseWriter, r *http.Request) bool {
 	}
 	maps.Copy(w.Header(), d.Header)
 	if !d.Allowed {
-		what, seconds := "The service is busy.", int64((d.RetryAfter+time.Second-1)/time.Second)
-		if d.Reason == "limited" {
-			what = "Too many requests."
-		}
-		refuse(w, http.StatusTooManyRequests, d.Reason, fmt.Sprintf("%s Try again in %d s.", what, seconds), seconds)
+		seconds := int64((d.RetryAfter + time.Second - 1) / time.Second)
+		refuse(w, http.StatusTooManyRequests, d.Reason, explain(d.Reason, seconds), seconds)
 		return false
 	}
 	if d.Delay > 0 {
@@ -88,6 +85,19 @@ func (m *middleware) admit(w http.ResponseWriter, r *http.Request) bool {
 		}
 	}
 	return true
+}
+
+// explain words a denial for the end client.
+func explain(reason string, seconds int64) string {
+	switch reason {
+	case "blocked":
+		return "This client is blocked."
+	case "cost_exceeds_limit":
+		return "This request costs more than the limit allows."
+	case "limited":
+		return fmt.Sprintf("Too many requests. Try again in %d s.", seconds)
+	}
+	return fmt.Sprintf("The service is busy. Try again in %d s.", seconds)
 }
 
 // gaveUp answers a request whose context has ended. If a deadline ended it, the

@@ -21,10 +21,22 @@ paths:
         "200": { $ref: "#/components/responses/Decision" }
         "429": { $ref: "#/components/responses/Decision" }
         4XX: { $ref: "#/components/responses/Problem" }
+  /charge:
+    post:
+      operationId: charge
+      summary: Record a cost that is already spent, past the limits too
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Checks" }
+      responses:
+        "200": { $ref: "#/components/responses/Decision" }
+        4XX: { $ref: "#/components/responses/Problem" }
   /refund:
     post:
       operationId: refund
-      summary: Give a cost back, never past a limit's capacity
+      summary: Give a cost back, to a debt first, and never past a limit's capacity
       requestBody:
         required: true
         content:
@@ -64,20 +76,32 @@ paths:
   /admin/reset:
     post:
       operationId: reset
-      summary: Forget a key
+      summary: Forget a key, with its debt and lockout
       security: [{ bearer: [] }, { header: [] }]
       requestBody:
         required: true
         content:
           application/json:
-            schema:
-              type: object
-              required: [key]
-              properties:
-                key: { $ref: "#/components/schemas/Key" }
-                policy: { type: string, default: default }
+            schema: { $ref: "#/components/schemas/Subject" }
       responses:
         "200": { $ref: "#/components/responses/Decision" }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /admin/inspect:
+    post:
+      operationId: inspect
+      summary: Show how a key stands, and charge nothing
+      security: [{ bearer: [] }, { header: [] }]
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Subject" }
+      responses:
+        "200":
+          description: The policy that applies and why, and each limit's balance.
+          content:
+            application/json:
+              schema: { $ref: "#/components/schemas/Inspection" }
         4XX: { $ref: "#/components/responses/Problem" }
   /admin/targets/{name}/pin:
     parameters:
@@ -151,10 +175,11 @@ components:
             required: [allowed, reason, policy, limit, remaining, reset_ms, retry_after_ms, delay_ms, scale, source]
             properties:
               allowed: { type: boolean }
-              reason: { type: string, enum: [ok, exempt, shadow, limited, overload, cost_exceeds_limit, store_unavailable] }
+              reason: { $ref: "#/components/schemas/Reason" }
               policy: { type: string }
               limit: { type: integer, description: The capacity now in force. }
               remaining: { type: integer }
+              debt: { type: integer, description: "Cost past the limit; absent when there is none." }
               reset_ms: { type: integer, description: Until the whole capacity is free. }
               retry_after_ms: { type: integer }
               delay_ms: { type: integer, description: A leaky bucket's wait. }
@@ -168,7 +193,7 @@ components:
             type: object
             required: [error, message, retry_after]
             properties:
-              error: { type: string, enum: [limited, overload, store_unavailable] }
+              error: { type: string, enum: [limited, overload, store_unavailable, blocked] }
               message: { type: string }
               retry_after: { type: integer, description: Seconds. }
     Problem:
@@ -213,6 +238,51 @@ components:
         cost: { type: integer, minimum: 0, maximum: 1000000000 }
         checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
         peek: { type: boolean, description: Answer without spending. }
+    Checks:
+      type: object
+      description: Either key, with policy and cost, or checks.
+      properties:
+        key: { $ref: "#/components/schemas/Key" }
+        policy: { type: string }
+        cost: { type: integer, minimum: 0, maximum: 1000000000 }
+        checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
+    Subject:
+      type: object
+      required: [key]
+      properties:
+        key: { $ref: "#/components/schemas/Key" }
+        policy: { type: string, default: default }
+        keyless: { type: boolean, description: The key is the address of a client that sends /auth no key. }
+    Reason: { type: string, enum: [ok, exempt, shadow, limited, overload, cost_exceeds_limit, store_unavailable, blocked] }
+    Inspection:
+      type: object
+      properties:
+        policy: { type: string, description: The one that applies. }
+        rules:
+          type: array
+          description: The entries that match the key.
+          items:
+            type: object
+            properties: { policy: { type: string }, list: { type: string, enum: [deny, exempt, overrides] }, entry: { type: string } }
+        allowed: { type: boolean, description: Whether a check of cost 1 would be. }
+        reason: { $ref: "#/components/schemas/Reason" }
+        retry_after_ms: { type: integer }
+        source: { $ref: "#/components/schemas/Source" }
+        limits:
+          type: array
+          items:
+            type: object
+            properties:
+              name: { type: string }
+              algorithm: { type: string }
+              configured_count: { type: number }
+              per: { type: string, description: "The period, in words." }
+              capacity: { type: integer }
+              configured_capacity: { type: integer }
+              remaining: { type: integer, description: "The balance, in a lockout too." }
+              debt: { type: integer }
+              locked_ms: { type: integer, description: Until the lockout ends. }
+              reset_ms: { type: integer, description: Until the whole capacity is free. }
     Report:
       type: object
       description: Names either target, or a policy that has it as its target.
@@ -340,7 +410,10 @@ components:
               algorithm: { type: string }
               adaptive: { type: boolean }
               count: { type: number }
-              period_ms: { type: number }
+              period_ms: { type: number, description: Nominal for a calendar window. }
+              calendar: { type: string, enum: [day, week, month, year] }
+              timezone: { type: string }
+              block_for_ms: { type: integer }
               capacity: { type: integer }
               configured_count: { type: number }
               configured_capacity: { type: integer }

@@ -57,18 +57,18 @@ func (s *Server) identify(c *fasthttp.RequestCtx, p *limiter.Policy) limiter.Che
 		switch key := bytes.TrimSpace(h.Peek(p.KeyHeader)); {
 		case len(key) == 0:
 		case !p.ByAddress: // a browser's preflight has no key
-			return limiter.Check{Key: key}
+			check := limiter.Check{Key: key, Origin: limiter.FromHeader}
+			if s.engine.Limiter.DeniesNetworks() {
+				check.Peer = s.client(c)
+			}
+			return check
 		case config.IsAddress(string(key)):
 			return limiter.Check{Key: key, Preflight: preflight}
 		default:
 			s.warn(unreadableKey, c)
 		}
 	}
-	addr := s.client(c)
-	if !p.ByAddress {
-		addr = config.ClientNet(addr).Addr()
-	}
-	return limiter.Check{Key: addr.AppendTo(nil), Anonymous: p.KeyHeader != "", Preflight: preflight}
+	return limiter.Check{Key: s.client(c).AppendTo(nil), Origin: limiter.Keyless, Preflight: preflight}
 }
 
 // A denial is written for the end client.
@@ -80,11 +80,12 @@ type denial struct {
 
 func deny(c *fasthttp.RequestCtx, d *limiter.Decision) {
 	body := denial{Error: d.Reason.String(), RetryAfter: roundUp(d.RetryAfter, time.Second)}
-	what := "The service is busy."
-	if d.Reason == limiter.Limited {
-		what = "Too many requests."
+	switch body.Message = fmt.Sprintf("The service is busy. Try again in %d s.", body.RetryAfter); d.Reason { //nolint:exhaustive // the rest are the service's trouble
+	case limiter.Limited:
+		body.Message = fmt.Sprintf("Too many requests. Try again in %d s.", body.RetryAfter)
+	case limiter.Blocked:
+		body.Message = "This client is blocked."
 	}
-	body.Message = fmt.Sprintf("%s Try again in %d s.", what, body.RetryAfter)
 	c.Response.Header.Add("X-Adaptived-Reason", body.Error) // nginx can pass on headers, but no body
 	status := fasthttp.StatusTooManyRequests
 	if string(c.QueryArgs().Peek("deny_status")) == "403" {

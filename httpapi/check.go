@@ -21,6 +21,7 @@ var exchanges = sync.Pool{New: func() any { return new(exchange) }}
 
 func (s *Server) check(c *fasthttp.RequestCtx) *problem  { return s.operate(c, buckets.Take) }
 func (s *Server) refund(c *fasthttp.RequestCtx) *problem { return s.operate(c, buckets.Refund) }
+func (s *Server) charge(c *fasthttp.RequestCtx) *problem { return s.operate(c, buckets.Overdraw) }
 func (s *Server) reset(c *fasthttp.RequestCtx) *problem  { return s.operate(c, buckets.Reset) }
 
 func (s *Server) operate(c *fasthttp.RequestCtx, op buckets.Op) *problem {
@@ -65,6 +66,9 @@ func appendAnswer(b []byte, d *limiter.Decision, t *texts) []byte {
 	b = append(append(b, `","policy":`...), t.policy...)
 	b = strconv.AppendInt(append(b, `,"limit":`...), d.Limit().Capacity, 10)
 	b = strconv.AppendInt(append(b, `,"remaining":`...), d.Remaining, 10)
+	if d.Debt > 0 {
+		b = strconv.AppendInt(append(b, `,"debt":`...), d.Debt, 10)
+	}
 	b = strconv.AppendInt(append(b, `,"reset_ms":`...), roundUp(d.Reset, time.Millisecond), 10)
 	b = strconv.AppendInt(append(b, `,"retry_after_ms":`...), roundUp(d.RetryAfter, time.Millisecond), 10)
 	b = strconv.AppendInt(append(b, `,"delay_ms":`...), roundUp(d.Delay, time.Millisecond), 10)

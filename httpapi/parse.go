@@ -11,14 +11,17 @@ import (
 )
 
 const (
-	maxKey    = 1024
+	maxKey    = config.MaxKey
 	maxChecks = 16
 	maxCost   = buckets.MaxCapacity
 )
 
+// keyFields name a key for the admin routes.
+var keyFields = []string{"key", "policy", "keyless"}
+
 var defaultPolicy = []byte(config.DefaultPolicy)
 
-// parseChecks reads the body of /check, /refund or /admin/reset into r, whose
+// parseChecks reads the body of /check, /charge, /refund or /admin/reset into r, whose
 // Op says which. A peek changes that.
 func parseChecks(body []byte, r *limiter.Request) *problem {
 	if r.Op == buckets.Take && scanCheck(body, r) {
@@ -30,7 +33,7 @@ func parseChecks(body []byte, r *limiter.Request) *problem {
 func decodeChecks(body []byte, r *limiter.Request) *problem {
 	single := []string{"key", "policy", "cost"}
 	if r.Op == buckets.Reset {
-		single = single[:2]
+		single = keyFields
 	}
 	known := append([]string{}, single...)
 	if known = append(known, "checks"); r.Op == buckets.Take {
@@ -79,5 +82,11 @@ func (o *object) check() limiter.Check {
 	if len(key) == 0 || len(key) > maxKey {
 		o.invalid("key", "a string of 1 to 1,024 bytes, or a whole number")
 	}
-	return limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1, maxCost)}
+	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1, maxCost)}
+	if o.flag("keyless") {
+		if c.Origin = limiter.Keyless; !config.IsAddress(string(key)) {
+			o.invalid("key", `an IPv4 or IPv6 address, with "keyless"`)
+		}
+	}
+	return c
 }

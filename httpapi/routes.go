@@ -28,6 +28,8 @@ var routes = []route{
 	{authPrefix + "*", "", service, (*Server).auth},
 	{"/report", "POST", service, (*Server).report},
 	{"/refund", "POST", service, (*Server).refund},
+	{"/charge", "POST", service, (*Server).charge},
+	{"/admin/inspect", "POST", admin, (*Server).inspect},
 	{"/admin/reset", "POST", admin, (*Server).reset},
 	{targetsPrefix + "*", "PUT, DELETE", admin, (*Server).pin},
 	{"/status", "GET, HEAD", public, (*Server).status},

@@ -51,6 +51,9 @@ func validateCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			for _, warning := range cfg.Warnings {
+				fmt.Fprintln(cmd.ErrOrStderr(), "Warning:", warning)
+			}
 			verdict := "The config is valid."
 			if src.Path == "" {
 				verdict = "There is no " + defaultPath + " here, so the built-in defaults apply."

@@ -73,7 +73,7 @@ function targetSection(target, policies, moments) {
 function limitsSection(policies, moments) {
   const row = (tag, cells) => el('tr', '', ...cells.map((cell) => el(tag, '', cell)));
   const rows = policies.flatMap((p) => p.limits.map((l) => {
-    const text = (n, burst) => `${count(n)}/${period(l.period_ms)}${l.algorithm.endsWith('bucket') ? `, burst ${count(burst)}` : ''}`;
+    const text = (n, burst) => `${count(n)}/${l.calendar ? `${l.calendar} (${l.timezone})` : period(l.period_ms)}${l.algorithm.endsWith('bucket') ? `, burst ${count(burst)}` : ''}`;
     return row('td', [
       `${p.name}${p.shadow ? ' (shadow)' : ''} · ${l.name}`,
       el('b', l.count < l.configured_count ? 'warn' : '', text(l.count, l.capacity)),

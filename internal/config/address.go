@@ -27,9 +27,11 @@ func IsAddress(text string) bool {
 	return ok
 }
 
+const clientBits = 64
+
 // ClientNet returns what counts as one client: an IPv4 address, or an IPv6 /64.
 func ClientNet(addr netip.Addr) netip.Prefix {
-	return netip.PrefixFrom(addr, min(addr.BitLen(), 64)).Masked()
+	return netip.PrefixFrom(addr, min(addr.BitLen(), clientBits)).Masked()
 }
 
 // parseNet reads a CIDR, or one address.

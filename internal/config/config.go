@@ -15,11 +15,15 @@ import (
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/keylist"
 	"github.com/adaptived/adaptived/internal/redisconn"
 	"github.com/adaptived/adaptived/sampler"
 )
 
-const maxFileSize = 4 << 20
+const maxFileSize = 32 << 20
+
+// MaxKey is the length of the longest key in a call.
+const MaxKey = 1024
 
 // DefaultPolicy is the policy of a check that names none.
 const DefaultPolicy = "default"
@@ -33,6 +37,7 @@ type Config struct {
 	Policies []Policy // in the file's order; never empty
 
 	SecretFiles []string // that were read for it
+	Warnings    []string // about settings that are valid, yet may never apply
 }
 
 // Server is the [server] section.
@@ -80,10 +85,13 @@ type Policy struct {
 	ByAddress   bool
 	KeyHeader   string
 	RetryJitter time.Duration
-	Exempt      []string          // patterns, unless ByAddress
-	ExemptNets  []netip.Prefix    // if ByAddress
-	Overrides   map[string]string // policy names by key; addresses as ClientNet writes them
-	Limits      []Limit
+	FoldKeys    bool
+	// The entries of these lists are as Spell gives them, or if ByAddress are CIDRs.
+	Deny, Exempt, Overridden keylist.List
+	Overrides                map[string]string // policy names by the entries of Overridden
+	Limits                   []Limit
+
+	hasScheme bool // keys are credentials, such as "Bearer …"
 }
 
 // A Limit is a limit as configured, at scale 1.
@@ -100,7 +108,7 @@ type Overrides struct {
 	RedisURL, APIToken, AdminToken Secret
 }
 
-// ReadFile reads a file of at most 4 MiB.
+// ReadFile reads a file of at most 32 MiB.
 func ReadFile(path string) ([]byte, error) {
 	f, err := os.Open(path)
 	if err != nil {
@@ -109,7 +117,7 @@ func ReadFile(path string) ([]byte, error) {
 	defer f.Close()
 	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
 	if err == nil && len(data) > maxFileSize {
-		err = fmt.Errorf("%s is larger than 4 MiB", path)
+		err = fmt.Errorf("%s is larger than 32 MiB", path)
 	}
 	return data, err
 }
@@ -135,6 +143,7 @@ func Parse(path string, data []byte, o Overrides) (*Config, error) {
 	if len(faults.List) > 0 {
 		return nil, faults
 	}
+	c.Warnings = faults.describe(faults.warnings)
 	return c, nil
 }
 

@@ -95,6 +95,13 @@ var faulty = []struct {
 	{"[policy.a]", 1, `did you mean "policies"?`},
 	{"[server]\nlisten = 8080", 2, "not a host and port"},
 	{"[server]\nlisten = 'a:1'\nlisten = 'a:2'", 3, "keep one of the two"},
+	{"[server]\n[redis]\n[server]", 3, "keep one of the two"},
+	{"server = { drain = '1s' }\nserver.listen = 'a:1'", 2, "keep one of the two"},
+	{"[policies.a]\nlimits = []\n[[policies.a.limits]]", 3, "keep one of the two"},
+	{"[[policies.a.limits]]\n[policies.a.limits]", 2, "keep one of the two"},
+	{"[policies.a]\n[[policies.a]]", 2, "keep one of the two"},
+	{"[policies.a]\nlimits = [{ rate = '1/s',\nrate = '2/s' }]", 3, "keep one of the two"},
+	{"[server]\n\nlisten = 'a:1", 3, "close every"},
 	{"[server]\napi_token = “x”", 2, "straight quotes"},
 	{"[server]\n# caf\xe9", 2, "save the file as UTF-8"},
 	{"[server]\napi_token = 'a'\nadmin_token = 'a'", 3, "same as api_token"},
@@ -133,6 +140,18 @@ var faulty = []struct {
 	{"[policies.a]\nlimits = [{ rate = '1.000/day' }]", 2, "ambiguous"},
 	{"[policies.a]\nlimits = [{ rate = '1,5/s' }]", 2, "a comma groups thousands"},
 	{"[policies.a]\nlimits = [{ rate = '5/month' }]", 2, "give it in days"},
+	{"[policies.a]\nlimits = [{ rate = '200 per day, 50 per hour' }]", 2, `write limits = [{ rate = "200 per day" }, { rate = "50 per hour" }]`},
+	{"[policies.a]\nlimits = [{ rate = '1,000/day;5/s and 9/min' }]", 2, `[{ rate = "1,000/day" }, { rate = "5/s" }, { rate = "9/min" }]`},
+	{"[policies.a]\nlimits = [{ rate = '5/dya' }]", 2, "is not a duration"},
+	{"[policies.a]\nlimits = [{ rate = '5/3 months', algorithm = 'fixed_window' }]", 2, "give it in days"},
+	{"[policies.a]\nlimits = [{ rate = '5/day', timezone = 'UTC' }]", 2, "no windows that could follow"},
+	{"[policies.a]\nlimits = [{ rate = '5/h', algorithm = 'fixed_window', timezone = 'UTC' }]", 2, "day, week, month or year"},
+	{"[policies.a]\nlimits = [{ rate = '5/day', algorithm = 'fixed_window', timezone = 'Local' }]", 2, "IANA"},
+	{"[policies.a]\nlimits = [{ rate = '5/day', block_for = 15 }]", 2, "has no unit"},
+	{"[policies.a]\nkey_type = 'ip'\nfold_keys = true", 3, "has no effect"},
+	{"[policies.a]\nkey_type = 'ip'\ndeny = ['bot-*']", 3, "not an address"},
+	{"[policies.a]\nexempt = ['10.1.1.1/8']\ndeny = [\n'10.0.0.0/8']", 4, "also exempt"},
+	{"[policies.b]\n[policies.a]\ndeny = ['k*']\noverrides = { 'k1*' = 'b' }", 4, "also denied"},
 	{"[policies.a]\nlimits = [{ rate = '0/s' }]", 2, "above 0"},
 	{"[policies.a]\nlimits = [{ rate = '1/day', burst = 1000 }]", 2, "366 days to fill"},
 	{"[policies.a]\nlimits = [{ rate = '1/s', adaptive = true }]", 2, "needs a target"},
@@ -216,9 +235,9 @@ func TestOverridesAndRestarts(t *testing.T) {
 }
 
 func TestExemptPatterns(t *testing.T) {
-	p := Policy{Exempt: []string{"health", "internal-*", "*.svc", "a*b*b"}}
+	p := parse(t, `policies.p = { limits = [{ rate = "1/s" }], exempt = ["health", "internal-*", "*.svc", "a*b*b"] }`).Policies[0]
 	for key, want := range map[string]bool{"health": true, "healthy": false, "internal-": true, "x-internal-1": false, "db.svc": true, "db.svc2": false, "abb": true, "ab": false} {
-		testkit.Equal(t, key, p.Exempts([]byte(key)), want)
+		testkit.Equal(t, key, p.Exempt.Key([]byte(key), true).Found(), want)
 	}
 }
 

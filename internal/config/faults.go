@@ -10,6 +10,8 @@ import (
 type Faults struct {
 	Path string
 	List []Fault // by line
+
+	warnings []Fault
 }
 
 // A Fault is one mistake. Line is 0 when it is not in the file.
@@ -18,7 +20,7 @@ type Fault struct {
 	Message string
 }
 
-const maxFaults = 1000
+const maxFaults, maxWarnings = 1000, 20
 
 func (f *Faults) add(line int, message string) {
 	if len(f.List) == maxFaults {
@@ -29,15 +31,16 @@ func (f *Faults) add(line int, message string) {
 }
 
 // Error gives one fault a line, as path:line: message.
-func (f *Faults) Error() string {
-	lines := make([]string, len(f.List))
-	for i, fault := range f.List {
-		lines[i] = fault.Message
+func (f *Faults) Error() string { return strings.Join(f.describe(f.List), "\n") }
+
+func (f *Faults) describe(faults []Fault) (lines []string) {
+	for _, fault := range faults {
 		if fault.Line > 0 {
-			lines[i] = fmt.Sprintf("%s:%d: %s", f.Path, fault.Line, fault.Message)
+			fault.Message = fmt.Sprintf("%s:%d: %s", f.Path, fault.Line, fault.Message)
 		}
+		lines = append(lines, fault.Message)
 	}
-	return strings.Join(lines, "\n")
+	return lines
 }
 
 // Suggest names the choice nearest to a wrong word, or else all the choices.

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"math"
 	"slices"
+	"strings"
 	"time"
+	_ "time/tzdata" // for hosts without zone files
 
 	"github.com/adaptived/adaptived/buckets"
 )
@@ -48,7 +50,12 @@ func readLimit(t *table, target *Target) (l Limit, ok bool) {
 	algorithm := read(t, "algorithm", buckets.TokenBucket, oneOf(
 		buckets.TokenBucket, buckets.LeakyBucket, buckets.FixedWindow, buckets.SlidingWindow, buckets.SlidingLog))
 	capacity := read(t, "burst", max(1, int64(r.count)), wholeIn(1, buckets.MaxCapacity))
-	l.Name = read(t, "name", periodName(r.period), parseName)
+	calendar := readCalendar(t, r, algorithm)
+	blockFor := read(t, "block_for", 0, DurationIn(time.Millisecond, buckets.MaxPeriod))
+	if l.Name = periodName(r.period); r.unit >= buckets.Month {
+		l.Name = r.unit.String()
+	}
+	l.Name = read(t, "name", l.Name, parseName)
 	l.Adaptive = read(t, "adaptive", algorithm.IsBucket() && target != nil, oneOf(true, false))
 
 	minScale, maxScale := 1.0, 1.0
@@ -74,7 +81,44 @@ func readLimit(t *table, target *Target) (l Limit, ok bool) {
 		t.faultf("rate", "the bucket would take more than 366 days to fill: raise the rate, or lower the burst")
 	}
 	l.Limit = buckets.NewLimit(l.Name, algorithm, r.count, r.period, capacity, minScale)
+	if l.BlockFor = blockFor; calendar.Unit != 0 {
+		l.Limit = l.On(calendar)
+	}
 	return l, true
+}
+
+// readCalendar returns the zero Calendar for windows of a fixed length.
+func readCalendar(t *table, r rate, algorithm buckets.Algorithm) buckets.Calendar {
+	zone := read(t, "timezone", time.UTC, parseZone)
+	switch zoned := t.has("timezone"); {
+	case r.count == 0 || !zoned && r.unit < buckets.Month:
+	case algorithm != buckets.FixedWindow && r.unit >= buckets.Month:
+		t.faultf("rate", `a %s has no fixed length: add algorithm = "fixed_window" to follow the calendar, or give it in days, such as "%s"`, r.unit, formatPeriod(r.period))
+	case algorithm != buckets.FixedWindow:
+		t.faultf("timezone", `a %s has no windows that could follow a calendar: use algorithm = "fixed_window", or remove it`, algorithm)
+	case r.unit == 0:
+		t.faultf("timezone", "applies only to a rate per day, week, month or year: change the period, or remove it")
+	default:
+		return buckets.Calendar{Unit: r.unit, Zone: zone}
+	}
+	return buckets.Calendar{}
+}
+
+func parseZone(text string) (*time.Location, error) {
+	name := strings.TrimSpace(text)
+	zone, err := time.LoadLocation(name)
+	if err != nil || name == "" || name == "Local" { // the daemons of a fleet must agree
+		return nil, fmt.Errorf(`%q is not an IANA time zone, such as "Europe/Berlin" or "UTC"; letter case matters`, text)
+	}
+	return zone, nil
+}
+
+// Per names the limit's period for people.
+func (l *Limit) Per() string {
+	if c := l.Calendar(); c.Unit != 0 {
+		return fmt.Sprintf("calendar %s in %s", c.Unit, c.Zone)
+	}
+	return periodName(l.Period)
 }
 
 // periodName names a limit that has none, so that its state survives a new

@@ -3,6 +3,7 @@ package config
 import (
 	"fmt"
 	"regexp"
+	"strings"
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -11,14 +12,25 @@ import (
 type rate struct {
 	count  float64
 	period time.Duration
+	unit   buckets.Unit // if the period is one of them
 }
 
 var (
 	rateParts = regexp.MustCompile(`^(.+?) ?(?:r|reqs?|requests?|calls?|tokens?)?(?: ?/ ?| per | every | an? )(.+)$`)
 	rateShort = regexp.MustCompile(`^(.+?) ?[rq]p([smhd])$`)
+	// Other limiters take several rates in one text. A comma within a count has a digit before it.
+	rateBreak = regexp.MustCompile(`([a-z]) ?(?:[,;|&]|and ) ?(\d)`)
+
+	longUnits = map[string]buckets.Unit{
+		"month": buckets.Month, "months": buckets.Month, "mo": buckets.Month, "mon": buckets.Month,
+		"year": buckets.Year, "years": buckets.Year, "y": buckets.Year, "yr": buckets.Year,
+	}
 )
 
 func parseRate(text string) (r rate, err error) {
+	if several := strings.Split(rateBreak.ReplaceAllString(tidy(text), "$1\n$2"), "\n"); len(several) > 1 {
+		return r, fmt.Errorf(`%q is several rates, and each needs a limit of its own: write limits = [{ rate = "%s" }]`, text, strings.Join(several, `" }, { rate = "`))
+	}
 	m := rateParts.FindStringSubmatch(tidy(text))
 	if m == nil {
 		m = rateShort.FindStringSubmatch(tidy(text))
@@ -32,7 +44,17 @@ func parseRate(text string) (r rate, err error) {
 	if r.count < 1e-6 || r.count > buckets.MaxCapacity {
 		return r, fmt.Errorf("the count in %q must be above 0 and at most 1,000,000,000", text)
 	}
+	if q := quantity.FindStringSubmatch(m[2]); q != nil && (q[1] == "" || q[1] == "1") && longUnits[q[2]] != 0 {
+		r.unit = longUnits[q[2]]
+		r.period = r.unit.Length()
+		return r, nil
+	}
 	r.period, err = DurationIn(time.Millisecond, buckets.MaxPeriod)(m[2])
+	for _, unit := range []buckets.Unit{buckets.Day, buckets.Week} {
+		if r.period == unit.Length() {
+			r.unit = unit
+		}
+	}
 	return r, err
 }
 

@@ -51,12 +51,14 @@ func (c *Config) Summary() string {
 			when(p.Target == "", "fixed", fmt.Sprintf("protects %s at %s priority", p.Target, p.Priority)),
 			when(p.Shadow, ", in shadow mode", ""), when(c.Redis.URL != "", ", on_outage "+p.OnOutage.String(), ""))
 		for _, l := range p.Limits {
-			line("  %s: %s per %s, %s%s, %s", l.Name, strconv.FormatFloat(l.Count, 'f', -1, 64), periodName(l.Period), l.Algorithm,
-				when(l.Algorithm.IsBucket(), fmt.Sprintf(" of %d", l.Capacity), ""), when(l.Adaptive, "adaptive", "fixed"))
+			line("  %s: %s per %s, %s%s, %s%s", l.Name, strconv.FormatFloat(l.Count, 'f', -1, 64), l.Per(), l.Algorithm,
+				when(l.Algorithm.IsBucket(), fmt.Sprintf(" of %d", l.Capacity), ""), when(l.Adaptive, "adaptive", "fixed"),
+				when(l.BlockFor > 0, "; a breach locks the key out for "+formatPeriod(l.BlockFor), ""))
 		}
-		if exempt := len(p.Exempt) + len(p.ExemptNets); p.ByAddress || p.KeyHeader != "" || exempt+len(p.Overrides) > 0 {
-			line("  keys: %s; /auth reads %s; %d exempt, %d overridden", when(p.ByAddress, "addresses", "text"),
-				cmp.Or(p.KeyHeader, "the client's address"), exempt, len(p.Overrides))
+		if p.ByAddress || p.FoldKeys || p.KeyHeader != "" || p.Exempt.Len()+p.Deny.Len()+len(p.Overrides) > 0 {
+			line("  keys: %s%s; /auth reads %s; %d exempt, %d overridden%s", when(p.ByAddress, "addresses", "text"),
+				when(p.FoldKeys, ", whatever its case and surrounding space", ""), cmp.Or(p.KeyHeader, "the client's address"),
+				p.Exempt.Len(), len(p.Overrides), when(p.Deny.Len() > 0, fmt.Sprintf(", %d denied", p.Deny.Len()), ""))
 		}
 	}
 	return b.String()

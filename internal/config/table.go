@@ -44,6 +44,13 @@ func (t *table) faultf(key, format string, args ...any) {
 	t.faults.add(line, t.pathTo(key)+": "+fmt.Sprintf(format, args...))
 }
 
+// warnAt notes a doubt about a key, unless it is "".
+func (t *table) warnAt(line int, key, doubt string) {
+	if doubt != "" && len(t.faults.warnings) < maxWarnings {
+		t.faults.warnings = append(t.faults.warnings, Fault{line, t.pathTo(key) + ": " + doubt})
+	}
+}
+
 func (t *table) get(key string) *node {
 	if !t.anyKey && !slices.Contains(t.known, key) {
 		t.known = append(t.known, key)

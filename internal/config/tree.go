@@ -6,7 +6,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/pelletier/go-toml/v2"
 	"github.com/pelletier/go-toml/v2/unstable"
 
 	"github.com/adaptived/adaptived/internal/textenc"
@@ -20,6 +19,9 @@ type node struct {
 	items  []*node
 	keys   []string // in the file's order
 	fields map[string]*node
+
+	assigned bool // it is the value after an =, so nothing may be added to it
+	opened   bool // it has had its [header]
 }
 
 func newTable(line int) *node {
@@ -41,12 +43,7 @@ func parseTree(data []byte, faults *Faults) *node {
 	data = bytes.ReplaceAll(bytes.ReplaceAll(data, []byte("\r\n"), []byte("\n")), []byte("\r"), []byte("\n"))
 	data = bytes.TrimRight(data, "\x1a") // the end-of-file mark of DOS tools
 
-	// Only the decoder checks the rules on keys that are defined twice.
-	if err := toml.Unmarshal(data, &struct{}{}); err != nil {
-		faults.add(syntaxFault(data, err))
-		return nil
-	}
-	b := treeBuilder{}
+	b := &treeBuilder{}
 	for i, c := range data {
 		if c == '\n' {
 			b.breaks = append(b.breaks, uint32(i))
@@ -55,27 +52,33 @@ func parseTree(data []byte, faults *Faults) *node {
 	var p unstable.Parser
 	p.Reset(data)
 	root := newTable(0)
-	for current := root; p.NextExpression(); {
+	for current := root; b.twice == 0 && p.NextExpression(); {
 		if e := p.Expression(); e.Kind == unstable.KeyValue {
 			b.assign(current, e)
 		} else {
 			current = b.header(root, e)
 		}
 	}
-	return root
+	switch {
+	case b.twice > 0: // the key is not named, as it may be a secret
+		faults.add(b.twice, "not valid TOML: this key or table is defined twice; keep one of the two")
+	case p.Error() != nil:
+		faults.add(syntaxFault(data, &p))
+	default:
+		return root
+	}
+	return nil
 }
 
-func syntaxFault(data []byte, err error) (line int, message string) {
-	line, message = 1, strings.TrimPrefix(err.Error(), "toml: ")
-	if e, ok := errors.AsType[*toml.DecodeError](err); ok {
-		line, _ = e.Position()
+func syntaxFault(data []byte, p *unstable.Parser) (line int, message string) {
+	line, message = 1, p.Error().Error()
+	if e, ok := errors.AsType[*unstable.ParserError](p.Error()); ok {
+		line += bytes.Count(data[:min(len(data), cap(data)-cap(e.Highlight))], []byte("\n")) // the highlight is a part of data
 	}
 	lines := strings.Split(string(data), "\n")
 	text, _, _ := strings.Cut(lines[min(max(line, 1), len(lines))-1], "#")
 	hint := `put text, rates and durations in quotes, as in rate = "30/min", and close every " [ and {`
 	switch {
-	case strings.Contains(message, "already"):
-		message, hint = "this key or table is defined twice", "keep one of the two" // a key may be a secret
 	case strings.ContainsAny(text, "“”‘’„"):
 		hint = `use straight quotes ("), not curly ones`
 	case strings.ContainsAny(text, "\u00a0\u202f\u200b\ufeff"):
@@ -86,54 +89,73 @@ func syntaxFault(data []byte, err error) (line int, message string) {
 	return line, "not valid TOML: " + message + "; " + hint
 }
 
-type treeBuilder struct{ breaks []uint32 }
+// A treeBuilder finds keys that are defined twice itself, as the TOML decoder takes
+// minutes to do so in a table of 100,000.
+type treeBuilder struct {
+	breaks []uint32
+	twice  int // the first line that defines something again
+}
 
-func (b treeBuilder) line(n *unstable.Node) int {
+func (b *treeBuilder) clashIf(clash bool, line int) {
+	if clash && b.twice == 0 {
+		b.twice = line
+	}
+}
+
+func (b *treeBuilder) line(n *unstable.Node) int {
 	i, _ := slices.BinarySearch(b.breaks, n.Raw.Offset)
 	return i + 1
 }
 
 // descend follows all of a dotted key but its last part, which it returns.
-func (b treeBuilder) descend(at *node, e *unstable.Node) (parent *node, last string, line int) {
+func (b *treeBuilder) descend(at *node, e *unstable.Node) (parent *node, last string, line int) {
 	for it := e.Key(); it.Next(); {
 		last, line = string(it.Node().Data), b.line(it.Node())
 		if !it.IsLast() {
-			at = at.enter(last, line)
+			at = b.enter(at, last, line)
 		}
 	}
 	return at, last, line
 }
 
 // enter returns the table under key: for an array of tables, its latest.
-func (n *node) enter(key string, line int) *node {
+func (b *treeBuilder) enter(n *node, key string, line int) *node {
 	child := n.fields[key]
 	switch {
-	case child != nil && child.kind == unstable.Table:
-		return child
-	case child != nil && len(child.items) > 0 && child.items[len(child.items)-1].kind == unstable.Table:
+	case child == nil:
+		return n.set(key, newTable(line))
+	case child.assigned:
+		b.clashIf(true, line)
+		return newTable(line)
+	case child.kind == unstable.Array:
 		return child.items[len(child.items)-1]
 	}
-	return n.set(key, newTable(line))
+	return child
 }
 
-func (b treeBuilder) header(root *node, e *unstable.Node) *node {
+func (b *treeBuilder) header(root *node, e *unstable.Node) *node {
 	parent, key, line := b.descend(root, e)
+	before := parent.fields[key]
 	if e.Kind == unstable.ArrayTable {
-		array := parent.fields[key]
-		if array == nil {
-			array = parent.set(key, &node{kind: unstable.Array, line: line})
+		if before == nil {
+			before = parent.set(key, &node{kind: unstable.Array, line: line})
 		}
-		array.items = append(array.items, newTable(line))
+		b.clashIf(before.kind != unstable.Array, line)
+		before.items = append(before.items, newTable(line))
 	}
-	return parent.enter(key, line)
+	t := b.enter(parent, key, line)
+	b.clashIf(t.opened, line)
+	t.opened = true
+	return t
 }
 
-func (b treeBuilder) assign(at *node, e *unstable.Node) {
+func (b *treeBuilder) assign(at *node, e *unstable.Node) {
 	parent, key, line := b.descend(at, e)
-	parent.set(key, b.value(e.Value(), line))
+	b.clashIf(parent.fields[key] != nil, line)
+	parent.set(key, b.value(e.Value(), line)).assigned = true
 }
 
-func (b treeBuilder) value(v *unstable.Node, line int) *node {
+func (b *treeBuilder) value(v *unstable.Node, line int) *node {
 	if v.Raw.Length > 0 {
 		line = b.line(v)
 	}

@@ -155,10 +155,11 @@ func DurationIn(low, high time.Duration) func(string) (time.Duration, error) {
 			ns, ok = float64(d), true
 		}
 		_, notBare := parseNumber(s)
+		unit := quantity.FindStringSubmatch(s)
 		switch {
 		case !ok && notBare == nil:
 			return 0, fmt.Errorf(`%s has no unit: write "%sms" or "%ss"`, s, s, s)
-		case !ok && (strings.Contains(s, "mo") || strings.Contains(s, "y")):
+		case !ok && unit != nil && longUnits[unit[2]] != 0:
 			return 0, fmt.Errorf(`%q has no fixed length: give it in days, such as "30d"`, text)
 		case !ok:
 			return 0, fmt.Errorf(`%q is not a duration: use ms, s, min, h, day or week, as in "250ms"`, text)

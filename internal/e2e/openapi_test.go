@@ -40,7 +40,7 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 	testkit.OK(t, err)
 	testkit.OK(t, spec.Validate(t.Context()))
 	server := testkit.Redis(t, "maxmemory 1") // so that /status has an outage to show
-	d := start(t, adaptive+"[policies.one]\nlimits = [{ rate = '1/h' }]\n"+redisAt(server.URL()))
+	d := start(t, adaptive+"[policies.one]\ndeny = ['192.0.2.1']\nlimits = [{ rate = '1/year', algorithm = 'fixed_window', block_for = '1h' }]\n"+redisAt(server.URL()))
 	d.keepReporting(99)
 	testkit.Eventually(t, "there are changes and history", func() bool {
 		return len(d.status().Targets[0].Changes) > 0 && strings.Contains(d.do(http.MethodGet, "/status?history", "").Body, "at_ms")
@@ -54,6 +54,9 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 		{"POST", "/check", "", `{"key":1,"policy":"one","cost":1,"peek":false}`, 200},
 		{"POST", "/check", "", `{"checks":[{"key":"1","policy":"one"}]}`, 429},
 		{"POST", "/check", "", `{"key":"k","policy":"none"}`, 400},
+		{"POST", "/charge", "", `{"key":1,"policy":"one","cost":5}`, 200},
+		{"POST", "/admin/inspect", "", `{"key":"192.0.2.1","policy":"one","keyless":true}`, 200},
+		{"POST", "/check", "", `{"key":"192.0.2.1","policy":"one"}`, 429},
 		{"POST", "/refund", "", `{"key":1,"policy":"one","cost":1}`, 200},
 		{"POST", "/report", "", `{"target":"api","instance":"a","latencies_ms":[1],"requests":3,"errors":0,"cpu":99,"memory":1}`, 204},
 		{"GET", "/auth/{policy}", "", "", 200},

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net/http"
 	"strings"
 	"sync"
@@ -85,4 +86,21 @@ limits = [{ rate = "100/s", burst = 200 }]
 			}
 		})
 	}
+}
+
+func TestIntegrationAReleasedDaemonTakesNoNewStateForAFreshQuota(t *testing.T) {
+	redis := redisAt(testkit.Redis(t).URL())
+	const other = "[policies.other]\nlimits = [{ name = 'l', rate = '2/%s', algorithm = 'fixed_window'%s }]\n"
+	old := startBinary(t, released(t), policyForEach(100)+fmt.Sprintf(other, "366d", "")+redis)
+	d := start(t, policyForEach(100)+fmt.Sprintf(other, "year", ", timezone = 'Asia/Tokyo', block_for = '1h'")+redis)
+	for _, a := range algorithms {
+		d.post("/charge", fmt.Sprintf(`{"key":"k","policy":%q,"cost":150}`, a))
+		theirs, ours := old.check(a, "k"), d.check(a, "k")
+		testkit.Equal(t, a+" in debt", fmt.Sprint(theirs.Source, theirs.Reason, theirs.Remaining, ours.Debt), "redislimited0 50")
+		testkit.Between(t, a+": the difference in the wait", theirs.RetryAfterMS-ours.RetryAfterMS, 0, 60_000)
+	}
+	for range 3 {
+		d.check("other", "k")
+	}
+	testkit.Equal(t, "a calendar quota that is locked out", old.check("other", "k").Reason, "limited")
 }

@@ -144,6 +144,9 @@ func (e *Engine) apply(cfg *config.Config, certificate *tls.Certificate) {
 	e.Limiter.Configure(cfg.Policies, gates)
 	e.store.SetSplit(cfg.Fallback.Split)
 	e.opts.Level.Set(cfg.Server.LogLevel)
+	for _, warning := range cfg.Warnings {
+		e.opts.Log.Warn(warning)
+	}
 	for _, t := range e.live.Swap(next).targets {
 		if gates[t.Name] == nil {
 			t.stopLoop()

@@ -39,6 +39,9 @@ const (
 	// A file rewritten in place as the start of what it was may be a write that
 	// has stalled. It counts once it has stayed so for this long.
 	truncationWait = 5 * time.Second
+	// A large file, such as one with long lists, is read again only when its size or time changes.
+	largeFile        = 256 << 10
+	coarsestFileTime = 2 * time.Second
 )
 
 // Watch reloads the config when its file, or a secret's, has changed and come to rest, and at once on
@@ -46,8 +49,8 @@ const (
 func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal) {
 	ticker := time.NewTicker(pollEvery)
 	defer ticker.Stop()
-	tried := e.look(src.Path)
-	tried.content, tried.err = src.Content, nil
+	tried := e.look(src.Path, snapshot{})
+	tried.content, tried.err, tried.settled = src.Content, nil, false
 	inForce, seen, seenSince := tried, tried, time.Now()
 	for {
 		forced := false
@@ -58,7 +61,10 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 			forced = true
 		case <-ticker.C:
 		}
-		now := e.look(src.Path)
+		if forced {
+			seen.settled = false
+		}
+		now := e.look(src.Path, seen)
 		resting := now.same(seen)
 		if !resting {
 			seenSince = time.Now()
@@ -74,7 +80,7 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		files := e.Config().SecretFiles
 		if tried = now; e.finishReload(cfg, err) {
 			if inForce = now; !slices.Equal(files, cfg.SecretFiles) { // or other files would pass for a change
-				tried.secrets = e.look("").secrets
+				tried.secrets = e.look("", snapshot{}).secrets
 			}
 		}
 	}
@@ -86,10 +92,11 @@ type snapshot struct {
 	info    os.FileInfo
 	err     error
 	secrets []string
+	settled bool // it is large, and any later write will show in its time
 }
 
 // look reads the files. The built-in defaults have no path.
-func (e *Engine) look(path string) (s snapshot) {
+func (e *Engine) look(path string, last snapshot) (s snapshot) {
 	for _, file := range e.Config().SecretFiles {
 		secret, _ := config.ReadFile(file) // the reload says what is wrong
 		s.secrets = append(s.secrets, string(secret))
@@ -97,9 +104,15 @@ func (e *Engine) look(path string) (s snapshot) {
 	if path == "" {
 		return s
 	}
-	if s.info, s.err = os.Stat(path); s.err == nil {
+	if s.info, s.err = os.Stat(path); s.err != nil {
+		return s
+	}
+	if last.settled && os.SameFile(s.info, last.info) && s.info.Size() == last.info.Size() && s.info.ModTime().Equal(last.info.ModTime()) {
+		s.content = last.content
+	} else {
 		s.content, s.err = config.ReadFile(path)
 	}
+	s.settled = s.err == nil && s.info.Size() > largeFile && time.Since(s.info.ModTime()) > coarsestFileTime
 	return s
 }
 

@@ -107,6 +107,9 @@ type LimitStatus struct {
 	Adaptive           bool    `json:"adaptive"`
 	Count              float64 `json:"count"`
 	PeriodMS           float64 `json:"period_ms"`
+	Calendar           string  `json:"calendar,omitempty"`
+	Timezone           string  `json:"timezone,omitempty"`
+	BlockForMS         int64   `json:"block_for_ms,omitempty"`
 	Capacity           int64   `json:"capacity"`
 	ConfiguredCount    float64 `json:"configured_count"`
 	ConfiguredCapacity int64   `json:"configured_capacity"`
@@ -195,10 +198,14 @@ func policyStatus(p *limiter.Policy) PolicyStatus {
 	s := PolicyStatus{Name: p.Name, Target: p.Target, Priority: p.Priority.String(), Shadow: p.Shadow}
 	for i, now := range p.InForce().Limits {
 		l := p.Limits[i]
-		s.Limits = append(s.Limits, LimitStatus{
-			Name: l.Name, Algorithm: l.Algorithm.String(), Adaptive: l.Adaptive, PeriodMS: l.Period.Seconds() * 1000,
+		status := LimitStatus{
+			Name: l.Name, Algorithm: l.Algorithm.String(), Adaptive: l.Adaptive, PeriodMS: l.Period.Seconds() * 1000, BlockForMS: l.BlockFor.Milliseconds(),
 			Count: now.Count, Capacity: now.Capacity, ConfiguredCount: l.Count, ConfiguredCapacity: l.Capacity,
-		})
+		}
+		if c := l.Calendar(); c.Unit != 0 {
+			status.Calendar, status.Timezone = c.Unit.String(), c.Zone.String()
+		}
+		s.Limits = append(s.Limits, status)
 	}
 	return s
 }

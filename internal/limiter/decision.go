@@ -1,6 +1,7 @@
 package limiter
 
 import (
+	"slices"
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -19,12 +20,13 @@ const (
 	Overload
 	CostExceedsLimit
 	StoreUnavailable
+	Blocked
 	reasons
 )
 
 // String returns the reason's name in answers and metrics.
 func (r Reason) String() string {
-	return [...]string{"ok", "exempt", "shadow", "limited", "overload", "cost_exceeds_limit", "store_unavailable"}[r]
+	return [...]string{"ok", "exempt", "shadow", "limited", "overload", "cost_exceeds_limit", "store_unavailable", "blocked"}[r]
 }
 
 // Allows reports whether a check with this reason may go ahead.
@@ -42,7 +44,8 @@ type Decision struct {
 	*Scaled
 	Index int // of the limit described
 
-	Remaining  int64
+	Remaining  int64 // 0 in a lockout
+	Debt       int64
 	Reset      time.Duration // until the whole capacity is free
 	Next       time.Duration // until more is available
 	RetryAfter time.Duration // 0 if allowed, or if waiting cannot help
@@ -73,23 +76,14 @@ func (d *Decision) tighter(other *Decision) bool {
 func describe(r *fallback.Request, subjects []subject) (d Decision) {
 	var delay time.Duration
 	next := 0
-	for _, s := range subjects {
+	for k := range subjects {
+		s := &subjects[k]
 		for i := range s.Limits {
-			c := &r.Charges[next]
-			this := Decision{
-				Source: r.Source, Scaled: s.Scaled, Index: i,
-				Remaining: c.Remaining, Reset: c.Reset, Next: c.Next, fits: float64(c.Remaining) / float64(max(1, s.cost)),
-			}
-			if c.Denied {
-				this.Reason, this.RetryAfter = Limited, c.Next
-			}
-			if r.Unavailable(next) {
-				this.Reason = StoreUnavailable
-			}
+			this := describeLimit(r, next, s, i)
 			if this.tighter(&d) {
 				d = this
 			}
-			delay, next = max(delay, c.Delay), next+1
+			delay, next = max(delay, r.Charges[next].Delay), next+1
 		}
 	}
 	if r.Allowed {
@@ -98,21 +92,41 @@ func describe(r *fallback.Request, subjects []subject) (d Decision) {
 	return d
 }
 
-// oversized returns the denial of a cost that some limit could not hold even
-// when unused. If only scaling is in the way, the cost can pass later.
-func oversized(subjects []subject) (d Decision, found bool) {
-	for _, s := range subjects {
+// describeLimit reads the outcome of one charge, which is a subject's limit i.
+func describeLimit(r *fallback.Request, charge int, s *subject, i int) Decision {
+	c := &r.Charges[charge]
+	d := Decision{Source: r.Source, Scaled: s.Scaled, Index: i, Remaining: c.Remaining, Debt: c.Debt, Reset: c.Reset, Next: c.Next}
+	if c.Locked > 0 {
+		d.Remaining = 0
+	}
+	if d.fits = float64(d.Remaining) / float64(max(1, s.cost)); c.Denied {
+		d.Reason, d.RetryAfter = Limited, c.Next
+	}
+	if r.Unavailable(charge) {
+		d.Reason = StoreUnavailable
+	}
+	return d
+}
+
+// hopeless returns the denial of a subject that is blocked, or whose cost some limit
+// could not hold even when unused. If only scaling is in the way, the cost can pass later.
+func hopeless(subjects []subject) (d Decision, by *subject) {
+	if k := slices.IndexFunc(subjects, func(s subject) bool { return s.listed == Blocked }); k >= 0 {
+		return Decision{Reason: Blocked, Scaled: subjects[k].Scaled, Index: subjects[k].smallest()}, &subjects[k]
+	}
+	for k := range subjects {
+		s := &subjects[k]
 		for i := range s.Limits {
 			switch {
 			case s.cost <= s.Limits[i].Capacity:
 			case s.cost > s.Policy.Limits[i].Capacity:
-				return Decision{Reason: CostExceedsLimit, Scaled: s.Scaled, Index: i}, true
+				return Decision{Reason: CostExceedsLimit, Scaled: s.Scaled, Index: i}, s
 			default:
-				d, found = overload(s.Scaled, i), true
+				d, by = overload(s.Scaled, i), s
 			}
 		}
 	}
-	return d, found
+	return d, by
 }
 
 func overload(s *Scaled, index int) Decision {

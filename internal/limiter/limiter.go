@@ -6,6 +6,7 @@ import (
 	"encoding/binary"
 	"math"
 	"math/rand/v2"
+	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -21,13 +22,26 @@ type Check struct {
 	Key    []byte
 	Policy []byte
 	Cost   int64
-	// Anonymous marks an address that stands in for a missing key. It counts
-	// apart from keys, so that no key can pose as an address.
-	Anonymous bool
+	Origin Origin
+	// Peer is the address of a client whose key is FromHeader, if it is known.
+	Peer netip.Addr
 	// Preflight marks a browser's CORS preflight. Those count apart, under the same
 	// limits: they spend no quota, and are no way round one.
 	Preflight bool
 }
+
+// An Origin says where a key comes from, and so what it can pass for.
+type Origin uint8
+
+// The origins.
+const (
+	// FromService is a key that a service chose.
+	FromService Origin = iota
+	// FromHeader is what a client wrote. It is never taken for an address.
+	FromHeader
+	// Keyless is a client's address. Under a policy with a key_header it counts apart from keys.
+	Keyless
+)
 
 // A Request is checks that pass or fail together. Using one again saves allocations.
 type Request struct {
@@ -75,6 +89,7 @@ func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controll
 		if before := old.byName[c.Name]; before != nil {
 			p.counts = before.counts
 		}
+		next.deniesNetworks = next.deniesNetworks || c.Deny.HasNets()
 		next.list, next.byName[c.Name] = append(next.list, p), p
 	}
 	l.rules.Store(next)
@@ -83,13 +98,20 @@ func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controll
 // Policies returns the policies in the config's order.
 func (l *Limiter) Policies() []*Policy { return l.rules.Load().list }
 
+// DeniesNetworks reports whether a check that has a key needs its Peer too.
+func (l *Limiter) DeniesNetworks() bool { return l.rules.Load().deniesNetworks }
+
 // Policy returns the named policy, or an [UnknownPolicyError].
 func (l *Limiter) Policy(name []byte) (*Policy, error) { return l.rules.Load().find(name) }
 
 // Decide answers a request that arrived at now. An error means that the request
 // is faulty, and nothing was charged.
 func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
-	if err := r.resolve(l.rules.Load()); err != nil {
+	return l.decide(r, l.rules.Load(), now)
+}
+
+func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, error) {
+	if err := r.resolve(rules); err != nil {
 		return Decision{}, err
 	}
 	var d Decision
@@ -113,7 +135,7 @@ func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
 	for i := range r.subjects {
 		s, source := &r.subjects[i], d.Source
 		switch {
-		case s.exempt:
+		case s.listed == Exempt:
 			s.reason, source = Exempt, l.store.Source()
 		case s.Policy.Shadow && r.Op <= buckets.Peek:
 			shadow := l.rehearse(r, i, now)
@@ -137,18 +159,18 @@ func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
 func (r *Request) resolve(rules *ruleSet) error {
 	r.subjects, r.enforced = r.subjects[:0], r.enforced[:0]
 	for i := range r.Checks {
-		s, err := rules.resolve(&r.Checks[i])
+		s, _, err := rules.resolve(&r.Checks[i])
 		if err != nil {
 			return err
 		}
-		if same := slices.IndexFunc(r.subjects, func(o subject) bool { return o.key == s.key && o.exempt == s.exempt }); same >= 0 {
+		if same := slices.IndexFunc(r.subjects, func(o subject) bool { return o.key == s.key && o.listed == s.listed }); same >= 0 {
 			r.subjects[same].cost += s.cost
 		} else {
 			r.subjects = append(r.subjects, s)
 		}
 	}
 	for _, s := range r.subjects {
-		if !s.exempt && (!s.Policy.Shadow || r.Op > buckets.Peek) {
+		if s.listed != Exempt && (!s.Policy.Shadow || r.Op > buckets.Peek) {
 			r.enforced = append(r.enforced, s)
 		}
 	}
@@ -160,11 +182,10 @@ func (r *Request) resolve(rules *ruleSet) error {
 func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 	r.claim()
 	take := r.Op == buckets.Take
-	if d, found := oversized(r.enforced); found {
+	if d, found := l.refuse(r, r.enforced, now); found {
 		for i := 0; i < len(r.claims) && take && d.Reason == Overload; i++ {
 			r.claims[i].gate.Shed(&r.claims[i].Claim)
 		}
-		d.Source = l.store.Source()
 		return d
 	}
 	r.prepare(r.enforced, now)
@@ -190,11 +211,25 @@ func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 	return describe(&r.store, r.enforced)
 }
 
+// refuse returns the denial of subjects that no balance could let pass. A cost that is
+// too large is told what remains, so that it can ask for less.
+func (l *Limiter) refuse(r *Request, subjects []subject, now time.Time) (d Decision, found bool) {
+	d, s := hopeless(subjects)
+	if d.Source = l.store.Source(); d.Reason == CostExceedsLimit {
+		r.store.Begin(buckets.Peek, now)
+		r.store.Add(s.key, s.Limits[d.Index:d.Index+1], 0, s.Policy.OnOutage)
+		l.store.Do(&r.store)
+		d = describeLimit(&r.store, 0, s, d.Index)
+		d.Reason, d.RetryAfter = CostExceedsLimit, 0
+	}
+	return d, s != nil
+}
+
 // rehearse decides a shadow policy's check on its own, so that it can deny
 // neither the request nor, through a budget, anyone else's.
 func (l *Limiter) rehearse(r *Request, i int, now time.Time) Decision {
-	d, found := oversized(r.subjects[i : i+1])
-	if d.Source = l.store.Source(); !found {
+	d, found := l.refuse(r, r.subjects[i:i+1], now)
+	if !found {
 		d = l.ask(r, r.subjects[i:i+1], now)
 	}
 	if !d.Reason.Allows() {

@@ -37,7 +37,7 @@ type rig struct {
 }
 
 func newRig(t *testing.T) *rig {
-	c, err := config.Parse("test", []byte(policies), config.Overrides{})
+	c, err := config.Parse("test", []byte(policies+listPolicies), config.Overrides{})
 	testkit.OK(t, err)
 	r := &rig{t: t, now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)}
 	r.Limiter = New(fallback.New(fallback.Options{MaxKeys: 1000, Now: func() time.Time { return r.now }, Log: testkit.Quiet}))

@@ -2,8 +2,6 @@ package limiter
 
 import (
 	"fmt"
-	"net/netip"
-	"slices"
 	"sync/atomic"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -64,6 +62,8 @@ func (p *Policy) Counts(yield func(Reason, fallback.Source, int64)) {
 type ruleSet struct {
 	list   []*Policy
 	byName map[string]*Policy
+
+	deniesNetworks bool
 }
 
 // An UnknownPolicyError is a check that names no configured policy.
@@ -89,57 +89,4 @@ func (rs *ruleSet) find(name []byte) (*Policy, error) {
 		names[i] = p.Name
 	}
 	return nil, &UnknownPolicyError{string(name), config.Suggest(string(name), names)}
-}
-
-// A subject is a check with its policy and key worked out.
-type subject struct {
-	*Scaled
-	key    buckets.Key
-	cost   int64
-	exempt bool
-	reason Reason // under its own policy
-}
-
-func (rs *ruleSet) resolve(c *Check) (subject, error) {
-	p, err := rs.find(c.Policy)
-	if err != nil {
-		return subject{}, err
-	}
-	s, override, err := p.identify(c)
-	if override != "" && !s.exempt {
-		moved := *c
-		if p.ByAddress && !rs.byName[override].ByAddress {
-			addr, _ := config.ParseAddress(string(c.Key))
-			moved.Key = config.ClientNet(addr).Addr().AppendTo(nil) // one client stays one key
-		}
-		s, _, err = rs.byName[override].identify(&moved)
-	}
-	return s, err
-}
-
-// identify applies this policy alone, and names the key's override, if any.
-func (p *Policy) identify(c *Check) (s subject, override string, err error) {
-	s = subject{Scaled: p.InForce(), cost: c.Cost}
-	space := p.Name
-	if c.Preflight {
-		space = "\x01" + space // no policy's name has a control character
-	}
-	switch {
-	case p.ByAddress:
-		addr, ok := config.ParseAddress(string(c.Key))
-		if !ok {
-			return s, "", &NotAddressError{p.Name}
-		}
-		client := config.ClientNet(addr)
-		s.key = buckets.NewKey(space, client.Addr().AsSlice())
-		s.exempt = slices.ContainsFunc(p.ExemptNets, func(net netip.Prefix) bool { return net.Contains(addr) })
-		if len(p.Overrides) > 0 {
-			override = p.Overrides[client.String()]
-		}
-	case c.Anonymous:
-		s.key = buckets.NewKey("\x00"+space, c.Key)
-	default:
-		s.key, s.exempt, override = buckets.NewKey(space, c.Key), p.Exempts(c.Key), p.Overrides[string(c.Key)]
-	}
-	return s, override, nil
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/keylist"
 )
 
 // Options say what to try a configuration against.
@@ -96,7 +97,7 @@ func model(cfg *config.Config, o Options) (s Scenario, err error) {
 	if err != nil {
 		return s, err
 	}
-	policy.Exempt, policy.ExemptNets, policy.Overrides = nil, nil, nil // the model's keys are not the user's
+	policy.Deny, policy.Exempt, policy.Overridden = keylist.List{}, keylist.List{}, keylist.List{} // the model's keys are not the user's
 	s = Scenario{Policies: []config.Policy{policy}, Seed: o.Seed, Service: Service{Time: 20 * time.Millisecond, Spread: 0.3}}
 	s.Target = cfg.Targets[slices.IndexFunc(cfg.Targets, func(t config.Target) bool { return t.Name == policy.Target })]
 

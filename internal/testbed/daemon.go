@@ -70,6 +70,7 @@ type Response struct {
 	Policy       string  `json:"policy"`
 	Limit        int64   `json:"limit"`
 	Remaining    int64   `json:"remaining"`
+	Debt         int64   `json:"debt"`
 	ResetMS      int64   `json:"reset_ms"`
 	RetryAfterMS int64   `json:"retry_after_ms"`
 	DelayMS      int64   `json:"delay_ms"`

@@ -100,7 +100,7 @@ func (r *rig) withDaemon(ctx context.Context, redisURL string, f func(*testbed.D
 	return r.withSettings(ctx, fmt.Sprintf("url = %q", redisURL), f)
 }
 
-// withSettings is withDaemon, for a whole [redis] section.
+// withSettings is withDaemon, with the settings of [redis], and any sections after it.
 func (r *rig) withSettings(ctx context.Context, redis string, f func(*testbed.Daemon) error) error {
 	if err := r.redis.Client.FlushAll(ctx).Err(); err != nil {
 		return err

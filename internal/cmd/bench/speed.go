@@ -106,6 +106,37 @@ func (r *rig) lone(ctx context.Context) error {
 	return err
 }
 
+// lists gives a policy 100,000 entries in each list: keys, patterns and networks, of which the load matches none.
+func (r *rig) lists(ctx context.Context) error {
+	var deny, exempt, overrides strings.Builder
+	for i := range 100_000 {
+		entry := func(list int) string {
+			n := 20_000_000 + list*1_000_000 + i
+			return []string{fmt.Sprint("user:", n), fmt.Sprintf("user:%d:*", n), fmt.Sprintf("*@%d.test", n), fmt.Sprintf("%d.%d.%d.0/24", 10+2*list+i>>16, i>>8&255, i&255)}[i%4]
+		}
+		fmt.Fprintf(&deny, "%q,\n", entry(0))
+		fmt.Fprintf(&exempt, "%q,\n", entry(1))
+		fmt.Fprintf(&overrides, "%q = 'hot'\n", entry(2))
+	}
+	listed := fmt.Sprintf("url = %q\n[policies.listed]\ntarget = 'api'\nlimits = [{ rate = '10000/366d' }]\ndeny = [%s]\nexempt = [%s]\n[policies.listed.overrides]\n%s",
+		r.redis.URL(), &deny, &exempt, &overrides)
+	return r.withDaemon(ctx, r.redis.URL(), func(plain *testbed.Daemon) error {
+		return r.withSettings(ctx, listed, func(d *testbed.Daemon) error {
+			m, err := r.alternate(
+				func() (result, error) {
+					return r.measure(ctx, d, load{policy: "listed", keys: 10_000, connections: connections}, fromRedis)
+				},
+				func() (result, error) {
+					return r.measure(ctx, plain, load{policy: "default", keys: 10_000, connections: connections}, fromRedis)
+				})
+			if err == nil {
+				m.show("three lists of 100,000: rate / none", rate, perSecond, target{least: 0.9})
+			}
+			return err
+		})
+	})
+}
+
 func (r *rig) cluster(ctx context.Context) error {
 	shards, err := testbed.StartCluster(ctx, 0, nil)
 	if err != nil {

@@ -1,0 +1,57 @@
+package main
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/inspection"
+)
+
+func inspectCommand() *cobra.Command {
+	var query struct {
+		Policy  string `json:"policy"`
+		Key     string `json:"key"`
+		Keyless bool   `json:"keyless"`
+	}
+	cmd := &cobra.Command{
+		Use:   "inspect POLICY KEY",
+		Short: "Show why a key is allowed or refused, and charge nothing",
+		Long: `Asks a running daemon which policy applies to a key and why, and for each
+limit's balance, debt, lockout and reset time. It takes the daemon's address and
+admin token from the config and the environment. A KEY of - is read from standard input.`,
+		Args: cobra.ExactArgs(2),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			if query.Policy, query.Key = args[0], args[1]; query.Key == "-" {
+				key, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), 2*config.MaxKey))
+				if query.Key = strings.TrimRight(string(key), "\r\n"); err != nil {
+					return err
+				}
+			}
+			d, err := findDaemon(cmd)
+			if err != nil {
+				return err
+			}
+			body, _ := json.Marshal(query)
+			answer, err := d.call(cmd.Context(), http.MethodPost, "/admin/inspect", bytes.NewReader(body))
+			if err != nil {
+				return err
+			}
+			var report inspection.Report
+			if json.Unmarshal(answer, &report) != nil || report.Policy == "" {
+				return fmt.Errorf("the answer from %s is not a daemon's", d.url)
+			}
+			return report.Print(cmd.OutOrStdout(), time.Now())
+		},
+	}
+	cmd.Flags().BoolVar(&query.Keyless, "keyless", false, "KEY is the address of a client that sends /auth no key")
+	addURLFlag(cmd)
+	return cmd
+}

@@ -1,0 +1,100 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"encoding/json"
+	"encoding/pem"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/adaptived/adaptived/internal/config"
+)
+
+const (
+	remoteTimeout = 15 * time.Second
+	maxAnswer     = 1 << 20
+)
+
+// A remote is a running daemon that a command asks.
+type remote struct {
+	url, token string
+	tls        *tls.Config
+}
+
+func addURLFlag(cmd *cobra.Command) {
+	cmd.Flags().String("url", "", "the daemon's URL (default $ADAPTIVED_URL, else the config's server.listen)")
+}
+
+func findDaemon(cmd *cobra.Command) (*remote, error) {
+	cfg, _, err := load(cmd)
+	if err != nil {
+		return nil, err
+	}
+	d := &remote{token: cfg.Server.AdminToken}
+	if url := setting(cmd, "url", "ADAPTIVED_URL"); url != nil {
+		if d.url = strings.TrimRight(*url, "/"); !strings.Contains(d.url, "://") {
+			d.url = "http://" + d.url
+		}
+		return d, nil
+	}
+	host, port, _ := net.SplitHostPort(cfg.Server.Listen)
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	if d.url = "http://" + net.JoinHostPort(host, port); cfg.Server.TLSCert != "" {
+		d.url = "https://" + net.JoinHostPort(host, port)
+		d.tls, err = pinned(cfg.Server.TLSCert)
+	}
+	return d, err
+}
+
+// pinned accepts only the config's own certificate, which need not name the address that the daemon listens on.
+func pinned(certFile string) (*tls.Config, error) {
+	text, err := config.ReadFile(certFile)
+	if err != nil {
+		return nil, config.Advise(err)
+	}
+	block, text := pem.Decode(text)
+	for block != nil && block.Type != "CERTIFICATE" {
+		block, text = pem.Decode(text)
+	}
+	return &tls.Config{InsecureSkipVerify: true, VerifyConnection: func(state tls.ConnectionState) error {
+		if block == nil || !state.PeerCertificates[0].Equal(&x509.Certificate{Raw: block.Bytes}) {
+			return errors.New("the daemon's certificate is not the one in " + certFile)
+		}
+		return nil
+	}}, nil
+}
+
+// call returns the body of a 200.
+func (d *remote) call(ctx context.Context, method, path string, body io.Reader) ([]byte, error) {
+	req, err := http.NewRequestWithContext(ctx, method, d.url+path, body)
+	if err != nil {
+		return nil, err
+	}
+	req.Header.Set("Authorization", "Bearer "+d.token)
+	resp, err := (&http.Client{Timeout: remoteTimeout, Transport: &http.Transport{TLSClientConfig: d.tls}}).Do(req)
+	if err != nil {
+		return nil, fmt.Errorf("%w; is the daemon running? Name another with --url", err)
+	}
+	defer resp.Body.Close()
+	answer, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer))
+	if err != nil || resp.StatusCode == http.StatusOK {
+		return answer, err
+	}
+	var problem struct{ Message string }
+	if _ = json.Unmarshal(answer, &problem); resp.StatusCode == http.StatusUnauthorized { // otherwise the status speaks
+		problem.Message = "the admin token is wrong or missing: set ADAPTIVED_ADMIN_TOKEN, or name the daemon's config with --config"
+	}
+	return nil, errors.New(cmp.Or(problem.Message, "the daemon answered "+resp.Status))
+}

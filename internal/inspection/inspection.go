@@ -1,0 +1,93 @@
+// Package inspection is the answer of /admin/inspect, and its wording for people.
+package inspection
+
+import (
+	"fmt"
+	"io"
+	"strconv"
+	"text/tabwriter"
+	"time"
+)
+
+// A Report says how a key stands.
+type Report struct {
+	Policy string  `json:"policy"` // that applies
+	Rules  []Rule  `json:"rules"`
+	Source string  `json:"source"`
+	Limits []Limit `json:"limits"`
+
+	// What a check of cost 1 would be told.
+	Allowed      bool   `json:"allowed"`
+	Reason       string `json:"reason"`
+	RetryAfterMS int64  `json:"retry_after_ms"`
+}
+
+// A Rule is an entry that matches the key, in a policy's deny, exempt or overrides.
+type Rule struct {
+	Policy string `json:"policy"`
+	List   string `json:"list"`
+	Entry  string `json:"entry"`
+}
+
+// A Limit is the key's balance under one limit.
+type Limit struct {
+	Name               string  `json:"name"`
+	Algorithm          string  `json:"algorithm"`
+	Count              float64 `json:"configured_count"`
+	Per                string  `json:"per"`
+	Capacity           int64   `json:"capacity"`
+	ConfiguredCapacity int64   `json:"configured_capacity"`
+	Remaining          int64   `json:"remaining"`
+	Debt               int64   `json:"debt"`
+	LockedMS           int64   `json:"locked_ms"`
+	ResetMS            int64   `json:"reset_ms"`
+}
+
+// Print writes the report, as received at now.
+func (r *Report) Print(out io.Writer, now time.Time) error {
+	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	fmt.Fprintf(w, "Policy %s applies.\n", r.Policy)
+	for _, rule := range r.Rules {
+		fmt.Fprintf(w, "The key matches %q in %s's %s.\n", rule.Entry, rule.Policy, rule.List)
+	}
+	if len(r.Rules) == 0 {
+		fmt.Fprintln(w, "The key matches nothing in its deny, exempt or overrides.")
+	}
+	fmt.Fprintf(w, "A check of cost 1 would be %s.\n\nlimit\trate\tremaining\tdebt\tlocked out for\tfull again\n", r.verdict())
+	for _, l := range r.Limits {
+		capacity, full := strconv.FormatInt(l.Capacity, 10), "-"
+		if l.Capacity != l.ConfiguredCapacity {
+			capacity += fmt.Sprintf(" (scaled from %d)", l.ConfiguredCapacity)
+		}
+		if l.ResetMS > 0 {
+			full = fmt.Sprintf("in %s, at %s", length(l.ResetMS), now.Add(time.Duration(l.ResetMS)*time.Millisecond).Round(time.Second).UTC().Format(time.RFC3339))
+		}
+		fmt.Fprintf(w, "%s\t%s per %s, %s\t%d of %s\t%d\t%s\t%s\n", l.Name, strconv.FormatFloat(l.Count, 'f', -1, 64), l.Per, l.Algorithm,
+			l.Remaining, capacity, l.Debt, length(l.LockedMS), full)
+	}
+	if r.Source == "fallback" {
+		fmt.Fprintln(w, "\nRedis is failing, so these are the balances of this daemon's share.")
+	}
+	return w.Flush()
+}
+
+func (r *Report) verdict() string {
+	switch {
+	case r.Allowed:
+		return "allowed (" + r.Reason + ")"
+	case r.RetryAfterMS == 0:
+		return "denied (" + r.Reason + ")"
+	}
+	return "denied (" + r.Reason + "), and told to wait " + length(r.RetryAfterMS)
+}
+
+func length(ms int64) string {
+	d := time.Duration(ms) * time.Millisecond
+	switch {
+	case d == 0:
+		return "-"
+	case d > time.Minute:
+		d = d.Round(time.Second)
+	}
+	return d.String()
+}

@@ -1,0 +1,96 @@
+package keylist
+
+import (
+	"slices"
+	"strings"
+)
+
+const (
+	// anchorSize bytes are rarely shared by many patterns, and cheap to hash.
+	anchorSize = 8
+	// Up to fewPatterns, trying each is quicker than looking for anchors.
+	fewPatterns = 16
+)
+
+// patterns files each pattern under an anchor, which is a piece of its text that few
+// others are filed under. A key is then tried only against those whose anchor it holds.
+type patterns struct {
+	all      []pattern
+	byAnchor map[string][]int32
+	sizes    []int // of the anchors
+}
+
+type pattern struct {
+	Match
+	pieces []string // between the stars
+}
+
+func (ps *patterns) add(text string) {
+	p := pattern{pieces: strings.Split(text, "*")}
+	p.Match = Match{text, ofPattern + min(len(text)-len(p.pieces)+1, ofPattern-1)}
+	if ps.byAnchor == nil {
+		ps.byAnchor = map[string][]int32{}
+	}
+	anchor := ps.rarestAnchor(p)
+	ps.byAnchor[anchor], ps.all = append(ps.byAnchor[anchor], int32(len(ps.all))), append(ps.all, p)
+	if !slices.Contains(ps.sizes, len(anchor)) {
+		ps.sizes = append(ps.sizes, len(anchor))
+	}
+}
+
+// rarestAnchor returns "" for a pattern of stars alone.
+func (ps *patterns) rarestAnchor(p pattern) (best string) {
+	for _, piece := range p.pieces {
+		size := min(len(piece), anchorSize)
+		for i := 0; size > 0 && i+size <= len(piece); i++ {
+			anchor := piece[i : i+size]
+			if fewer := len(ps.byAnchor[best]) - len(ps.byAnchor[anchor]); best == "" || fewer > 0 || fewer == 0 && size >= len(best) {
+				best = anchor
+			}
+		}
+	}
+	return best
+}
+
+// match returns the most exact pattern, and of equals the first.
+func (ps *patterns) match(key []byte) Match {
+	var best Match
+	bestIndex := 0
+	try := func(i int) {
+		p := &ps.all[i]
+		if (p.Beats(best) || !best.Beats(p.Match) && i < bestIndex) && p.matches(key) {
+			best, bestIndex = p.Match, i
+		}
+	}
+	if len(ps.all) <= fewPatterns {
+		for i := range ps.all {
+			try(i)
+		}
+		return best
+	}
+	for _, size := range ps.sizes {
+		for at := 0; at+size <= len(key) && (size > 0 || at == 0); at++ {
+			for _, i := range ps.byAnchor[string(key[at:at+size])] {
+				try(int(i))
+			}
+		}
+	}
+	return best
+}
+
+func (p *pattern) matches(key []byte) bool {
+	first, last := p.pieces[0], p.pieces[len(p.pieces)-1]
+	if len(key) < len(first)+len(last) || string(key[:len(first)]) != first || string(key[len(key)-len(last):]) != last {
+		return false
+	}
+	if len(p.pieces) == 2 {
+		return true
+	}
+	rest, found := string(key[len(first):len(key)-len(last)]), true
+	for _, piece := range p.pieces[1 : len(p.pieces)-1] {
+		if _, rest, found = strings.Cut(rest, piece); !found {
+			break
+		}
+	}
+	return found
+}

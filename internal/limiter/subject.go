@@ -1,0 +1,137 @@
+package limiter
+
+import (
+	"net/netip"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/keylist"
+)
+
+// A subject is a check with its policy and key worked out.
+type subject struct {
+	*Scaled
+	key    buckets.Key
+	cost   int64
+	listed Reason // Exempt or Blocked; otherwise OK
+	reason Reason // under its own policy
+}
+
+// An identity is whom a check is about.
+type identity struct {
+	key    []byte
+	origin Origin
+	addr   netip.Addr // the client's, if it is known
+	// headed is set under a policy with a key_header. A service may pass that header on as a
+	// key, so such a key earns nothing from the networks that it seems to be in.
+	headed bool
+}
+
+// A Rule is the entry of a policy's list that applies to a key.
+type Rule struct {
+	Policy string
+	List   string // "deny", "exempt" or "overrides"; "" if there is no rule
+	Entry  string
+}
+
+// resolve also returns the rule of the named policy, and of the one that it sends the key to.
+func (rs *ruleSet) resolve(c *Check) (s subject, rules [2]Rule, err error) {
+	p, err := rs.find(c.Policy)
+	if err != nil {
+		return s, rules, err
+	}
+	who := identity{key: c.Key, origin: c.Origin, addr: c.Peer, headed: p.KeyHeader != ""}
+	if err := p.recognise(&who); err != nil {
+		return s, rules, err
+	}
+	if s.listed, rules[0] = p.listing(&who); s.listed == OK && p.Overridden.Len() > 0 {
+		if m := who.earns(&p.Overridden, p); m.Found() {
+			from := p
+			p, rules[0] = rs.byName[p.Overrides[m.Entry]], Rule{p.Name, "overrides", m.Entry}
+			if err := p.adopt(&who, from); err != nil {
+				return s, rules, err
+			}
+			s.listed, rules[1] = p.listing(&who)
+		}
+	}
+	s.Scaled, s.cost, s.key = p.InForce(), c.Cost, p.keyOf(&who, c.Preflight)
+	return s, rules, nil
+}
+
+// recognise gives a key the policy's spelling, and finds its address where one is needed.
+func (p *Policy) recognise(who *identity) error {
+	hasNets := p.Deny.HasNets() || p.Exempt.HasNets() || p.Overridden.HasNets()
+	if !who.addr.IsValid() && (p.ByAddress || who.origin == Keyless || hasNets && who.origin == FromService) {
+		who.addr, _ = config.ParseAddress(string(who.key))
+	}
+	switch {
+	case p.ByAddress && !who.addr.IsValid():
+		return &NotAddressError{p.Name}
+	case p.ByAddress:
+	case who.origin == Keyless:
+		who.key = config.ClientNet(who.addr).Addr().AppendTo(nil)
+	default:
+		who.key = p.Spell(who.key)
+	}
+	return nil
+}
+
+// adopt takes over a key that another policy has sent here.
+func (p *Policy) adopt(who *identity, from *Policy) error {
+	if from.ByAddress { // one client stays one key
+		who.key, who.headed = config.ClientNet(who.addr).Addr().AppendTo(nil), who.headed && who.origin == Keyless
+	}
+	return p.recognise(who)
+}
+
+// listing says whether the policy blocks or exempts a key. The more exact entry wins, and of equals the denial.
+func (p *Policy) listing(who *identity) (Reason, Rule) {
+	if p.Deny.Len()+p.Exempt.Len() == 0 {
+		return OK, Rule{}
+	}
+	denial, exemption := p.Deny.Address(who.addr), who.earns(&p.Exempt, p)
+	if who.origin == FromHeader && denial.Found() {
+		// No key lets a client in from a denied network, but an exempt part of it is not denied.
+		if !p.Exempt.Address(who.addr).Beats(denial) {
+			return Blocked, Rule{p.Name, "deny", denial.Entry}
+		}
+		denial = keylist.Match{}
+	}
+	if !p.ByAddress {
+		denial = denial.Or(p.Deny.Key(who.key, who.origin != FromHeader))
+	}
+	switch {
+	case exemption.Beats(denial):
+		return Exempt, Rule{p.Name, "exempt", exemption.Entry}
+	case denial.Found():
+		return Blocked, Rule{p.Name, "deny", denial.Entry}
+	}
+	return OK, Rule{}
+}
+
+// earns finds the entry of a list that favours a key, which a client must not be able to pose as.
+func (who *identity) earns(list *keylist.List, p *Policy) keylist.Match {
+	switch {
+	case p.ByAddress, who.origin == Keyless && who.headed:
+		return list.Address(who.addr)
+	case who.origin == FromHeader:
+		return list.Key(who.key, false)
+	case who.headed:
+		return list.Key(who.key, true)
+	}
+	return list.Key(who.key, true).Or(list.Address(who.addr))
+}
+
+func (p *Policy) keyOf(who *identity, preflight bool) buckets.Key {
+	space := p.Name
+	if preflight {
+		space = "\x01" + space // no policy's name has a control character
+	}
+	switch {
+	case p.ByAddress:
+		return buckets.NewKey(space, config.ClientNet(who.addr).Addr().AsSlice())
+	case who.origin == Keyless && who.headed:
+		return buckets.NewKey("\x00"+space, who.key)
+	}
+	return buckets.NewKey(space, who.key)
+}
