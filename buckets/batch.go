@@ -72,14 +72,16 @@ func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
 	if err != nil {
 		return "", 0, err
 	}
-	if t.leads { // on this goroutine: waking another would add a tenth to a lone check
+	if t.leads && !call.GiveUp.IsZero() {
+		go l.drain(t.batch)
+	} else if t.leads { // on this goroutine: waking another would add a tenth to a lone check
 		l.send(t.batch)
 		if next := l.next(); next != nil {
 			go l.drain(next)
 		}
 	}
-	if !t.batch.wait(call.Deadline) {
-		return "", 0, redisconn.Abandoned(redisconn.ErrTimeout, t.outcome)
+	if !t.batch.wait(call.until()) {
+		return "", 0, redisconn.Abandoned(call.lateness(), t.outcome)
 	}
 	reply, err = t.call.reply(t.skip)
 	if err != nil && t.call.mixed && (errors.Is(err, errElsewhere) || redisconn.Refused(err)) {

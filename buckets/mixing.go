@@ -34,12 +34,12 @@ func (l *lane) mixes() bool {
 
 // alone repeats, with its keys declared, a call that was not run as part of mixed.
 func (l *lane) alone(call *Call, mixed *scriptCall) (reply string, err error) {
-	if time.Until(call.Deadline) <= 0 {
-		return "", errTooLate
+	if time.Until(call.until()) <= 0 {
+		return "", redisconn.NotRun(call.lateness())
 	}
 	var own scriptCall
 	own.add(l.store.conn.Prefix(), call)
-	ctx, cancel := context.WithDeadline(context.Background(), call.Deadline)
+	ctx, cancel := context.WithDeadline(context.Background(), call.until())
 	defer cancel()
 	l.store.conn.RunOn(ctx, l.node, l.store.script, []*redisconn.Call{own.seal()})
 	if own.Err == nil && !own.Redirected && !mixed.blamed.Swap(true) {

@@ -1,6 +1,7 @@
 package buckets
 
 import (
+	"cmp"
 	_ "embed"
 	"strings"
 	"sync"
@@ -42,8 +43,10 @@ func (r *Redis) Slot(key Key) int {
 type Call struct {
 	Op      Op
 	Charges []Charge
-	// Deadline is when the caller stops waiting: at most the connection's timeout away.
+	// Deadline is when the call has failed: at most the connection's timeout away.
 	Deadline time.Time
+	// GiveUp, unless zero, is when the caller stops waiting, while the call goes on until Deadline.
+	GiveUp time.Time
 	// Expiry, unless 0, is an instant on Redis's clock after which the call
 	// spends nothing and fails. A stalled Redis runs calls long given up on.
 	Expiry int64
@@ -65,7 +68,18 @@ func (r *Redis) Apply(call Call) (allowed bool, now int64, err error) {
 	}
 	allowed, now = readReply(reply, skip, call.Op, call.Charges)
 	if call.Expiry > 0 && now > call.Expiry {
-		return false, 0, redisconn.ErrTimeout
+		return false, 0, call.lateness()
 	}
 	return allowed, now, nil
 }
+
+// lateness is the error for a caller whose time has run out.
+func (c *Call) lateness() error {
+	if c.GiveUp.IsZero() {
+		return redisconn.ErrTimeout
+	}
+	return redisconn.ErrImpatient
+}
+
+// until returns when the caller stops waiting.
+func (c *Call) until() time.Time { return cmp.Or(c.GiveUp, c.Deadline) }

@@ -57,6 +57,17 @@ paths:
       responses:
         "204": { description: Taken in. }
         4XX: { $ref: "#/components/responses/Problem" }
+  /json:
+    post:
+      operationId: envoyJSON
+      summary: Envoy's ShouldRateLimit, with its messages as protobuf's JSON
+      requestBody:
+        required: true
+        content: { application/json: { schema: { type: object, description: An envoy.service.ratelimit.v3.RateLimitRequest. } } }
+      responses:
+        "200": { $ref: "#/components/responses/Envoy" }
+        "429": { $ref: "#/components/responses/Envoy" }
+        4XX: { $ref: "#/components/responses/Problem" }
   /auth/{policy}:
     get:
       operationId: auth
@@ -150,6 +161,8 @@ paths:
     get: { operationId: metrics, summary: Prometheus metrics, security: [], responses: { "200": { description: The text format. } } }
   /healthz:
     get: { operationId: healthz, summary: Liveness, security: [], responses: { "200": { description: Alive. } } }
+  /healthcheck:
+    get: { operationId: healthcheck, summary: "Readiness, as envoyproxy/ratelimit gives it", security: [], responses: { "200": { description: OK }, "500": { $ref: "#/components/responses/Problem" } } }
   /readyz:
     get: { operationId: readyz, summary: Readiness, security: [], responses: { "200": { description: "Ready, in fallback too." }, "503": { $ref: "#/components/responses/Problem" } } }
 
@@ -206,6 +219,9 @@ components:
             properties:
               error: { type: string, example: unknown_policy }
               message: { type: string }
+    Envoy:
+      description: An envoy.service.ratelimit.v3.RateLimitResponse.
+      content: { application/json: { schema: { type: object } } }
     Pinned:
       description: The pin now in force.
       content:

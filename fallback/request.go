@@ -36,6 +36,9 @@ func (s Source) String() string { return [...]string{"redis", "memory", "fallbac
 // It can be used again after Begin.
 type Request struct {
 	Charges []buckets.Charge
+	// GiveUp, if set after Begin, ends the wait for Redis sooner than its timeout. The
+	// call goes on, so Redis is charged, and is judged, as if the caller had waited.
+	GiveUp time.Time
 
 	Allowed bool
 	Source  Source
@@ -75,6 +78,9 @@ func (r *Request) Unavailable(i int) bool { return r.notes[i].unavailable }
 type part struct {
 	charges []buckets.Charge
 	notes   []note
+	giveUp  time.Time
 }
 
-func (r *Request) part(from, to int) part { return part{r.Charges[from:to], r.notes[from:to]} }
+func (r *Request) part(from, to int) part {
+	return part{r.Charges[from:to], r.notes[from:to], r.GiveUp}
+}

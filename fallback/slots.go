@@ -57,7 +57,7 @@ func (s *Store) doAcrossSlots(r *Request) {
 	}
 	asked.Wait()
 	if !r.Allowed {
-		s.refund(charged, r.start.Add(s.conn.Timeout()))
+		s.refund(charged, s.patience(r.start, r.GiveUp))
 	}
 }
 
@@ -66,7 +66,10 @@ func (s *Store) doAcrossSlots(r *Request) {
 func (s *Store) refund(parts []part, deadline time.Time) {
 	done := make(chan struct{}, len(parts))
 	for _, p := range parts {
-		own := part{slices.Clone(p.charges), slices.Clone(p.notes)}
+		own := part{charges: slices.Clone(p.charges), notes: slices.Clone(p.notes)}
+		for i := range p.charges {
+			p.charges[i].Remaining += p.charges[i].Cost
+		}
 		go func() {
 			s.apply(buckets.Refund, own, s.now())
 			done <- struct{}{}

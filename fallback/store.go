@@ -7,6 +7,7 @@
 package fallback
 
 import (
+	"errors"
 	"log/slog"
 	"slices"
 	"sync/atomic"
@@ -78,9 +79,12 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	}
 	s.collect(p)
 	call := s.call(op, p.charges, start)
+	if until := s.patience(start, p.giveUp); until.Before(call.Deadline) {
+		call.GiveUp = until
+	}
 	if op == buckets.Take && slices.ContainsFunc(p.notes, func(n note) bool { return n.mode == Deny }) {
 		// Past the deadline it is sure to have been denied, so it must not be charged.
-		call.Expiry = s.micros(call.Deadline) + s.skew.Load()
+		call.Expiry = s.micros(s.patience(start, p.giveUp)) + s.skew.Load()
 	}
 	allowed, now, err := s.redis.Apply(call)
 	if err == nil {
@@ -94,7 +98,11 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 		}
 		return s.applyLocal(op, p, Fallback, false), Fallback
 	}
-	b.fail(key, start, s.now(), err)
+	if errors.Is(err, redisconn.ErrImpatient) { // which says nothing of Redis yet
+		redisconn.IfFailed(err, func(err error) { b.fail(key, start, s.now(), err) })
+	} else {
+		b.fail(key, start, s.now(), err)
+	}
 	if !redisconn.MayHaveRun(err) {
 		s.restore(p.charges, buckets.Peek)
 		return s.applyLocal(op, p, Fallback, true), Fallback
@@ -107,6 +115,14 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	}
 	redisconn.IfNeverRun(err, func() { s.restore(unpaid, done) })
 	return allowed, Fallback
+}
+
+// patience returns when a caller stops waiting for Redis.
+func (s *Store) patience(start, giveUp time.Time) time.Time {
+	if timeout := start.Add(s.conn.Timeout()); giveUp.IsZero() || timeout.Before(giveUp) {
+		return timeout
+	}
+	return giveUp
 }
 
 func (s *Store) call(op buckets.Op, charges []buckets.Charge, start time.Time) buckets.Call {

@@ -2,10 +2,10 @@ package httpapi
 
 import (
 	"bytes"
-	"crypto/sha256"
-	"crypto/subtle"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/adaptived/adaptived/internal/config"
 )
 
 type access uint8
@@ -29,6 +29,7 @@ var routes = []route{
 	{"/report", "POST", service, (*Server).report},
 	{"/refund", "POST", service, (*Server).refund},
 	{"/charge", "POST", service, (*Server).charge},
+	{"/json", "POST", service, (*Server).envoyJSON},
 	{"/admin/inspect", "POST", admin, (*Server).inspect},
 	{"/admin/reset", "POST", admin, (*Server).reset},
 	{targetsPrefix + "*", "PUT, DELETE", admin, (*Server).pin},
@@ -36,6 +37,7 @@ var routes = []route{
 	{"/metrics", "GET, HEAD", public, (*Server).prometheus},
 	{"/healthz", "GET, HEAD", public, (*Server).alive},
 	{"/readyz", "GET, HEAD", public, (*Server).ready},
+	{"/healthcheck", "GET, HEAD", public, (*Server).healthcheck},
 	{"/", "GET, HEAD", public, (*Server).page},
 }
 
@@ -98,27 +100,9 @@ func (s *Server) authorize(c *fasthttp.RequestCtx, a access) *problem {
 	switch {
 	case a == admin && want == "":
 		return &problem{fasthttp.StatusForbidden, "admin_disabled", "/admin is off until server.admin_token is set"}
-	case a == public || want == "" || sameToken(presentedToken(&c.Request.Header), want):
+	case a == public || want == "" || config.PresentsToken(c.Request.Header.Peek(config.TokenHeader), c.Request.Header.Peek("Authorization"), want):
 		return nil
 	}
 	c.Response.Header.Set("WWW-Authenticate", "Bearer")
 	return &problem{fasthttp.StatusUnauthorized, "unauthorized", "send the " + setting + " as a bearer token or in X-Adaptived-Token"}
-}
-
-// presentedToken prefers the header of our own: through a proxy, Authorization
-// is the end client's.
-func presentedToken(h *fasthttp.RequestHeader) []byte {
-	if token := h.Peek("X-Adaptived-Token"); len(token) > 0 {
-		return token
-	}
-	if scheme, token, _ := bytes.Cut(h.Peek("Authorization"), []byte(" ")); bytes.EqualFold(scheme, []byte("Bearer")) {
-		return bytes.TrimSpace(token)
-	}
-	return nil
-}
-
-// sameToken compares digests, so that not even the length shows in the time.
-func sameToken(got []byte, want string) bool {
-	a, b := sha256.Sum256(got), sha256.Sum256([]byte(want))
-	return subtle.ConstantTimeCompare(a[:], b[:]) == 1
 }

@@ -19,6 +19,7 @@ import (
 	"github.com/valyala/fasthttp/fasthttpadaptor"
 
 	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/envoy"
 	"github.com/adaptived/adaptived/internal/metrics"
 )
 
@@ -41,6 +42,7 @@ const (
 type Server struct {
 	engine  *engine.Engine
 	metrics *metrics.Metrics
+	envoy   *envoy.Service
 	scrape  fasthttp.RequestHandler
 	log     *slog.Logger
 	texts   textCache
@@ -51,7 +53,7 @@ type Server struct {
 
 // New returns a server for e.
 func New(e *engine.Engine, m *metrics.Metrics, log *slog.Logger) *Server {
-	return &Server{engine: e, metrics: m, scrape: fasthttpadaptor.NewFastHTTPHandler(m.Handler(e)), log: log}
+	return &Server{engine: e, metrics: m, envoy: envoy.NewService(e, m), scrape: fasthttpadaptor.NewFastHTTPHandler(m.Handler(e)), log: log}
 }
 
 // Drain asks clients to go elsewhere: /readyz fails, and each answer closes its connection.
@@ -59,11 +61,8 @@ func (s *Server) Drain() { s.draining.Store(true) }
 
 // Serve answers on ln until ctx ends, and then finishes the requests in flight.
 func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
-	if s.engine.Certificate() != nil {
-		ln = tls.NewListener(ln, &tls.Config{
-			MinVersion:     tls.VersionTLS12,
-			GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return s.engine.Certificate(), nil },
-		})
+	if secure := s.engine.TLS(); secure != nil {
+		ln = tls.NewListener(ln, secure)
 	}
 	server := &fasthttp.Server{
 		Handler: s.handle, ErrorHandler: unreadable, HeaderReceived: bodyLimit, Logger: libraryLog{s.log},
@@ -108,8 +107,11 @@ func (s *Server) handle(c *fasthttp.RequestCtx) {
 }
 
 func bodyLimit(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
-	if string(pathOf(h)) == "/report" {
+	switch string(pathOf(h)) {
+	case "/report":
 		return fasthttp.RequestConfig{MaxRequestBodySize: maxReportBody}
+	case "/json":
+		return fasthttp.RequestConfig{MaxRequestBodySize: envoy.MaxMessage}
 	}
 	return fasthttp.RequestConfig{MaxRequestBodySize: maxBody}
 }
@@ -121,7 +123,7 @@ func unreadable(c *fasthttp.RequestCtx, err error) {
 	switch {
 	case errors.Is(err, fasthttp.ErrBodyTooLarge):
 		discardInput(c.Conn())
-		fail(c, &problem{fasthttp.StatusRequestEntityTooLarge, "body_too_large", "the body is over the limit of 64 KiB (1 MiB for /report)"})
+		fail(c, &problem{fasthttp.StatusRequestEntityTooLarge, "body_too_large", "the body is over the limit of 64 KiB (1 MiB for /report and /json)"})
 	case longHeaders:
 		discardInput(c.Conn())
 		fail(c, &problem{fasthttp.StatusRequestHeaderFieldsTooLarge, "headers_too_large", "the headers are over the limit of 16 KiB"})

@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net"
@@ -17,6 +18,7 @@ import (
 	"github.com/adaptived/adaptived/httpapi"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/envoy"
 	"github.com/adaptived/adaptived/internal/metrics"
 	"github.com/adaptived/adaptived/internal/redisconn"
 )
@@ -35,12 +37,23 @@ func serve(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 
+	var forEnvoy net.Listener
+	if cfg.Envoy.Listen != "" {
+		if forEnvoy, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.Envoy.Listen); err != nil {
+			return fmt.Errorf("envoy.listen: %w", err)
+		}
+	}
+
 	log, level := newLogger(cfg.Server)
 	redisconn.RouteLibraryLog(log)
 	m := metrics.New()
 	e, err := engine.Start(cfg, engine.Options{Version: version, Log: log, Level: level, ObserveRedis: m.ObserveRedis})
 	if err != nil {
 		return err
+	}
+	if forEnvoy != nil {
+		log.Info("serving Envoy", "grpc", forEnvoy.Addr().String(), "rules", len(cfg.Envoy.Rules.Rules))
+		warnIfExposed(log, cfg, forEnvoy.Addr().(*net.TCPAddr))
 	}
 	announce(log, cfg, src, ln.Addr().(*net.TCPAddr))
 
@@ -49,21 +62,25 @@ func serve(cmd *cobra.Command, _ []string) error {
 	if datagrams != nil {
 		watching.Go(func() { e.AccessLogs.Serve(datagrams) })
 	}
-	server := httpapi.New(e, m, log)
-	watching.Go(func() { drain(ctx, cmd.Context(), server, e, log); cancel() })
-	err = server.Serve(ctx, ln)
+	web, grpc := httpapi.New(e, m, log), envoy.NewServer(envoy.NewService(e, m), log)
+	var grpcErr error
+	if forEnvoy != nil {
+		watching.Go(func() { grpcErr = grpc.Serve(ctx, forEnvoy); cancel() })
+	}
+	watching.Go(func() { drain(ctx, cmd.Context(), func() { web.Drain(); grpc.Drain() }, e, log); cancel() })
+	err = web.Serve(ctx, ln)
 	if cancel(); datagrams != nil {
 		_ = datagrams.Close() // nothing was written
 	}
 	watching.Wait()
 	e.Stop()
 	log.Info("stopped")
-	return err
+	return errors.Join(err, grpcErr)
 }
 
 // drain waits for the signal to stop, and then for as long as a load balancer needs
 // to notice. A second signal cuts that short.
-func drain(running, signalled context.Context, server *httpapi.Server, e *engine.Engine, log *slog.Logger) {
+func drain(running, signalled context.Context, becomeUnready func(), e *engine.Engine, log *slog.Logger) {
 	select {
 	case <-running.Done():
 		return
@@ -75,7 +92,7 @@ func drain(running, signalled context.Context, server *httpapi.Server, e *engine
 	}
 	again, stop := signal.NotifyContext(running, os.Interrupt, syscall.SIGTERM)
 	defer stop()
-	server.Drain()
+	becomeUnready()
 	log.Info("draining: /readyz is 503, and checks are still answered", "for", length)
 	select {
 	case <-again.Done():
@@ -120,7 +137,11 @@ func announce(log *slog.Logger, cfg *config.Config, src engine.Source, addr *net
 	for _, warning := range unknownVariables(os.Environ()) {
 		log.Warn(warning)
 	}
+	warnIfExposed(log, cfg, addr)
+}
+
+func warnIfExposed(log *slog.Logger, cfg *config.Config, addr *net.TCPAddr) {
 	if !addr.IP.IsLoopback() && cfg.Server.APIToken == "" {
-		log.Warn("listening beyond loopback without server.api_token: anyone who can connect can spend quotas and report signals")
+		log.Warn("listening beyond loopback without server.api_token: anyone who can connect can spend quotas and report signals", "address", addr.String())
 	}
 }

@@ -101,6 +101,22 @@ func (r *Reader) hear(datagram []byte, from netip.Addr) {
 	}
 }
 
+// Hear takes an entry that came by another way than a datagram, and is nil if it says
+// nothing of the service. Report is nil if the log names no target.
+func (r *Reader) Hear(e *Entry, report func(sampler.Report)) {
+	switch {
+	case report == nil:
+		if r.counts[UnknownTicket].Add(1) == 1 {
+			r.log.Warn("an access log from Envoy was ignored; more like it are only counted", "cause", "its log_name is not a target, nor a policy or domain that has one")
+		}
+	case e == nil || !e.news():
+		r.counts[Skipped].Add(1)
+	default:
+		report(e.report())
+		r.counts[Reported].Add(1)
+	}
+}
+
 func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
 	if !r.daemon.Trusts(from) {
 		return Untrusted, errUntrusted
@@ -117,13 +133,13 @@ func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
 	return Reported, nil
 }
 
-func (l line) report() (r sampler.Report) {
-	failed := l.status >= http.StatusInternalServerError // a client that left has 499
-	if !l.answered {
-		r.Unanswered = []sampler.Unanswered{{Waited: l.wait, Failed: failed}}
+func (e Entry) report() (r sampler.Report) {
+	failed := e.Status >= http.StatusInternalServerError // a client that left has 499
+	if !e.Answered {
+		r.Unanswered = []sampler.Unanswered{{Waited: e.Wait, Failed: failed}}
 		return r
 	}
-	if r.Latencies = []float64{l.wait}; failed {
+	if r.Latencies = []float64{e.Wait}; failed {
 		r.Errors = 1
 	}
 	return r

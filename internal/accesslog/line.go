@@ -10,13 +10,18 @@ import (
 	"strings"
 )
 
-// A line is what a proxy logged of one request.
+// An Entry is what a proxy logged of one request to the service.
+type Entry struct {
+	Status   int
+	Answered bool    // the service sent its headers
+	Wait     float64 // seconds until it did, or until the request ended without them
+	Age      float64 // seconds from then until the entry was written
+}
+
+// A line is an entry in a datagram.
 type line struct {
-	ticket   string // "" if the request was denied or never checked
-	status   int
-	answered bool    // the service sent its headers
-	wait     float64 // seconds until it did, or until the request ended without them
-	age      float64 // seconds from then until the line was written
+	Entry
+	ticket string // "" if the request was denied or never checked
 }
 
 // No error quotes the datagram, which might be any log line, with any secret.
@@ -46,7 +51,7 @@ func parseNginx(text string) (l line, err error) {
 	}
 	isSeparator := func(r rune) bool { return r == ',' || r == ':' || r == ' ' }
 	headers, responses := strings.FieldsFunc(fields[2], isSeparator), strings.FieldsFunc(fields[3], isSeparator)
-	if l.status, err = strconv.Atoi(fields[1]); err != nil || len(headers) == 0 || len(headers) != len(responses) {
+	if l.Status, err = strconv.Atoi(fields[1]); err != nil || len(headers) == 0 || len(headers) != len(responses) {
 		return l, errNginx
 	}
 	if fields[0] != "-" && fields[3] != "-" { // or it never got as far as the service
@@ -57,14 +62,14 @@ func parseNginx(text string) (l line, err error) {
 		if last, err = seconds(response, 1); err != nil {
 			return l, errNginx
 		}
-		l.wait += last
+		l.Wait += last
 	}
 	if header := headers[len(headers)-1]; header != "-" {
 		took, err := seconds(header, 1)
 		if err != nil {
 			return l, errNginx
 		}
-		l.answered, l.wait, l.age = true, max(0, l.wait-last)+took, last-took
+		l.Answered, l.Wait, l.Age = true, max(0, l.Wait-last)+took, last-took
 	}
 	return l, nil
 }
@@ -92,9 +97,9 @@ func parseCaddy(datagram []byte) (l line, err error) {
 	if err1 != nil || err2 != nil {
 		return l, errCaddy
 	}
-	l = line{ticket: fields[1], status: *entry.Status, answered: fields[2] != fields[3], wait: max(0, *entry.Duration-check)}
-	if l.answered {
-		l.wait, l.age = latest, l.wait-latest
+	l = line{Entry{Status: *entry.Status, Answered: fields[2] != fields[3], Wait: max(0, *entry.Duration-check)}, fields[1]}
+	if l.Answered {
+		l.Wait, l.Age = latest, l.Wait-latest
 	}
 	return l, nil
 }
@@ -118,9 +123,11 @@ func seconds(text string, perSecond float64) (float64, error) {
 // seconds. A proxy logs a download or a WebSocket only when that is over.
 const maxAge = 2
 
-// news reports whether the line says how the service is doing now.
-func (l line) news() bool {
+func (l line) news() bool { return l.ticket != "" && l.Entry.news() }
+
+// news reports whether the entry says how the service is doing now.
+func (e Entry) news() bool {
 	// nginx gives a WebSocket 101. Caddy gives it 0, as it does a request whose client left.
-	webSocket := l.answered && l.status < http.StatusOK
-	return l.ticket != "" && l.age <= maxAge && !webSocket
+	webSocket := e.Answered && e.Status < http.StatusOK
+	return e.Age <= maxAge && !webSocket
 }

@@ -58,7 +58,7 @@ func FuzzLine(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, datagram []byte) {
 		if l, err := parse(datagram); err == nil {
-			testkit.Between(t, "wait", l.wait, 0, 1e15)
+			testkit.Between(t, "wait", l.Wait, 0, 1e15)
 		}
 	})
 }

@@ -3,11 +3,8 @@
 package config
 
 import (
-	"fmt"
-	"io"
 	"log/slog"
 	"net/netip"
-	"os"
 	"path/filepath"
 	"slices"
 	"time"
@@ -19,8 +16,6 @@ import (
 	"github.com/adaptived/adaptived/internal/redisconn"
 	"github.com/adaptived/adaptived/sampler"
 )
-
-const maxFileSize = 32 << 20
 
 // MaxKey is the length of the longest key in a call.
 const MaxKey = 1024
@@ -36,8 +31,10 @@ type Config struct {
 	Targets  []Target // in the file's order
 	Policies []Policy // in the file's order; never empty
 
-	SecretFiles []string // that were read for it
-	Warnings    []string // about settings that are valid, yet may never apply
+	Envoy Envoy
+
+	Watched  []string // the other files and folders that were read for it
+	Warnings []string // about settings that are valid, yet may never apply
 }
 
 // Server is the [server] section.
@@ -77,7 +74,10 @@ type Target struct {
 
 // A Policy is a set of limits that all apply to a key.
 type Policy struct {
-	Name        string
+	Name string
+	// Space is set for a policy that stands for one of Envoy's rules. Its keys are counted
+	// there, not under its name, and no check can name it.
+	Space       string
 	Target      string // "" for fixed limits
 	Priority    controller.Priority
 	OnOutage    fallback.Mode
@@ -108,20 +108,6 @@ type Overrides struct {
 	RedisURL, APIToken, AdminToken Secret
 }
 
-// ReadFile reads a file of at most 32 MiB.
-func ReadFile(path string) ([]byte, error) {
-	f, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer f.Close()
-	data, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
-	if err == nil && len(data) > maxFileSize {
-		err = fmt.Errorf("%s is larger than 32 MiB", path)
-	}
-	return data, err
-}
-
 // Parse reads the content of the file at path. No content gives the defaults.
 // Relative paths in it start from the file's folder. An error is [Faults].
 func Parse(path string, data []byte, o Overrides) (*Config, error) {
@@ -131,7 +117,7 @@ func Parse(path string, data []byte, o Overrides) (*Config, error) {
 		return nil, faults
 	}
 	c := new(Config)
-	root := &table{node: tree, faults: faults, dir: filepath.Dir(path), secretFiles: &c.SecretFiles}
+	root := &table{node: tree, faults: faults, dir: filepath.Dir(path), watched: &c.Watched}
 	c.Server = readServer(root.table("server"), o)
 	c.Redis = readRedis(root.table("redis"), o)
 	c.Fallback = readFallback(root.table("fallback"))
@@ -139,7 +125,9 @@ func Parse(path string, data []byte, o Overrides) (*Config, error) {
 		c.Targets = append(c.Targets, readTarget(name, t))
 	}
 	c.Policies = readPolicies(root.table("policies"), c.Targets)
+	c.Envoy = readEnvoy(root, c.Targets, c.Policies)
 	root.finish()
+	faults.Watched = c.Watched
 	if len(faults.List) > 0 {
 		return nil, faults
 	}
@@ -157,6 +145,8 @@ func (c *Config) NeedsRestart(next *Config) (settings []string) {
 		{"server.access_logs", c.Server.AccessLogs != next.Server.AccessLogs},
 		{"server.tls_cert", (c.Server.TLSCert == "") != (next.Server.TLSCert == "")},
 		{"server.log_format", c.Server.LogJSON != next.Server.LogJSON},
+		{"envoy.listen", c.Envoy.Listen != next.Envoy.Listen},
+		{"envoy.max_connection_age", c.Envoy.MaxConnectionAge != next.Envoy.MaxConnectionAge},
 		{"redis.url", c.Redis.URL != next.Redis.URL},
 		{"redis.mode", c.Redis.Mode != next.Redis.Mode},
 		{"redis.timeout", c.Redis.Timeout != next.Redis.Timeout},

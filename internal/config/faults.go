@@ -1,15 +1,19 @@
 package config
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
+
+	"github.com/adaptived/adaptived/internal/envoyrules"
 )
 
 // Faults is everything that is wrong with a file.
 type Faults struct {
-	Path string
-	List []Fault // by line
+	Path    string
+	List    []Fault  // by line, and then those of other files
+	Watched []string // as in Config
 
 	warnings []Fault
 }
@@ -18,6 +22,7 @@ type Faults struct {
 type Fault struct {
 	Line    int
 	Message string
+	Path    string // if it is in another file
 }
 
 const maxFaults, maxWarnings = 1000, 20
@@ -26,8 +31,22 @@ func (f *Faults) add(line int, message string) {
 	if len(f.List) == maxFaults {
 		return
 	}
-	i, _ := slices.BinarySearchFunc(f.List, line+1, func(f Fault, line int) int { return f.Line - line })
-	f.List = slices.Insert(f.List, i, Fault{line, message})
+	i, _ := slices.BinarySearchFunc(f.List, line+1, func(f Fault, line int) int {
+		if f.Path != "" {
+			return 1
+		}
+		return f.Line - line
+	})
+	f.List = slices.Insert(f.List, i, Fault{Line: line, Message: message})
+}
+
+func (f *Faults) addFrom(p envoyrules.Problem) {
+	switch fault := (Fault{p.Line, p.Message, p.File}); {
+	case p.Warning && len(f.warnings) < maxWarnings:
+		f.warnings = append(f.warnings, fault)
+	case !p.Warning && len(f.List) < maxFaults:
+		f.List = append(f.List, fault)
+	}
 }
 
 // Error gives one fault a line, as path:line: message.
@@ -36,7 +55,7 @@ func (f *Faults) Error() string { return strings.Join(f.describe(f.List), "\n") 
 func (f *Faults) describe(faults []Fault) (lines []string) {
 	for _, fault := range faults {
 		if fault.Line > 0 {
-			fault.Message = fmt.Sprintf("%s:%d: %s", f.Path, fault.Line, fault.Message)
+			fault.Message = fmt.Sprintf("%s:%d: %s", cmp.Or(fault.Path, f.Path), fault.Line, fault.Message)
 		}
 		lines = append(lines, fault.Message)
 	}

@@ -32,9 +32,6 @@ func readPolicies(t *table, targets []Target) (policies []Policy) {
 func readPolicy(name string, t *table, targets []Target) Policy {
 	p := Policy{
 		Name:        name,
-		Target:      read(t, "target", "", verbatim),
-		Priority:    read(t, "priority", controller.Normal, oneOf(controller.High, controller.Normal, controller.Low)),
-		OnOutage:    read(t, "on_outage", fallback.Local, oneOf(fallback.Local, fallback.Allow, fallback.Deny)),
 		Shadow:      read(t, "shadow", false, oneOf(true, false)),
 		ByAddress:   read(t, "key_type", "string", oneOf("string", "ip")) == "ip",
 		KeyHeader:   read(t, "key_header", "", parseHeaderName),
@@ -46,7 +43,19 @@ func readPolicy(name string, t *table, targets []Target) Policy {
 	}
 	p.readLists(t)
 
-	var target *Target
+	target := p.readProtection(t, targets)
+	if p.Shadow && p.OnOutage == fallback.Deny {
+		t.faultf("on_outage", `"deny" contradicts shadow = true, which never denies: remove one of them`)
+	}
+	p.Limits = readLimits(t, target)
+	return p
+}
+
+// readProtection reads the settings that an Envoy domain has too, and returns the target, if any.
+func (p *Policy) readProtection(t *table, targets []Target) (target *Target) {
+	p.Target = read(t, "target", "", verbatim)
+	p.Priority = read(t, "priority", controller.Normal, oneOf(controller.High, controller.Normal, controller.Low))
+	p.OnOutage = read(t, "on_outage", fallback.Local, oneOf(fallback.Local, fallback.Allow, fallback.Deny))
 	var names []string
 	for i := range targets {
 		if names = append(names, targets[i].Name); targets[i].Name == p.Target {
@@ -60,11 +69,7 @@ func readPolicy(name string, t *table, targets []Target) Policy {
 	case p.Target == "" && p.Priority != controller.Normal:
 		t.faultf("priority", "has no effect without a target: add target = \"…\", or remove it")
 	}
-	if p.Shadow && p.OnOutage == fallback.Deny {
-		t.faultf("on_outage", `"deny" contradicts shadow = true, which never denies: remove one of them`)
-	}
-	p.Limits = readLimits(t, target)
-	return p
+	return target
 }
 
 var headerName = regexp.MustCompile("^[-!#$%&'*+.^_`|~0-9A-Za-z]*$")

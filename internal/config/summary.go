@@ -3,6 +3,7 @@ package config
 import (
 	"cmp"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -27,6 +28,9 @@ func (c *Config) Summary() string {
 	if s.AccessLogs {
 		line("Takes proxies' access logs there too, over UDP.")
 	}
+	if e := c.Envoy; e.Listen != "" {
+		line("Serves Envoy on %s, over gRPC, with %d rules in %d domains.", e.Listen, len(e.Rules.Rules), len(e.Rules.Domains))
+	}
 	if s.Drain > 0 {
 		line("Goes on answering for %v after SIGTERM.", s.Drain)
 	}
@@ -46,7 +50,10 @@ func (c *Config) Summary() string {
 			line("  no signals: only a pin moves its limits")
 		}
 	}
-	for _, p := range c.Policies {
+	for _, p := range slices.Concat(c.Policies, c.Envoy.Policies) {
+		if len(p.Limits) == 0 {
+			continue
+		}
 		line("\nPolicy %s: %s%s%s", p.Name,
 			when(p.Target == "", "fixed", fmt.Sprintf("protects %s at %s priority", p.Target, p.Priority)),
 			when(p.Shadow, ", in shadow mode", ""), when(c.Redis.URL != "", ", on_outage "+p.OnOutage.String(), ""))

@@ -18,10 +18,10 @@ import (
 // asked for are the known ones, and finish reports the others.
 type table struct {
 	*node
-	path        string
-	dir         string
-	faults      *Faults
-	secretFiles *[]string
+	path    string
+	dir     string
+	faults  *Faults
+	watched *[]string
 
 	known    []string
 	anyKey   bool // the keys are the user's own names
@@ -47,7 +47,7 @@ func (t *table) faultf(key, format string, args ...any) {
 // warnAt notes a doubt about a key, unless it is "".
 func (t *table) warnAt(line int, key, doubt string) {
 	if doubt != "" && len(t.faults.warnings) < maxWarnings {
-		t.faults.warnings = append(t.faults.warnings, Fault{line, t.pathTo(key) + ": " + doubt})
+		t.faults.warnings = append(t.faults.warnings, Fault{Line: line, Message: t.pathTo(key) + ": " + doubt})
 	}
 }
 
@@ -61,7 +61,7 @@ func (t *table) get(key string) *node {
 func (t *table) has(key string) bool { return t.get(key) != nil }
 
 func (t *table) child(path string, n *node) *table {
-	c := &table{node: n, path: path, dir: t.dir, faults: t.faults, secretFiles: t.secretFiles}
+	c := &table{node: n, path: path, dir: t.dir, faults: t.faults, watched: t.watched}
 	t.children = append(t.children, c)
 	return c
 }

@@ -70,6 +70,8 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 		{"GET", "/", "", "", 200},
 		{"GET", "/metrics", "", "", 200},
 		{"GET", "/healthz", "", "", 200},
+		{"POST", "/json", "", `{"domain":"d","descriptors":[{"entries":[{"key":"policy","value":"one"}]}]}`, 200},
+		{"GET", "/healthcheck", "", "", 200},
 		{"GET", "/readyz", "", "", 200},
 	} {
 		op := spec.Paths.Value(c.route).GetOperation(c.method)

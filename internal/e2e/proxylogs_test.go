@@ -72,10 +72,10 @@ func TestIntegrationALogLineSaysOnlyHowTheServiceDid(t *testing.T) {
 		}
 	}
 	timeout := replacing("proxy_pass http://127.0.0.1:3000;", "proxy_pass http://127.0.0.1:3000; proxy_read_timeout 2s;",
-		"keepalive off", "response_header_timeout 2s")
+		"keepalive off", "response_header_timeout 2s", "route: { cluster: service }", "route: { cluster: service, timeout: 2s }")
 	for what, c := range map[string]struct {
 		do           func(proxy)
-		nginx, caddy string // the latency
+		nginx, caddy string // the latency; Envoy's is as nginx's
 		errors       float64
 	}{
 		"an answer":              {func(p proxy) { p.get("/") }, quick, quick, 0},
@@ -91,19 +91,19 @@ func TestIntegrationALogLineSaysOnlyHowTheServiceDid(t *testing.T) {
 		"a check that waits":     {func(p proxy) { p.daemon.post("/check", `{"key":"k"}`); p.get("/", "X-API-Key", "k") }, quick, quick, 0},
 	} {
 		t.Run(what, func(t *testing.T) {
-			eachProxy(t, func(t *testing.T, name string) {
+			eachReporter(t, func(t *testing.T, name string) {
 				t.Parallel()
 				service, served := startEcho(t)
 				d := start(t, strings.Replace(hearing, "latency =", "cpu = { source = 'report', threshold = 80 }\nlatency =", 1)+
-					"limits = [{ rate = '2/3s', burst = 9, algorithm = 'leaky_bucket' }]")
+					"limits = [{ rate = '2/3s', burst = 9, algorithm = 'leaky_bucket' }]\n"+forEnvoy)
 				edit := replacing()
 				if what == "a timeout" {
 					edit = timeout
 				}
-				p := startProxy(t, name, d, service, edit)
+				p := startProxy(t, name, d, service, edit, patient)
 				p.served = served
 				latency, errors := d.heard(func() { c.do(p) })
-				got, want := quick, map[string]string{"nginx.conf": c.nginx, "Caddyfile": c.caddy}[name]
+				got, want := quick, map[string]string{"nginx.conf": c.nginx, "Caddyfile": c.caddy, envoyFile: c.nginx}[name]
 				if latency < 0 {
 					got = none
 				} else if latency > 1 {
@@ -175,9 +175,9 @@ func startPool(t *testing.T) (url string, capacity float64) {
 func TestIntegrationAProxyAloneProtectsAService(t *testing.T) {
 	for kind, startService := range map[string]func(*testing.T) (string, float64){"one thread": startOneThread, "a pool": startPool} {
 		t.Run(kind, func(t *testing.T) {
-			eachProxy(t, func(t *testing.T, name string) {
+			eachReporter(t, func(t *testing.T, name string) {
 				service, capacity := startService(t)
-				p := startProxy(t, name, start(t, shippedConfig(t)), service)
+				p := startProxy(t, name, start(t, shippedConfig(t)+forEnvoy), service)
 				const deadline, settle, length = 400 * time.Millisecond, 6 * time.Second, 20 * time.Second
 				began := time.Now()
 				load := flood(t, traffic.Stream{URL: p.url, Rate: 3 * capacity})

@@ -48,8 +48,19 @@ func eachProxy(t *testing.T, test func(t *testing.T, name string)) {
 	}
 }
 
+const envoyFile = "envoy.yaml"
+
+// eachReporter is eachProxy, and Envoy too, which reports as they do but asks over gRPC.
+func eachReporter(t *testing.T, test func(t *testing.T, name string)) {
+	eachProxy(t, test)
+	t.Run(envoyFile, func(t *testing.T) { test(t, envoyFile) })
+}
+
 func startProxy(t *testing.T, name string, d daemon, serviceURL string, edits ...func(string) string) proxy {
 	t.Helper()
+	if name == envoyFile {
+		return startEnvoy(t, d, serviceURL, edits...)
+	}
 	file := readFile(t, "../../deploy/"+name)
 	for _, edit := range edits {
 		file = edit(file)
@@ -58,11 +69,16 @@ func startProxy(t *testing.T, name string, d daemon, serviceURL string, edits ..
 	port := testbed.FreePort(t.Context())
 	proxies[name](t, t.TempDir(), strings.NewReplacer("127.0.0.1:8080", host(d.URL), "127.0.0.1:3000", host(serviceURL)).Replace(file), port)
 	p := proxy{t: t, url: fmt.Sprint("http://127.0.0.1:", port), web: d.HTTP, daemon: d}
-	testkit.Eventually(t, "the proxy listens", func() bool {
-		conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", host(p.url))
+	p.awaitListening()
+	return p
+}
+
+func (p proxy) awaitListening() {
+	p.t.Helper()
+	testkit.Eventually(p.t, "the proxy listens", func() bool {
+		conn, err := new(net.Dialer).DialContext(p.t.Context(), "tcp", strings.TrimPrefix(p.url, "http://"))
 		return err == nil && conn.Close() == nil
 	})
-	return p
 }
 
 // turnOn turns on the optional lines that match, as the manual says to.

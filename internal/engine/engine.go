@@ -32,7 +32,7 @@ type Options struct {
 // An Engine is a running daemon.
 type Engine struct {
 	Limiter *limiter.Limiter
-	// AccessLogs is nil unless they are turned on. It is for the caller to give it a socket.
+	// AccessLogs is nil unless they, or Envoy, are turned on. It is for the caller to give it a socket.
 	AccessLogs *accesslog.Reader
 
 	opts    Options
@@ -54,6 +54,7 @@ type Engine struct {
 type live struct {
 	config      *config.Config
 	targets     []*Target
+	envoy       []*limiter.Policy // as in config.Envoy.Policies
 	tickets     tickets
 	certificate *tls.Certificate
 }
@@ -75,7 +76,7 @@ func Start(cfg *config.Config, o Options) (*Engine, error) {
 		Conn: e.conn, Observe: o.ObserveRedis, ID: rand.Text(), MaxKeys: cfg.Fallback.MaxKeys, Now: time.Now, Log: o.Log,
 	})
 	e.Limiter = limiter.New(e.store)
-	if cfg.Server.AccessLogs {
+	if cfg.Server.AccessLogs || cfg.Envoy.Listen != "" {
 		e.AccessLogs = accesslog.NewReader(e, o.Log)
 	}
 	e.live.Store(&live{})
@@ -110,6 +111,20 @@ func (e *Engine) Config() *config.Config { return e.live.Load().config }
 // Certificate returns the listener's certificate, or nil without TLS.
 func (e *Engine) Certificate() *tls.Certificate { return e.live.Load().certificate }
 
+// TLS returns the listeners' settings, which follow a reloaded certificate, or nil without TLS.
+func (e *Engine) TLS() *tls.Config {
+	if e.Certificate() == nil {
+		return nil
+	}
+	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return e.Certificate(), nil }}
+}
+
+// Envoy returns Envoy's rules, and their policies in the same order as there.
+func (e *Engine) Envoy() (*config.Envoy, []*limiter.Policy) {
+	now := e.live.Load()
+	return &now.config.Envoy, now.envoy
+}
+
 // Targets returns the targets in the config's order.
 func (e *Engine) Targets() []*Target { return e.live.Load().targets }
 
@@ -138,10 +153,11 @@ func (e *Engine) apply(cfg *config.Config, certificate *tls.Certificate) {
 		}
 		next.targets, gates[c.Name] = append(next.targets, t), t.Loop.Gate()
 	}
-	if e.AccessLogs != nil {
+	if e.initial.Server.AccessLogs {
 		next.tickets = issueTickets(cfg.Server.APIToken, next.targets)
 	}
-	e.Limiter.Configure(cfg.Policies, gates)
+	e.Limiter.Configure(slices.Concat(cfg.Policies, cfg.Envoy.Policies), gates)
+	next.envoy = e.Limiter.Policies()[len(cfg.Policies):]
 	e.store.SetSplit(cfg.Fallback.Split)
 	e.opts.Level.Set(cfg.Server.LogLevel)
 	for _, warning := range cfg.Warnings {

@@ -44,12 +44,13 @@ const (
 	coarsestFileTime = 2 * time.Second
 )
 
-// Watch reloads the config when its file, or a secret's, has changed and come to rest, and at once on
+// Watch reloads the config when its file, or one that it names, has changed and come to rest, and at once on
 // each hangup, until ctx ends.
 func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal) {
 	ticker := time.NewTicker(pollEvery)
 	defer ticker.Stop()
-	tried := e.look(src.Path, snapshot{})
+	watched := e.Config().Watched
+	tried := look(src.Path, watched, snapshot{})
 	tried.content, tried.err, tried.settled = src.Content, nil, false
 	inForce, seen, seenSince := tried, tried, time.Now()
 	for {
@@ -64,7 +65,7 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		if forced {
 			seen.settled = false
 		}
-		now := e.look(src.Path, seen)
+		now := look(src.Path, watched, seen)
 		resting := now.same(seen)
 		if !resting {
 			seenSince = time.Now()
@@ -77,29 +78,42 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		if err == nil && !forced && now.truncates(inForce) && time.Since(seenSince) < truncationWait {
 			continue
 		}
-		files := e.Config().SecretFiles
 		if tried = now; e.finishReload(cfg, err) {
-			if inForce = now; !slices.Equal(files, cfg.SecretFiles) { // or other files would pass for a change
-				tried.secrets = e.look("", snapshot{}).secrets
-			}
+			inForce = now
+		}
+		if named := namedFiles(cfg, err, watched); !slices.Equal(named, watched) { // or other files would pass for a change
+			watched, tried.others = named, look("", named, snapshot{}).others
 		}
 	}
 }
 
-// A snapshot is a config file, and the secrets that it names, at one moment.
+// namedFiles returns the files that a config names. Those of a faulty one count too, as mending one of them may be all that it needs.
+func namedFiles(cfg *config.Config, err error, before []string) []string {
+	if err == nil {
+		return cfg.Watched
+	}
+	if faults, ok := errors.AsType[*config.Faults](err); ok && faults.Watched != nil {
+		return faults.Watched
+	}
+	return before
+}
+
+// A snapshot is a config file, and the files that it names, at one moment.
 type snapshot struct {
 	content []byte
 	info    os.FileInfo
 	err     error
-	secrets []string
+	others  []string
 	settled bool // it is large, and any later write will show in its time
 }
 
 // look reads the files. The built-in defaults have no path.
-func (e *Engine) look(path string, last snapshot) (s snapshot) {
-	for _, file := range e.Config().SecretFiles {
-		secret, _ := config.ReadFile(file) // the reload says what is wrong
-		s.secrets = append(s.secrets, string(secret))
+func look(path string, watched []string, last snapshot) (s snapshot) {
+	for _, other := range watched {
+		files, _ := config.ReadFiles(other) // the reload says what is wrong
+		for _, f := range files {
+			s.others = append(s.others, f.Path, string(f.Text))
+		}
 	}
 	if path == "" {
 		return s
@@ -117,7 +131,7 @@ func (e *Engine) look(path string, last snapshot) (s snapshot) {
 }
 
 func (s snapshot) same(o snapshot) bool {
-	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content) && slices.Equal(s.secrets, o.secrets)
+	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content) && slices.Equal(s.others, o.others)
 }
 
 func (s snapshot) truncates(o snapshot) bool {
@@ -171,7 +185,7 @@ func withoutContent(err error) string {
 		if faults.List[0].Line == 0 {
 			return "a file that the environment names has a fault: see the log"
 		}
-		return fmt.Sprintf("%s:%d has a fault: see the log, or run adaptived validate", faults.Path, faults.List[0].Line)
+		return fmt.Sprintf("%s:%d has a fault: see the log, or run adaptived validate", cmp.Or(faults.List[0].Path, faults.Path), faults.List[0].Line)
 	}
 	return err.Error()
 }

@@ -195,7 +195,7 @@ func (t *Target) status(c config.Target) TargetStatus {
 }
 
 func policyStatus(p *limiter.Policy) PolicyStatus {
-	s := PolicyStatus{Name: p.Name, Target: p.Target, Priority: p.Priority.String(), Shadow: p.Shadow}
+	s := PolicyStatus{Name: p.Name, Target: p.Target, Priority: p.Priority.String(), Shadow: p.Shadow, Limits: []LimitStatus{}}
 	for i, now := range p.InForce().Limits {
 		l := p.Limits[i]
 		status := LimitStatus{

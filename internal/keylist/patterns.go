@@ -22,12 +22,12 @@ type patterns struct {
 
 type pattern struct {
 	Match
-	pieces []string // between the stars
+	Glob
 }
 
 func (ps *patterns) add(text string) {
-	p := pattern{pieces: strings.Split(text, "*")}
-	p.Match = Match{text, ofPattern + min(len(text)-len(p.pieces)+1, ofPattern-1)}
+	p := pattern{Glob: NewGlob(text)}
+	p.Match = Match{text, ofPattern + min(len(text)-len(p.Glob)+1, ofPattern-1)}
 	if ps.byAnchor == nil {
 		ps.byAnchor = map[string][]int32{}
 	}
@@ -40,7 +40,7 @@ func (ps *patterns) add(text string) {
 
 // rarestAnchor returns "" for a pattern of stars alone.
 func (ps *patterns) rarestAnchor(p pattern) (best string) {
-	for _, piece := range p.pieces {
+	for _, piece := range p.Glob {
 		size := min(len(piece), anchorSize)
 		for i := 0; size > 0 && i+size <= len(piece); i++ {
 			anchor := piece[i : i+size]
@@ -58,7 +58,7 @@ func (ps *patterns) match(key []byte) Match {
 	bestIndex := 0
 	try := func(i int) {
 		p := &ps.all[i]
-		if (p.Beats(best) || !best.Beats(p.Match) && i < bestIndex) && p.matches(key) {
+		if (p.Beats(best) || !best.Beats(p.Match) && i < bestIndex) && p.Matches(key) {
 			best, bestIndex = p.Match, i
 		}
 	}
@@ -78,16 +78,23 @@ func (ps *patterns) match(key []byte) Match {
 	return best
 }
 
-func (p *pattern) matches(key []byte) bool {
-	first, last := p.pieces[0], p.pieces[len(p.pieces)-1]
+// A Glob is a pattern with at least one *, which stands for any text.
+type Glob []string // the pieces between the stars
+
+// NewGlob returns the glob that is written so.
+func NewGlob(text string) Glob { return strings.Split(text, "*") }
+
+// Matches reports whether the glob matches all of key.
+func (g Glob) Matches(key []byte) bool {
+	first, last := g[0], g[len(g)-1]
 	if len(key) < len(first)+len(last) || string(key[:len(first)]) != first || string(key[len(key)-len(last):]) != last {
 		return false
 	}
-	if len(p.pieces) == 2 {
+	if len(g) == 2 {
 		return true
 	}
 	rest, found := string(key[len(first):len(key)-len(last)]), true
-	for _, piece := range p.pieces[1 : len(p.pieces)-1] {
+	for _, piece := range g[1 : len(g)-1] {
 		if _, rest, found = strings.Cut(rest, piece); !found {
 			break
 		}

@@ -1,6 +1,7 @@
 package limiter
 
 import (
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -57,6 +58,12 @@ type Decision struct {
 // Limit returns the limit described, as scaled.
 func (d *Decision) Limit() *buckets.Limit { return &d.Limits[d.Index] }
 
+func (d *Decision) addJitter() {
+	if d.RetryAfter > 0 && d.Policy.RetryJitter > 0 {
+		d.RetryAfter += rand.N(d.Policy.RetryJitter)
+	}
+}
+
 // tighter reports whether d is the one to describe, sooner than other.
 func (d *Decision) tighter(other *Decision) bool {
 	switch denies := !d.Reason.Allows(); {
@@ -72,10 +79,9 @@ func (d *Decision) tighter(other *Decision) bool {
 	return d.Reset > other.Reset
 }
 
-// describe reads the store's outcome for the subjects that it was asked about.
-func describe(r *fallback.Request, subjects []subject) (d Decision) {
+// describe reads the store's outcome for subjects whose charges start at next.
+func describe(r *fallback.Request, next int, subjects []subject) (d Decision) {
 	var delay time.Duration
-	next := 0
 	for k := range subjects {
 		s := &subjects[k]
 		for i := range s.Limits {

@@ -3,9 +3,7 @@
 package limiter
 
 import (
-	"encoding/binary"
-	"math"
-	"math/rand/v2"
+	"cmp"
 	"net/netip"
 	"slices"
 	"sync/atomic"
@@ -52,12 +50,7 @@ type Request struct {
 	enforced []subject
 	claims   []claim
 	store    fallback.Request
-}
-
-type claim struct {
-	controller.Claim
-	gate *controller.Gate
-	by   *Scaled
+	giveUp   time.Time
 }
 
 // A Limiter decides requests.
@@ -75,22 +68,16 @@ func New(store *fallback.Store) *Limiter {
 
 // Configure replaces the policies. Gates are by target.
 func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controller.Gate) {
-	old, next := l.rules.Load(), &ruleSet{byName: map[string]*Policy{}}
+	next, earlier := &ruleSet{byName: map[string]*Policy{}}, map[string]*counts{}
+	for _, p := range l.Policies() {
+		earlier[p.Name] = p.counts
+	}
 	for _, c := range policies {
-		p := &Policy{Policy: c, gate: gates[c.Target], room: math.Inf(1), counts: new(counts)}
-		for _, limit := range c.Limits {
-			if limit.Adaptive && (p.rate == 0 || limit.Rate() < p.rate) {
-				p.rate = limit.Rate()
-			}
-			if limit.Adaptive {
-				p.room = min(p.room, float64(limit.Capacity))
-			}
-		}
-		if before := old.byName[c.Name]; before != nil {
-			p.counts = before.counts
+		p := newPolicy(c, gates[c.Target], cmp.Or(earlier[c.Name], new(counts)))
+		if next.list = append(next.list, p); c.Space == "" {
+			next.byName[c.Name] = p
 		}
 		next.deniesNetworks = next.deniesNetworks || c.Deny.HasNets()
-		next.list, next.byName[c.Name] = append(next.list, p), p
 	}
 	l.rules.Store(next)
 }
@@ -126,9 +113,7 @@ func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, e
 		if r.Op == buckets.Take {
 			d.Policy.counts[d.Reason][d.Source].Add(1)
 		}
-		if jitter := d.Policy.RetryJitter; jitter > 0 && d.RetryAfter > 0 {
-			d.RetryAfter += rand.N(jitter)
-		}
+		d.addJitter()
 		return d, nil
 	}
 
@@ -183,32 +168,25 @@ func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 	r.claim()
 	take := r.Op == buckets.Take
 	if d, found := l.refuse(r, r.enforced, now); found {
-		for i := 0; i < len(r.claims) && take && d.Reason == Overload; i++ {
-			r.claims[i].gate.Shed(&r.claims[i].Claim)
+		if take && d.Reason == Overload {
+			r.turnAway(true)
 		}
 		return d
 	}
 	r.prepare(r.enforced, now)
 	if take && l.store.Denies(&r.store) {
-		for i := range r.claims {
-			r.claims[i].gate.Limited(&r.claims[i].Claim)
-		}
-		return describe(&r.store, r.enforced)
+		r.turnAway(false)
+		return describe(&r.store, 0, r.enforced)
 	}
-	for i := range r.claims {
-		c := &r.claims[i]
-		if take && c.gate.Admit(&c.Claim, now) || !take && c.gate.WouldAdmit(&c.Claim, now) {
-			continue
-		}
-		r.giveBack(r.claims[:i])
-		d := overload(c.by, c.by.smallest())
+	if by := r.admit(now); by != nil {
+		d := overload(by, by.smallest())
 		d.Source = l.store.Source()
 		return d
 	}
 	if l.store.Do(&r.store); !r.store.Allowed {
 		r.giveBack(r.claims)
 	}
-	return describe(&r.store, r.enforced)
+	return describe(&r.store, 0, r.enforced)
 }
 
 // refuse returns the denial of subjects that no balance could let pass. A cost that is
@@ -216,7 +194,7 @@ func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 func (l *Limiter) refuse(r *Request, subjects []subject, now time.Time) (d Decision, found bool) {
 	d, s := hopeless(subjects)
 	if d.Source = l.store.Source(); d.Reason == CostExceedsLimit {
-		r.store.Begin(buckets.Peek, now)
+		r.begin(buckets.Peek, now)
 		r.store.Add(s.key, s.Limits[d.Index:d.Index+1], 0, s.Policy.OnOutage)
 		l.store.Do(&r.store)
 		d = describeLimit(&r.store, 0, s, d.Index)
@@ -242,42 +220,17 @@ func (l *Limiter) rehearse(r *Request, i int, now time.Time) Decision {
 func (l *Limiter) ask(r *Request, subjects []subject, now time.Time) Decision {
 	r.prepare(subjects, now)
 	l.store.Do(&r.store)
-	return describe(&r.store, subjects)
+	return describe(&r.store, 0, subjects)
+}
+
+func (r *Request) begin(op buckets.Op, now time.Time) {
+	r.store.Begin(op, now)
+	r.store.GiveUp = r.giveUp
 }
 
 func (r *Request) prepare(subjects []subject, now time.Time) {
-	r.store.Begin(r.Op, now)
+	r.begin(r.Op, now)
 	for _, s := range subjects {
 		r.store.Add(s.key, s.Limits, s.cost, s.Policy.OnOutage)
-	}
-}
-
-// claim makes one claim on each target, as the request reaches it only once: at
-// its largest cost, for its last key, and at its lowest priority but normal.
-func (r *Request) claim() {
-	r.claims = r.claims[:0]
-	for _, s := range r.enforced {
-		if s.Policy.gate == nil || s.cost == 0 {
-			continue
-		}
-		i := slices.IndexFunc(r.claims, func(c claim) bool { return c.gate == s.Policy.gate })
-		if i < 0 {
-			i, r.claims = len(r.claims), append(r.claims, claim{gate: s.Policy.gate, Claim: controller.Claim{Priority: controller.Normal}})
-		}
-		c := &r.claims[i]
-		c.by, c.Rate = s.Scaled, s.Policy.rate
-		c.Key, c.Cost = binary.LittleEndian.Uint64(s.key[:]), max(c.Cost, float64(s.cost))
-		if s.cost > 1 { // a scaled capacity is at least 1
-			c.Need = max(c.Need, float64(s.cost)/s.Policy.room)
-		}
-		if p := s.Policy.Priority; c.Priority == controller.Normal || p == controller.Low {
-			c.Priority = p
-		}
-	}
-}
-
-func (r *Request) giveBack(claims []claim) {
-	for i := 0; i < len(claims) && r.Op == buckets.Take; i++ {
-		claims[i].gate.Return(&claims[i].Claim)
 	}
 }

@@ -2,6 +2,9 @@ package limiter
 
 import (
 	"fmt"
+	"maps"
+	"math"
+	"slices"
 	"sync/atomic"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -19,6 +22,26 @@ type Policy struct {
 	room   float64          // the least capacity of an adaptive limit; +Inf without one
 	scaled atomic.Pointer[Scaled]
 	counts *counts // outlives a reload
+}
+
+func newPolicy(c config.Policy, gate *controller.Gate, counted *counts) *Policy {
+	p := &Policy{Policy: c, gate: gate, room: math.Inf(1), counts: counted}
+	for _, limit := range c.Limits {
+		if limit.Adaptive && (p.rate == 0 || limit.Rate() < p.rate) {
+			p.rate = limit.Rate()
+		}
+		if limit.Adaptive {
+			p.room = min(p.room, float64(limit.Capacity))
+		}
+	}
+	return p
+}
+
+// With returns the policy with one limit in place of its own. Its checks count as p's.
+func (p *Policy) With(limit config.Limit) *Policy {
+	c := p.Policy
+	c.Limits = []config.Limit{limit}
+	return newPolicy(c, p.gate, p.counts)
 }
 
 type counts [reasons][fallback.Fallback + 1]atomic.Int64
@@ -84,9 +107,6 @@ func (rs *ruleSet) find(name []byte) (*Policy, error) {
 	if p := rs.byName[string(name)]; p != nil {
 		return p, nil
 	}
-	names := make([]string, len(rs.list))
-	for i, p := range rs.list {
-		names[i] = p.Name
-	}
+	names := slices.Sorted(maps.Keys(rs.byName))
 	return nil, &UnknownPolicyError{string(name), config.Suggest(string(name), names)}
 }

@@ -10,6 +10,9 @@ import (
 // ErrTimeout is the failure of a call whose caller's time ran out.
 var ErrTimeout = errors.New("no reply from Redis in time")
 
+// ErrImpatient is the failure of a caller who could not wait as long as the timeout.
+var ErrImpatient = errors.New("the caller had no time for Redis's reply")
+
 // replyWords splits an error reply from Redis. For any other error it gives
 // one empty word.
 func replyWords(err error) []string {
@@ -47,18 +50,28 @@ type abandonedError struct {
 // that goes on. Outcome waits for the call to end, and returns its own error.
 func Abandoned(err error, outcome func() error) error { return abandonedError{err, outcome} }
 
-// IfNeverRun calls f, later and on another goroutine, if err is [Abandoned] and
-// its call then ends without having run.
-func IfNeverRun(err error, f func()) {
+func (e abandonedError) Unwrap() error { return e.error }
+
+// IfFailed calls f, later and on another goroutine, if err is [Abandoned] and its call then fails.
+func IfFailed(err error, f func(error)) {
 	if abandoned, ok := errors.AsType[abandonedError](err); ok {
 		go func() {
-			if err := abandoned.outcome(); err != nil && !MayHaveRun(err) {
-				f()
-			} else {
-				IfNeverRun(err, f) // whoever was waiting in its place may have given up too
+			if err := abandoned.outcome(); err != nil {
+				f(err)
 			}
 		}()
 	}
+}
+
+// IfNeverRun is [IfFailed] for a call that ends without having run.
+func IfNeverRun(err error, f func()) {
+	IfFailed(err, func(err error) {
+		if MayHaveRun(err) {
+			IfNeverRun(err, f) // whoever was waiting in its place may have given up too
+		} else {
+			f()
+		}
+	})
 }
 
 const lacksPermission = "the ACL user lacks a permission"

@@ -1,0 +1,94 @@
+# Envoy on port 8000, in front of a service on port 3000, asking adaptived's [envoy]
+# listener on port 8081. A line that starts with # and no space is there to be turned on.
+
+static_resources:
+  listeners:
+    - address: { socket_address: { address: 0.0.0.0, port_value: 8000 } }
+      filter_chains:
+        - filters:
+            - name: envoy.filters.network.http_connection_manager
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: service
+                use_remote_address: true
+                # Behind a load balancer or CDN, say how many of them there are.
+                #xff_num_trusted_hops: 1
+                upgrade_configs: [{ upgrade_type: websocket }]
+
+                route_config:
+                  virtual_hosts:
+                    - name: service
+                      domains: ["*"]
+                      routes: [{ match: { prefix: / }, route: { cluster: service } }]
+                      typed_per_filter_config:
+                        envoy.filters.http.ratelimit:
+                          "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
+                          rate_limits:
+                            # The policy "default", for each client's address.
+                            - actions: [{ generic_key: { descriptor_key: policy, descriptor_value: default } }, { remote_address: {} }]
+                            # The policy "tokens", for each X-API-Key. It denies a key that is in debt, and
+                            # afterwards charges the X-Tokens of the service's answer.
+                            #- { actions: &tokens [{ generic_key: { descriptor_key: policy, descriptor_value: tokens } }, { request_headers: { header_name: x-api-key, descriptor_key: key } }], hits_addend: { number: 0 } }
+                            #- { actions: *tokens, hits_addend: { format: "%DYNAMIC_METADATA(adaptived:tokens)%" }, apply_on_stream_done: true }
+
+                http_filters:
+                  - name: envoy.filters.http.ratelimit
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit
+                      domain: adaptived
+                      timeout: 0.02s
+                      failure_mode_deny: false
+                      enable_x_ratelimit_headers: DRAFT_VERSION_03
+                      rate_limit_service:
+                        transport_api_version: V3
+                        grpc_service: &adaptived
+                          envoy_grpc: { cluster_name: adaptived }
+                          # With server.api_token, put it here.
+                          initial_metadata: [{ key: x-adaptived-token, value: none }]
+                  #- { name: tokens, typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config, response_rules: [{ header: x-tokens, on_header_present: { metadata_namespace: adaptived, key: tokens, type: NUMBER } }] } }
+                  - name: envoy.filters.http.router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+
+                # How long the service took. log_name is its target in adaptived's config.
+                access_log:
+                  - name: envoy.access_loggers.http_grpc
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.access_loggers.grpc.v3.HttpGrpcAccessLogConfig
+                      common_config:
+                        log_name: api
+                        transport_api_version: V3
+                        buffer_flush_interval: 0.05s
+                        grpc_service: *adaptived
+                      additional_response_headers_to_log: [grpc-status]
+                      additional_response_trailers_to_log: [grpc-status]
+
+  clusters:
+    - name: service
+      load_assignment:
+        cluster_name: service
+        endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 3000 } } } }] }]
+      # Kept connections jump the accept queue of a single-threaded or pre-fork
+      # server, and starve the rest in an overload. For any other, remove this.
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          common_http_protocol_options: { max_requests_per_connection: 1 }
+          explicit_http_config: { http_protocol_options: {} }
+
+    - name: adaptived
+      load_assignment:
+        cluster_name: adaptived
+        endpoints: [{ lb_endpoints: [{ endpoint: { address: { socket_address: { address: 127.0.0.1, port_value: 8081 } } } }] }]
+      typed_extension_protocol_options:
+        envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
+          "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
+          explicit_http_config: { http2_protocol_options: {} }
+      # This is how Envoy notices a daemon that is draining.
+      health_checks:
+        - grpc_health_check: { service_name: ratelimit }
+          interval: 1s
+          no_traffic_interval: 1s
+          timeout: 1s
+          healthy_threshold: 1
+          unhealthy_threshold: 1

@@ -1,0 +1,142 @@
+package config
+
+import (
+	"cmp"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/envoyrules"
+)
+
+// Envoy is the [envoy] section, and the rules that it names.
+type Envoy struct {
+	Listen           string // "" without the section
+	MaxConnectionAge time.Duration
+	Rules            *envoyrules.Set
+	Domains          map[string]*Domain
+	// Policies stand for the rules that have a limit, and for each domain's descriptors
+	// that bring their own. PolicyOf gives a rule's, by the rule's index.
+	Policies []Policy
+	PolicyOf []int
+}
+
+// A Domain is what applies to all of a domain's rules.
+type Domain struct {
+	Target      string
+	CountDenied bool
+	OwnLimits   int // the index of the policy for descriptors that bring their own limit
+
+	base               Policy
+	algorithm          buckets.Algorithm
+	minScale, maxScale float64
+}
+
+func readEnvoy(root *table, targets []Target, policies []Policy) Envoy {
+	e := Envoy{Rules: new(envoyrules.Set), Domains: map[string]*Domain{}}
+	if !root.has("envoy") {
+		return e
+	}
+	t := root.table("envoy")
+	e.Listen = read(t, "listen", "127.0.0.1:8081", parseListen)
+	e.MaxConnectionAge = read(t, "max_connection_age", 24*time.Hour, DurationIn(time.Second, buckets.MaxPeriod))
+	e.Rules = readRules(t)
+	names := slices.Sorted(maps.Keys(e.Rules.Domains))
+	for name, settings := range t.table("domains").named() {
+		if e.Domains[name] = readDomain(name, settings, targets); e.Rules.Domains[name] == nil {
+			settings.warnAt(settings.line, "", "no file of envoy.rules has this domain, so it applies only to descriptors that bring their own limit; "+Suggest(name, names))
+		}
+	}
+	for _, name := range names {
+		if e.Domains[name] == nil {
+			e.Domains[name] = readDomain(name, t.child("", newTable(t.line)), targets)
+		}
+	}
+	e.makePolicies(t.faults, policies)
+	return e
+}
+
+func readRules(t *table) *envoyrules.Set {
+	options := envoyrules.Options{MergeDomains: read(t, "merge_domains", false, oneOf(true, false)), Suggest: Suggest}
+	var files []envoyrules.File
+	if path := read(t, "rules", "", t.resolve); path != "" {
+		*t.watched = append(*t.watched, path)
+		var err error
+		if files, err = ReadFiles(path); err != nil {
+			t.faultf("rules", "%v", Advise(err))
+		} else if len(files) == 0 { // as while a folder is being replaced
+			t.faultf("rules", "%s has no files", path)
+		}
+	}
+	set, problems := envoyrules.Parse(files, options)
+	for _, p := range problems {
+		t.faults.addFrom(p)
+	}
+	return set
+}
+
+func readDomain(name string, t *table, targets []Target) *Domain {
+	d := &Domain{
+		CountDenied: read(t, "count_denied", false, oneOf(true, false)),
+		algorithm:   read(t, "algorithm", buckets.FixedWindow, oneOf(buckets.FixedWindow, buckets.SlidingWindow, buckets.SlidingLog, buckets.TokenBucket)),
+		minScale:    1, maxScale: 1,
+	}
+	if target := d.base.readProtection(t, targets); target != nil && d.algorithm.IsBucket() {
+		d.minScale, d.maxScale = target.MinScale, target.MaxScale
+	}
+	if d.CountDenied && d.algorithm.IsBucket() {
+		t.warnAt(t.line, "count_denied", "with a token_bucket, a client that keeps retrying builds up a debt, and may never be let in again")
+	}
+	// As in envoyproxy/ratelimit, a count belongs to a descriptor, whichever rule it meets.
+	d.Target, d.base.Space = d.base.Target, "\x02"+name
+	return d
+}
+
+// Limit returns the limit for so many requests in each period. Its capacity is
+// at most the store's, and a log that could not hold them is a sliding window.
+func (d *Domain) Limit(count uint32, period time.Duration) Limit {
+	algorithm, capacity := d.algorithm, min(int64(count), int64(buckets.MaxCapacity/d.maxScale))
+	switch {
+	case count == 0: // no bucket fills at that rate
+		algorithm = buckets.FixedWindow
+	case algorithm == buckets.SlidingLog && capacity > buckets.MaxLogCapacity:
+		algorithm = buckets.SlidingWindow
+	}
+	name := periodName(period)
+	return Limit{Name: name, Adaptive: algorithm.IsBucket() && d.Target != "", Limit: buckets.NewLimit(name, algorithm, float64(capacity), period, capacity, d.minScale)}
+}
+
+// makePolicies names each by its domain and its rule's name or keys, and never by a value.
+func (e *Envoy) makePolicies(faults *Faults, others []Policy) {
+	taken := map[string]int{}
+	for _, p := range others {
+		taken[p.Name] = 1
+	}
+	add := func(p Policy, name string) (index int) {
+		for p.Name = name; taken[p.Name] > 0; p.Name = fmt.Sprint(name, "#", taken[name]) {
+			taken[name]++
+		}
+		taken[p.Name], e.Policies = 1, append(e.Policies, p)
+		return len(e.Policies) - 1
+	}
+	e.PolicyOf = make([]int, len(e.Rules.Rules))
+	for i, r := range e.Rules.Rules {
+		d := e.Domains[r.Domain]
+		if d == nil || r.Period == 0 {
+			continue
+		}
+		p, limit := d.base, d.Limit(r.Count, r.Period)
+		if limit.Capacity < int64(r.Count) || limit.Algorithm != d.algorithm && r.Count > 0 {
+			faults.addFrom(envoyrules.Problem{Place: r.Place, Warning: true,
+				Message: fmt.Sprintf("requests_per_unit is more than a %s holds, so this is a %s of %d", d.algorithm, limit.Algorithm, limit.Capacity)})
+		}
+		p.Shadow, p.Limits = r.Shadow, []Limit{limit}
+		e.PolicyOf[i] = add(p, "envoy:"+r.Domain+"/"+cmp.Or(r.Name, strings.Join(r.Keys, "/")))
+	}
+	for _, name := range slices.Sorted(maps.Keys(e.Domains)) {
+		e.Domains[name].OwnLimits = add(e.Domains[name].base, "envoy:"+name)
+	}
+}

@@ -1,0 +1,84 @@
+package envoy
+
+import (
+	"errors"
+	"io"
+	"net/http"
+	"slices"
+
+	data "github.com/envoyproxy/go-control-plane/envoy/data/accesslog/v3"
+	als "github.com/envoyproxy/go-control-plane/envoy/service/accesslog/v3"
+
+	"github.com/adaptived/adaptived/internal/accesslog"
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/sampler"
+)
+
+// StreamAccessLogs takes Envoy's entries as reports, until the stream ends.
+func (s *Server) StreamAccessLogs(stream als.AccessLogService_StreamAccessLogsServer) error {
+	var name string // only a stream's first message has it
+	for {
+		if err := s.authorize(stream.Context()); err != nil { // again and again, as a token can be withdrawn
+			return err
+		}
+		message, err := stream.Recv()
+		if errors.Is(err, io.EOF) {
+			return stream.SendAndClose(&als.StreamAccessLogsResponse{})
+		} else if err != nil {
+			return err
+		}
+		if id := message.GetIdentifier(); id != nil {
+			name = id.GetLogName()
+		}
+		var report func(sampler.Report)
+		if t := s.targetOf(name); t != nil {
+			report = t.Report
+		}
+		for _, entry := range message.GetHttpLogs().GetLogEntry() {
+			s.engine.AccessLogs.Hear(readEntry(entry), report)
+		}
+	}
+}
+
+// targetOf finds the target that a log's name stands for: a target, a policy or a domain.
+func (s *Server) targetOf(name string) *engine.Target {
+	if t := s.engine.Target(name); t != nil {
+		return t
+	}
+	if p, err := s.engine.Limiter.Policy([]byte(name)); err == nil {
+		return s.engine.Target(p.Target)
+	}
+	if d := s.engine.Config().Envoy.Domains[name]; d != nil {
+		return s.engine.Target(d.Target)
+	}
+	return nil
+}
+
+// serverFaults are the gRPC statuses that blame the server: UNKNOWN, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE and DATA_LOSS.
+var serverFaults = []string{"2", "4", "13", "14", "15"}
+
+// readEntry returns nil for an entry that says nothing of the service. Envoy's times all
+// count from the request's first byte, so they hold the check and any slow upload.
+func readEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
+	c, response := entry.GetCommonProperties(), entry.GetResponse()
+	flags, kind := c.GetResponseFlags(), c.GetAccessLogType()
+	tried := c.GetUpstreamRequestAttemptCount() > 0 || c.GetTimeToFirstUpstreamTxByte() != nil || flags.GetNoHealthyUpstream() || flags.GetUpstreamOverflow()
+	final := kind == data.AccessLogType_NotSet || kind == data.AccessLogType_DownstreamEnd
+	if !tried || !final || c.GetIntermediateLogEntry() || flags.GetFaultInjected() { //nolint:staticcheck // an older Envoy has only that mark
+		return nil
+	}
+	e := &accesslog.Entry{Status: int(response.GetResponseCode().GetValue()), Answered: c.GetTimeToFirstUpstreamRxByte() != nil}
+	if e.Status == http.StatusOK && slices.Contains(serverFaults, response.GetResponseTrailers()["grpc-status"]+response.GetResponseHeaders()["grpc-status"]) {
+		e.Status = http.StatusInternalServerError
+	}
+	asked, ended := max(c.GetTimeToFirstUpstreamTxByte().AsDuration(), c.GetTimeToLastRxByte().AsDuration()), c.GetDuration().AsDuration()
+	answered := ended
+	if e.Answered {
+		answered = c.GetTimeToFirstUpstreamRxByte().AsDuration()
+	}
+	if c.GetTimeToLastRxByte() == nil && entry.GetRequest().GetRequestBodyBytes() > 0 { // the client never finished its upload
+		return nil
+	}
+	e.Wait, e.Age = max(0, answered-asked).Seconds(), (ended - answered).Seconds()
+	return e
+}

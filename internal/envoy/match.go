@@ -1,0 +1,126 @@
+package envoy
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	common "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
+	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/envoyrules"
+	"github.com/adaptived/adaptived/internal/limiter"
+)
+
+// A match is what applies to one descriptor: a rule, its own limit, a named policy, or nothing.
+type match struct {
+	rule  *envoyrules.Rule
+	own   *common.RateLimitDescriptor_RateLimitOverride
+	check limiter.Item
+	item  int // its place in the batch; -1 if nothing is counted
+}
+
+// match fills in the call's matches, and its batch.
+func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
+	settings, policies := e.Envoy()
+	domain, tree := settings.Domains[req.GetDomain()], settings.Rules.Domains[req.GetDomain()]
+	c.matches, c.Items, c.keys = c.matches[:0], c.Items[:0], c.keys[:0]
+	for i, d := range req.GetDescriptors() {
+		m, from, entries, known := match{item: -1}, len(c.keys), d.GetEntries(), false
+		switch {
+		case domain != nil && d.GetLimit() != nil:
+			period, err := ownPeriod(d.GetLimit())
+			if err != nil {
+				return fmt.Errorf("descriptors[%d]: %w", i, err)
+			}
+			for _, entry := range entries {
+				c.keys = envoyrules.AppendEntry(c.keys, entry.GetKey(), entry.GetValue())
+			}
+			m.own, m.check.Under = d.GetLimit(), policies[domain.OwnLimits].With(domain.Limit(d.GetLimit().GetRequestsPerUnit(), period))
+		case tree != nil:
+			if m.rule, c.keys, known = envoyrules.Match(tree, entries, c.keys); m.rule != nil && !m.rule.Unlimited {
+				m.check.Under, m.check.Optional = policies[settings.PolicyOf[m.rule.Index]], m.rule.Quota
+			}
+		}
+		if m.own == nil && !known && namesPolicy(e.Limiter, entries, tree != nil) {
+			m.check.Policy = []byte(entries[0].GetValue())
+			c.keys, m.check.Origin = appendKey(c.keys, entries[1:])
+		}
+		m.check.Key = c.keys[from:]
+		m.check.Cost, m.check.Way = hits(req, d, domain)
+		c.matches = append(c.matches, m)
+	}
+	for i := range c.matches {
+		if m := &c.matches[i]; (m.check.Under != nil || m.check.Policy != nil) && !c.replaced(m.rule) {
+			m.item, c.Items = len(c.Items), append(c.Items, m.check)
+		}
+	}
+	return nil
+}
+
+// namesPolicy reports whether a descriptor that no rule knows is a check under a policy.
+// Beside YAML, an unknown name is only a descriptor that matches nothing, and no error.
+func namesPolicy(l *limiter.Limiter, entries []*common.RateLimitDescriptor_Entry, hasRules bool) bool {
+	if len(entries) == 0 || entries[0].GetKey() != "policy" {
+		return false
+	}
+	if !hasRules {
+		return true
+	}
+	_, err := l.Policy([]byte(entries[0].GetValue()))
+	return err == nil
+}
+
+var escaper = strings.NewReplacer("%", "%25", ",", "%2C", "=", "%3D")
+
+// appendKey appends the key of a policy's check. One entry's is its value, as at /check.
+func appendKey(key []byte, entries []*common.RateLimitDescriptor_Entry) ([]byte, limiter.Origin) {
+	switch {
+	case len(entries) == 0:
+		return append(key, "all"...), limiter.FromService
+	case len(entries) == 1 && entries[0].GetKey() == "remote_address" && config.IsAddress(entries[0].GetValue()):
+		return append(key, entries[0].GetValue()...), limiter.Keyless
+	case len(entries) == 1:
+		return append(key, entries[0].GetValue()...), limiter.FromHeader
+	}
+	for _, e := range entries {
+		key = append(key, escaper.Replace(e.GetKey())+"="+escaper.Replace(e.GetValue())+","...)
+	}
+	return key[:len(key)-1], limiter.FromHeader
+}
+
+func hits(req *rls.RateLimitRequest, d *common.RateLimitDescriptor, domain *config.Domain) (cost int64, way limiter.Way) {
+	n := uint64(max(1, req.GetHitsAddend()))
+	if domain != nil && domain.CountDenied {
+		way = limiter.Counted
+	}
+	if own := d.GetHitsAddend(); own != nil { // a gateway charges tokens so, after the answer
+		n, way = own.GetValue(), limiter.Spent
+	}
+	if d.GetIsNegativeHits() {
+		way = limiter.Returned
+	}
+	return int64(min(n, 2*buckets.MaxCapacity)), way // which is more than any limit holds
+}
+
+func ownPeriod(l *common.RateLimitDescriptor_RateLimitOverride) (time.Duration, error) {
+	unit, times := envoyrules.Units[strings.ToLower(l.GetUnit().String())], max(1, l.GetUnitMultiplier().GetValue())
+	if unit == 0 || time.Duration(times) > buckets.MaxPeriod/unit {
+		return 0, fmt.Errorf("its limit needs a unit from SECOND to YEAR, and a period of at most 366 days, not %d %s", times, l.GetUnit())
+	}
+	return time.Duration(times) * unit, nil
+}
+
+// replaced reports whether another rule of the request replaces this one, which may be nil.
+func (c *call) replaced(rule *envoyrules.Rule) bool {
+	for i := 0; rule != nil && rule.Name != "" && i < len(c.matches); i++ {
+		if other := c.matches[i].rule; other != nil && slices.Contains(other.Replaces, rule.Name) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,116 @@
+// Package envoy is adaptived's front for Envoy: its rate limit service, which stands
+// in for envoyproxy/ratelimit, and its access log service.
+package envoy
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"sync"
+	"time"
+
+	core "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
+	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/limiter"
+	"github.com/adaptived/adaptived/internal/metrics"
+)
+
+const (
+	// MaxMessage is far more than Envoy's 60 KiB of headers. An error lets a request
+	// through, so a client must not be able to cause one with a long header.
+	MaxMessage     = 1 << 20
+	maxDescriptors = 64
+
+	// A third of a call's time, up to maxMargin, is left for its answer to travel.
+	marginShare, maxMargin = 3, 50 * time.Millisecond
+)
+
+// A Service answers rate limit requests, whatever carries them.
+type Service struct {
+	engine  *engine.Engine
+	metrics *metrics.Metrics
+}
+
+// NewService returns a service on e's rules and limiter.
+func NewService(e *engine.Engine, m *metrics.Metrics) *Service { return &Service{e, m} }
+
+// A call is the memory that one request needs, kept for the next.
+type call struct {
+	limiter.Batch
+	matches []match // one for each descriptor
+	keys    []byte  // back to back
+}
+
+var calls = sync.Pool{New: func() any { return new(call) }}
+
+// Decide answers before ctx's deadline. An error means that the request is faulty, and nothing was charged.
+func (s *Service) Decide(ctx context.Context, req *rls.RateLimitRequest) (*rls.RateLimitResponse, error) {
+	switch n := len(req.GetDescriptors()); {
+	case req.GetDomain() == "":
+		return nil, errors.New("the request needs a domain")
+	case n == 0 || n > maxDescriptors:
+		return nil, fmt.Errorf("the request needs 1 to %d descriptors, and has %d", maxDescriptors, n)
+	}
+	c, start := calls.Get().(*call), time.Now()
+	defer calls.Put(c)
+	if err := c.match(s.engine, req); err != nil {
+		return nil, err
+	}
+	c.GiveUp = time.Time{}
+	if deadline, ok := ctx.Deadline(); ok {
+		c.GiveUp = deadline.Add(-min(deadline.Sub(start)/marginShare, maxMargin))
+	}
+	allowed, err := s.engine.Limiter.DecideEach(&c.Batch, start)
+	if err != nil {
+		return nil, err
+	}
+	now := time.Now()
+	s.metrics.ObserveCheck(now.Sub(start))
+	return c.respond(allowed, now), nil
+}
+
+func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
+	resp := &rls.RateLimitResponse{OverallCode: code(allowed), Statuses: make([]*rls.RateLimitResponse_DescriptorStatus, len(c.matches))}
+	for i := range c.matches {
+		m := &c.matches[i]
+		var d *limiter.Decision
+		if m.item >= 0 {
+			d = &c.Items[m.item].Decision
+		}
+		if resp.Statuses[i] = m.status(d, now); d != nil && d.Reason.Allows() && m.rule != nil && m.rule.Metadata != nil {
+			resp.DynamicMetadata = withMetadata(resp.GetDynamicMetadata(), m.rule.Metadata)
+		}
+	}
+	if wait := c.retryAfter(now); !allowed && wait > 0 {
+		resp.ResponseHeadersToAdd = []*core.HeaderValue{{Key: "Retry-After", Value: strconv.FormatInt(wholeSeconds(wait), 10)}}
+	}
+	return resp
+}
+
+// retryAfter is the wait until every denial is over, but of the optional ones only the first.
+func (c *call) retryAfter(now time.Time) (longest time.Duration) {
+	var optional []time.Duration
+	for i := range c.Items {
+		it := &c.Items[i]
+		wait := it.Decision.RetryAfter
+		switch {
+		case it.Decision.Reason == limiter.Blocked:
+			return 0
+		case !it.Decision.Reason.Allows() && wait == 0 && it.Under != nil: // the original's limit of 0 has a reset too
+			wait = untilReset(&it.Decision, now)
+		}
+		if it.Optional {
+			optional = append(optional, wait)
+		} else {
+			longest = max(longest, wait)
+		}
+	}
+	if optional != nil {
+		longest = max(longest, slices.Min(optional))
+	}
+	return longest
+}

@@ -1,0 +1,93 @@
+package envoy
+
+import (
+	"math"
+	"strings"
+	"time"
+
+	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+	"google.golang.org/protobuf/proto"
+	"google.golang.org/protobuf/types/known/durationpb"
+	"google.golang.org/protobuf/types/known/structpb"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/envoyrules"
+	"github.com/adaptived/adaptived/internal/limiter"
+)
+
+// unitOf has no entry, and so UNKNOWN, for a period that is no unit. Envoy then leaves the window out of its header.
+var unitOf = func() map[time.Duration]rls.RateLimitResponse_RateLimit_Unit {
+	units := map[time.Duration]rls.RateLimitResponse_RateLimit_Unit{}
+	for name, period := range envoyrules.Units {
+		units[period] = rls.RateLimitResponse_RateLimit_Unit(rls.RateLimitResponse_RateLimit_Unit_value[strings.ToUpper(name)])
+	}
+	return units
+}()
+
+func code(allowed bool) rls.RateLimitResponse_Code {
+	if allowed {
+		return rls.RateLimitResponse_OK
+	}
+	return rls.RateLimitResponse_OVER_LIMIT
+}
+
+// status describes a descriptor, whose decision is nil if nothing was counted.
+func (m *match) status(d *limiter.Decision, now time.Time) *rls.RateLimitResponse_DescriptorStatus {
+	s := &rls.RateLimitResponse_DescriptorStatus{Code: code(d == nil || d.Reason.Allows())}
+	if m.rule != nil && m.rule.Unlimited || d != nil && d.Reason == limiter.Exempt {
+		s.LimitRemaining = math.MaxUint32
+	}
+	if d == nil || d.Scaled == nil || d.Reason == limiter.Blocked {
+		return s
+	}
+	l := d.Limit()
+	s.CurrentLimit = &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(l.Capacity), Unit: unitOf[l.Period]}
+	s.DurationUntilReset = &durationpb.Duration{Seconds: max(1, wholeSeconds(untilReset(d, now)))}
+	if d.Reason == limiter.OK {
+		s.LimitRemaining = uint32(d.Remaining)
+	}
+	switch {
+	case m.rule != nil:
+		s.CurrentLimit.Name = m.rule.Name
+	case m.own.GetUnitMultiplier() != nil:
+		s.CurrentLimit.Unit, s.CurrentLimit.UnitMultiplier = rls.RateLimitResponse_RateLimit_Unit(m.own.GetUnit()), m.own.GetUnitMultiplier()
+	}
+	return s
+}
+
+// untilReset is the end of a fixed window. Other limits have no such moment, and give
+// the wait until a denied request fits, or else until all of the capacity is free.
+func untilReset(d *limiter.Decision, now time.Time) time.Duration {
+	switch l := d.Limit(); {
+	case d.RetryAfter > 0:
+		return d.RetryAfter
+	case l.Algorithm == buckets.FixedWindow && l.BlockFor == 0:
+		return time.UnixMicro(l.Lapse(now.UnixMicro())).Sub(now)
+	}
+	return d.Reset
+}
+
+func wholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
+
+// withMetadata merges a rule's metadata into an answer's, which may be nil.
+func withMetadata(answer, rule *structpb.Struct) *structpb.Struct {
+	if answer == nil {
+		answer = &structpb.Struct{Fields: map[string]*structpb.Value{}}
+	}
+	merge(answer, &structpb.Struct{Fields: map[string]*structpb.Value{"metadata": structpb.NewStructValue(proto.CloneOf(rule))}})
+	return answer
+}
+
+// merge goes into maps that both have. Of any other values, the first stays.
+func merge(into, from *structpb.Struct) {
+	for name, value := range from.GetFields() {
+		switch first := into.GetFields()[name]; {
+		case first == nil:
+			into.Fields[name] = value
+		case first.GetStructValue().GetFields() != nil:
+			merge(first.GetStructValue(), value.GetStructValue())
+		case first.GetStructValue() != nil && value.GetStructValue() != nil: // it is empty
+			into.Fields[name] = value
+		}
+	}
+}
