@@ -38,7 +38,7 @@ simulations:
 
 test-integrations: test-valkey $(ENVOY)
 	@scripts/need redis-server cc git nginx caddy prometheus promtool chromium curl python3 node
-	PATH="$(CURDIR)/$(dir $(ENVOY)):$$PATH:/usr/sbin" go test -count 1 -timeout 30m -tags integration -run Integration ./internal/e2e
+	PATH="$(CURDIR)/$(dir $(ENVOY)):$$PATH:/usr/sbin" go test -count 1 -timeout 30m -tags integration -run Integration ./internal/e2e $(ARGS)
 
 # The store, outage and Cluster tests again. This build of Valkey has no TLS.
 test-valkey: export PATH := $(CURDIR)/$(dir $(VALKEY)):$(PATH)

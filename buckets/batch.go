@@ -17,8 +17,13 @@ const (
 	// A batch this heavy is worth a second connection, so that Redis works
 	// while the daemon answers the batch before.
 	overlapWeight = 16
+	// A batch waits for its turn for this share of the timeout at most.
+	overdueShare = 20
 	// maxBatches bounds the batches on their way to one node.
 	maxBatches = 128
+	// A Cluster divides a daemon's checks between its nodes, and each round trip costs a node as
+	// much as several checks. So after a batch of crowd keys or more, the next one gathers for linger.
+	crowd, linger = 4, time.Millisecond
 )
 
 var (
@@ -76,7 +81,9 @@ func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
 		go l.drain(t.batch)
 	} else if t.leads { // on this goroutine: waking another would add a tenth to a lone check
 		l.send(t.batch)
-		if next := l.next(); next != nil {
+		if l.store.conn.Clustered() { // the next batch may linger, and this caller must not
+			go func() { l.drain(l.next()) }()
+		} else if next := l.next(); next != nil {
 			go l.drain(next)
 		}
 	}
@@ -106,6 +113,10 @@ func (l *lane) join(slot int, call *Call) (t ticket, err error) {
 	t = ticket{batch: b, call: l.callFor(slot), leads: l.out == 0}
 	t.skip = t.call.count
 	b.weight += t.call.add(l.store.conn.Prefix(), call)
+	if t.leads && l.crowded() {
+		t.leads, l.out = false, 1 // as if a batch had just ended
+		go func() { l.drain(l.next()) }()
+	}
 	switch {
 	case t.leads:
 		l.take()
@@ -114,7 +125,7 @@ func (l *lane) join(slot int, call *Call) (t ticket, err error) {
 	case b.overdue == nil:
 		// Others will join, so the batch has a whole timeout even if this caller has not.
 		timeout := l.store.conn.Timeout()
-		b.deadline, b.overdue = time.Now().Add(timeout), time.AfterFunc(timeout/20, func() { l.hurry(b) })
+		b.deadline, b.overdue = time.Now().Add(timeout), time.AfterFunc(timeout/overdueShare, func() { l.hurry(b) })
 	}
 	return t, nil
 }
@@ -141,6 +152,9 @@ func (l *lane) take() *batch {
 	return b
 }
 
+// crowded reports whether the open batch should linger. The caller holds l.mu.
+func (l *lane) crowded() bool { return l.lastSize >= crowd && l.store.conn.CrossSlot() }
+
 // hurry sends b on another connection if it is still waiting its turn.
 func (l *lane) hurry(b *batch) {
 	l.mu.Lock()
@@ -161,6 +175,11 @@ func (l *lane) drain(b *batch) {
 func (l *lane) next() *batch {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	if l.open != nil && l.crowded() {
+		l.mu.Unlock()
+		time.Sleep(min(linger, l.store.conn.Timeout()/overdueShare))
+		l.mu.Lock()
+	}
 	if l.out--; l.open == nil {
 		return nil
 	}

@@ -13,7 +13,7 @@ import (
 	"github.com/adaptived/adaptived/internal/testkit"
 )
 
-const crowd = 300
+const many = 300
 
 // A shards is a store on a real Cluster.
 type shards struct {
@@ -33,7 +33,7 @@ func newShards(t *testing.T, noCrossSlot bool) *shards {
 	return s
 }
 
-// takeAll checks a crowd of keys at once, and returns how many scripts that took.
+// takeAll checks many keys at once, and returns how many scripts that took.
 // Redis is paused meanwhile, so that calls pile up on any machine.
 func (s *shards) takeAll(t *testing.T, wantLeft int64) (scripts int) {
 	t.Helper()
@@ -42,7 +42,7 @@ func (s *shards) takeAll(t *testing.T, wantLeft int64) (scripts int) {
 		testkit.OK(t, node.Client.ClientPause(t.Context(), 200*ms).Err())
 	}
 	var callers sync.WaitGroup
-	for i := range crowd {
+	for i := range many {
 		callers.Go(func() {
 			charges := []Charge{{Key: NewKey(fmt.Sprint(i), nil), Limit: &s.limit, Cost: 1}}
 			if _, _, err := s.Apply(Call{Op: Take, Charges: charges, Deadline: time.Now().Add(testbed.Patience)}); err != nil || charges[0].Remaining != wantLeft {
@@ -62,8 +62,8 @@ func (s *shards) takeAll(t *testing.T, wantLeft int64) (scripts int) {
 }
 
 func TestChecksInDifferentSlotsShareAScriptCall(t *testing.T) {
-	testkit.Between(t, "scripts", newShards(t, false).takeAll(t, 999), 3, crowd/2)
-	testkit.Between(t, "scripts with cross_slot off", newShards(t, true).takeAll(t, 999), crowd*9/10, crowd)
+	testkit.Between(t, "scripts", newShards(t, false).takeAll(t, 999), 3, many/2)
+	testkit.Between(t, "scripts with cross_slot off", newShards(t, true).takeAll(t, 999), many*9/10, many)
 }
 
 func TestANodeThatRefusesCallsAcrossSlotsGetsOneForEach(t *testing.T) {
@@ -83,7 +83,7 @@ func TestANodeThatRefusesCallsAcrossSlotsGetsOneForEach(t *testing.T) {
 				}
 				return !mixes || t.Failed()
 			})
-			testkit.Between(t, "scripts from then on", s.takeAll(t, left-1), crowd*9/10, crowd)
+			testkit.Between(t, "scripts from then on", s.takeAll(t, left-1), many*9/10, many)
 		})
 	}
 }
