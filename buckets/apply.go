@@ -43,6 +43,7 @@ type Amends struct {
 type Result struct {
 	Denied    bool // this limit has no room for the cost, or has locked the key out
 	Remaining int64
+	Used      int64         // all the cost that still counts, with the debt
 	Debt      int64         // cost beyond the limit
 	Locked    time.Duration // until the lockout ends
 	Reset     time.Duration // until the whole capacity is free
@@ -186,9 +187,13 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 		}
 		return wait(count.fitsAt(l, s, cost) - now)
 	}
-	c.Remaining, c.Debt, c.Locked = max(0, count.room(l, s)), 0, l.lockedFor(c.State.lockedAt, now)
-	if c.Remaining == 0 {
+	room := count.room(l, s)
+	c.Remaining, c.Used, c.Debt, c.Locked = max(0, room), l.Capacity-room, 0, l.lockedFor(c.State.lockedAt, now)
+	if room <= 0 {
 		c.Debt = count.debt(l, s, now)
+	}
+	if l.Algorithm.IsBucket() { // whose room leaves its debt out
+		c.Used += c.Debt
 	}
 	c.Reset = max(c.Locked, until(s, l.Capacity))
 	c.Next = max(c.Locked, until(s, min(c.wanted(), l.Capacity)))

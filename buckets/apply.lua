@@ -11,6 +11,7 @@
 local CALL, CHARGE, EXTRAS, REPLY = '<BHd', '<Bdddds', '<BBBdddddddd', '<Bddd'
 local TAKE, PEEK, REFUND, RESET, OVERDRAW = 0, 1, 2, 3, 4
 local ALLOWED, DENIED, ELSEWHERE = 0, 1, 2
+local TOKEN_BUCKET, LEAKY_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, CALENDAR_WINDOW = 0, 1, 2, 3, 4, 5
 local EXTENDED = 128
 local MICRO, WRAP = 1e6, 2 ^ 48
 local MAX_CAPACITY, MAX_DEBT_TIME, MAX_LOG = 1e9, 366 * 86400 * MICRO, 20000
@@ -32,147 +33,160 @@ local now = time[1] * MICRO + time[2]
 
 -- Buckets: time modulo 2^48, then micro-tokens in 6 bytes, or 8 if they need
 -- it. Twelve bytes keep the value in Redis's 32-byte allocation class.
-local function read_bucket(value)
-  local size = value and #value
-  if size ~= 12 and size ~= 14 then return end
-  local at, n = unpack_at(size == 12 and '<I6I6' or '<I6I8', value)
-  return now - ((now - at + WRAP / 2) % WRAP - WRAP / 2), n
-end
-
-local function write_bucket(at, n)
-  return pack(n < WRAP and '<I6I6' or '<I6I8', at % WRAP, n), n, 0
-end
-
-local function refill(since, want, count, period)
-  local till, seconds = now > since and now or since, period / MICRO
-  local earned = (till - since) * count / seconds
-  if earned >= want then return want, till end
-  earned = earned - earned % 1 -- floor, without a call
-  local paid = since + ceil(earned * seconds / count)
-  return earned, paid < till and paid or till
-end
-
-local function carry(at, free, cost, capacity, count, period)
-  local seconds = period / MICRO
-  local owed = free <= 0 and at > now and floor((at - now) * count / seconds) or 0
-  if cost < 0 and owed > 0 then
-    if -cost * MICRO < owed then return at - floor(-cost * MICRO * seconds / count), 0 end
-    at, free = now, -owed
+local function bucket(id)
+  local function read_bucket(value)
+    local size = value and #value
+    if size ~= 12 and size ~= 14 then return end
+    local at, n = unpack_at(size == 12 and '<I6I6' or '<I6I8', value)
+    return now - ((now - at + WRAP / 2) % WRAP - WRAP / 2), n
   end
-  free = free - cost * MICRO
-  if free >= 0 then return at, math.min(free, capacity * MICRO) end
-  return at + math.min(ceil(-free * seconds / count), math.max(0, now + MAX_DEBT_TIME - at)), 0
+
+  local function write_bucket(at, n)
+    return pack(n < WRAP and '<I6I6' or '<I6I8', at % WRAP, n), n, 0
+  end
+
+  local function refill(since, want, count, period)
+    local till, seconds = now > since and now or since, period / MICRO
+    local earned = (till - since) * count / seconds
+    if earned >= want then return want, till end
+    earned = earned - earned % 1 -- floor, without a call
+    local paid = since + ceil(earned * seconds / count)
+    return earned, paid < till and paid or till
+  end
+
+  local function carry(at, free, cost, capacity, count, period)
+    local seconds = period / MICRO
+    local owed = free <= 0 and at > now and floor((at - now) * count / seconds) or 0
+    if cost < 0 and owed > 0 then
+      if -cost * MICRO < owed then return at - floor(-cost * MICRO * seconds / count), 0 end
+      at, free = now, -owed
+    end
+    free = free - cost * MICRO
+    if free >= 0 then return at, math.min(free, capacity * MICRO) end
+    return at + math.min(ceil(-free * seconds / count), math.max(0, now + MAX_DEBT_TIME - at)), 0
+  end
+
+  if id == TOKEN_BUCKET then return {
+    load = function(value, capacity, count, period)
+      local since, n = read_bucket(value)
+      if not since then return capacity, now, capacity * MICRO, 0 end
+      local gained, at = refill(since, capacity * MICRO - n, count, period)
+      n = n + gained
+      return (n - n % MICRO) / MICRO, at, n, 0
+    end,
+    add = function(cost, _, at, n) return write_bucket(at, n - cost * MICRO) end,
+    carry = function(cost, capacity, at, n, count, period)
+      at, n = carry(at, n, cost, capacity, count, period)
+      return write_bucket(at, n), at
+    end,
+  } end
+
+  return {
+    load = function(value, capacity, count, period)
+      local since, n = read_bucket(value)
+      if not since then return capacity, now, 0, 0 end
+      n = math.min(n, capacity * MICRO)
+      local drained, at = refill(since, n, count, period)
+      n = n - drained
+      return capacity - ceil(n / MICRO), at, n, 0
+    end,
+    add = function(cost, _, at, n) return write_bucket(at, n + cost * MICRO) end,
+    carry = function(cost, capacity, at, n, count, period)
+      local till, free = carry(at, capacity * MICRO - n, cost, capacity, count, period)
+      return write_bucket(till, (free == 0 and till > now and MAX_CAPACITY or capacity) * MICRO - free), till
+    end,
+  }
 end
-
-local token_bucket = {
-  load = function(value, capacity, count, period)
-    local since, n = read_bucket(value)
-    if not since then return capacity, now, capacity * MICRO, 0 end
-    local gained, at = refill(since, capacity * MICRO - n, count, period)
-    n = n + gained
-    return (n - n % MICRO) / MICRO, at, n, 0
-  end,
-  add = function(cost, _, at, n) return write_bucket(at, n - cost * MICRO) end,
-  carry = function(cost, capacity, at, n, count, period)
-    at, n = carry(at, n, cost, capacity, count, period)
-    return write_bucket(at, n), at
-  end,
-}
-
-local leaky_bucket = {
-  load = function(value, capacity, count, period)
-    local since, n = read_bucket(value)
-    if not since then return capacity, now, 0, 0 end
-    n = math.min(n, capacity * MICRO)
-    local drained, at = refill(since, n, count, period)
-    n = n - drained
-    return capacity - ceil(n / MICRO), at, n, 0
-  end,
-  add = function(cost, _, at, n) return write_bucket(at, n + cost * MICRO) end,
-  carry = function(cost, capacity, at, n, count, period)
-    local till, free = carry(at, capacity * MICRO - n, cost, capacity, count, period)
-    return write_bucket(till, (free == 0 and till > now and MAX_CAPACITY or capacity) * MICRO - free), till
-  end,
-}
 
 -- Windows: time of the last write, cost in its window, and for a sliding
 -- window the cost in the one before.
-local function roll(at, n, prev, period)
-  local till = math.max(now, at)
-  local passed = floor(till / period) - floor(at / period)
-  if passed == 0 then return till, n, prev end
-  return till, 0, passed == 1 and n or 0
+local function window(id)
+  local function roll(at, n, prev, period)
+    local till = math.max(now, at)
+    local passed = floor(till / period) - floor(at / period)
+    if passed == 0 then return till, n, prev end
+    return till, 0, passed == 1 and n or 0
+  end
+
+  local fixed_window = {
+    load = function(value, capacity, _, period)
+      if not value or #value ~= 11 then return capacity, now, 0, 0 end
+      local at, n = unpack_at('<I7I4', value)
+      at, n = roll(at, n, 0, period)
+      return capacity - n, at, n, 0
+    end,
+    add = function(cost, _, at, n)
+      n = math.max(0, math.min(n + cost, 2 * MAX_CAPACITY))
+      return pack('<I7I4', at, n), n, 0
+    end,
+  }
+
+  -- A fixed window on a calendar has its start in place of a period.
+  local calendar_window = {
+    load = function(value, capacity, _, start)
+      if not value or #value ~= 11 then return capacity, now, 0, 0 end
+      local at, n = unpack_at('<I7I4', value)
+      if at < start then n = 0 end
+      return capacity - n, math.max(now, at), n, 0
+    end,
+    add = fixed_window.add,
+  }
+
+  local sliding_window = {
+    load = function(value, capacity, _, period)
+      if not value or #value ~= 15 then return capacity, now, 0, 0 end
+      local at, n, prev = unpack_at('<I7I4I4', value)
+      at, n, prev = roll(at, n, prev, period)
+      return capacity - n - floor(prev * (period - at % period) / period), at, n, prev
+    end,
+    add = function(cost, _, at, n, prev)
+      n = math.min(n + cost, 2 * MAX_CAPACITY)
+      if n < 0 then n, prev = 0, math.max(0, prev + n) end
+      return pack('<I7I4I4', at, n, prev), n, prev
+    end,
+  }
+  return id == FIXED_WINDOW and fixed_window or id == SLIDING_WINDOW and sliding_window or calendar_window
 end
-
-local fixed_window = {
-  load = function(value, capacity, _, period)
-    if not value or #value ~= 11 then return capacity, now, 0, 0 end
-    local at, n = unpack_at('<I7I4', value)
-    at, n = roll(at, n, 0, period)
-    return capacity - n, at, n, 0
-  end,
-  add = function(cost, _, at, n)
-    n = math.max(0, math.min(n + cost, 2 * MAX_CAPACITY))
-    return pack('<I7I4', at, n), n, 0
-  end,
-}
-
--- A fixed window on a calendar has its start in place of a period.
-local calendar_window = {
-  load = function(value, capacity, _, start)
-    if not value or #value ~= 11 then return capacity, now, 0, 0 end
-    local at, n = unpack_at('<I7I4', value)
-    if at < start then n = 0 end
-    return capacity - n, math.max(now, at), n, 0
-  end,
-  add = fixed_window.add,
-}
-
-local sliding_window = {
-  load = function(value, capacity, _, period)
-    if not value or #value ~= 15 then return capacity, now, 0, 0 end
-    local at, n, prev = unpack_at('<I7I4I4', value)
-    at, n, prev = roll(at, n, prev, period)
-    return capacity - n - floor(prev * (period - at % period) / period), at, n, prev
-  end,
-  add = function(cost, _, at, n, prev)
-    n = math.min(n + cost, 2 * MAX_CAPACITY)
-    if n < 0 then n, prev = 0, math.max(0, prev + n) end
-    return pack('<I7I4I4', at, n, prev), n, prev
-  end,
-}
 
 -- Log: one 7-byte time for each unit of cost, oldest first. Extra is the part
 -- of the value that still counts.
-local function entry(log, i) return (unpack_at('<I7', log, i * 7 - 6)) end
+local function sliding_log()
+  local function entry(log, i) return (unpack_at('<I7', log, i * 7 - 6)) end
 
-local sliding_log = {
-  load = function(value, capacity, _, period)
-    if not value or #value == 0 or #value % 7 ~= 0 then return capacity, now, 0, '' end
-    local size = #value / 7
-    local at = math.max(now, entry(value, size))
-    local gone, alive = 0, size + 1
-    while alive - gone > 1 do
-      local middle = floor((gone + alive) / 2)
-      if entry(value, middle) <= at - period then gone = middle else alive = middle end
-    end
-    return capacity - (size - gone), at, size - gone, gone == 0 and value or value:sub(gone * 7 + 1)
-  end,
-  add = function(cost, _, at, n, log)
-    n = math.max(0, math.min(n + cost, MAX_LOG))
-    log = cost > 0 and log .. pack('<I7', at):rep(math.min(cost, MAX_LOG)) or log:sub(1, n * 7)
-    if #log > n * 7 then log = log:sub(-n * 7) end
-    return log, n, log
-  end,
-  -- A log is too long to send: give the newest time, and that of the entry
-  -- whose end makes room for the wanted cost.
-  summary = function(capacity, wanted, n, log)
-    if n == 0 then return now, 0 end
-    return entry(log, n), entry(log, math.min(n, math.max(1, n + wanted - capacity)))
-  end,
-}
+  return {
+    load = function(value, capacity, _, period)
+      if not value or #value == 0 or #value % 7 ~= 0 then return capacity, now, 0, '' end
+      local size = #value / 7
+      local at = math.max(now, entry(value, size))
+      local gone, alive = 0, size + 1
+      while alive - gone > 1 do
+        local middle = floor((gone + alive) / 2)
+        if entry(value, middle) <= at - period then gone = middle else alive = middle end
+      end
+      return capacity - (size - gone), at, size - gone, gone == 0 and value or value:sub(gone * 7 + 1)
+    end,
+    add = function(cost, _, at, n, log)
+      n = math.max(0, math.min(n + cost, MAX_LOG))
+      log = cost > 0 and log .. pack('<I7', at):rep(math.min(cost, MAX_LOG)) or log:sub(1, n * 7)
+      if #log > n * 7 then log = log:sub(-n * 7) end
+      return log, n, log
+    end,
+    -- A log is too long to send: give the newest time, and that of the entry
+    -- whose end makes room for the wanted cost.
+    summary = function(capacity, wanted, n, log)
+      if n == 0 then return now, 0 end
+      return entry(log, n), entry(log, math.min(n, math.max(1, n + wanted - capacity)))
+    end,
+  }
+end
 
-local algorithms = { [0] = token_bucket, leaky_bucket, fixed_window, sliding_window, sliding_log }
+-- Each run makes its functions anew, so it makes only those that it needs.
+local algorithms = {}
+
+local function define(id)
+  algorithms[id] = id <= LEAKY_BUCKET and bucket(id) or id == SLIDING_LOG and sliding_log() or window(id)
+  return algorithms[id]
+end
 
 -- An error rolls nothing back, so every key is read before the first write. Keys of
 -- several slots are read one by one, and those that another node serves are strangers.
@@ -208,11 +222,12 @@ local reply, loaded, cleared_keys = { pack('<d', now) }, {}, {}
 
 -- extend judges a charge that has extras. It returns the algorithm, whether the charge
 -- cannot pass, its state, and for a limit with lockouts when the latest began.
-local function extend(op, elsewhere, place, algorithm, capacity, count, period, cost, ttl)
+local function extend(op, elsewhere, place, id, capacity, count, period, cost, ttl)
   local cleared, firm, lenient, returned, owed, full_count, block, locked_at, before, start, finish
   cleared, firm, lenient, returned, owed, full_count, block, locked_at, before, start, finish, cursor = unpack_at(EXTRAS, args, cursor)
   if elsewhere then cleared, returned, owed, locked_at = 0, 0, 0, 0 end
-  if start > 0 then algorithm, period = calendar_window, now >= finish and finish or now >= start and start or before end
+  if start > 0 then id, period = CALENDAR_WINDOW, now >= finish and finish or now >= start and start or before end
+  local algorithm = algorithms[id] or define(id)
   local key, lock = keys[place], block > 0 and keys[place + 1]
   if op == RESET or cleared == 1 then
     values[key], cleared_keys[key] = false, true
@@ -262,11 +277,11 @@ while cursor <= #args do
     done, charges = done + 1, charges + 1
     if id < EXTENDED then
       local room
-      algorithm = algorithms[id]
+      algorithm = algorithms[id] or define(id)
       room, at, n, extra = algorithm.load(values[keys[done]], capacity, count, period)
       denied = cost > 0 and cost > room
     else
-      algorithm, denied, at, n, extra, locked_since = extend(op, elsewhere, done, algorithms[id - EXTENDED], capacity, count, period, cost, ttl)
+      algorithm, denied, at, n, extra, locked_since = extend(op, elsewhere, done, id - EXTENDED, capacity, count, period, cost, ttl)
       denied = op <= PEEK and denied
     end
     allowed = allowed and not denied

@@ -66,10 +66,18 @@ type ticket struct {
 }
 
 // outcome waits for the batch, which ends within the connection's timeout.
-func (t ticket) outcome() error {
+func (t ticket) outcome(impatient bool) error {
 	<-t.batch.done
 	_, err := t.call.reply(t.skip)
+	if impatient && t.turnedAway(err) { // a caller who had waited would have tried again
+		return redisconn.NotRun(redisconn.ErrImpatient)
+	}
 	return err
+}
+
+// turnedAway reports whether a call that failed with err may yet pass on its own.
+func (t ticket) turnedAway(err error) bool {
+	return err != nil && t.call.mixed && (errors.Is(err, errElsewhere) || redisconn.Refused(err))
 }
 
 func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
@@ -88,10 +96,11 @@ func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
 		}
 	}
 	if !t.batch.wait(call.until()) {
-		return "", 0, redisconn.Abandoned(call.lateness(), t.outcome)
+		impatient := !call.GiveUp.IsZero()
+		return "", 0, redisconn.Abandoned(call.lateness(), func() error { return t.outcome(impatient) })
 	}
 	reply, err = t.call.reply(t.skip)
-	if err != nil && t.call.mixed && (errors.Is(err, errElsewhere) || redisconn.Refused(err)) {
+	if t.turnedAway(err) {
 		reply, err = l.alone(call, t.call)
 		return reply, 0, err
 	}

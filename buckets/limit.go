@@ -101,14 +101,12 @@ func (l Limit) Scaled(scale float64) Limit {
 // Rate returns the sustained cost per second.
 func (l *Limit) Rate() float64 { return l.Count / l.Period.Seconds() }
 
-// Lapse returns the instant by which a cost spent within the limit, or a lockout
-// begun, at the instant at no longer counts.
+// Lapse returns the instant by which a cost spent within the limit at the instant at no longer counts.
 func (l *Limit) Lapse(at int64) int64 {
-	end := at + l.keep.Microseconds()
 	if l.Algorithm == FixedWindow {
-		end = l.windowEnd(at)
+		return l.windowEnd(at)
 	}
-	return max(end, at+l.BlockFor.Microseconds())
+	return at + l.keep.Microseconds()
 }
 
 // SharesState reports whether l and other count in the same state for a key.

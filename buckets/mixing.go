@@ -2,6 +2,7 @@ package buckets
 
 import (
 	"context"
+	"errors"
 	"time"
 
 	"github.com/adaptived/adaptived/internal/redisconn"
@@ -44,6 +45,9 @@ func (l *lane) alone(call *Call, mixed *scriptCall) (reply string, err error) {
 	l.store.conn.RunOn(ctx, l.node, l.store.script, []*redisconn.Call{own.seal()})
 	if own.Err == nil && !own.Redirected && !mixed.blamed.Swap(true) {
 		l.blameMixing(time.Now())
+	}
+	if own.Err != nil && !call.GiveUp.IsZero() && time.Until(call.GiveUp) <= 0 {
+		return "", errors.Join(redisconn.ErrImpatient, own.Err)
 	}
 	return own.reply(0)
 }

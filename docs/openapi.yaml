@@ -266,7 +266,7 @@ components:
       type: object
       required: [key]
       properties:
-        key: { $ref: "#/components/schemas/Key" }
+        key: { oneOf: [{ type: string, minLength: 1, maxLength: 16384 }, { type: integer }] }
         policy: { type: string, default: default }
         keyless: { type: boolean, description: The key is the address of a client that sends /auth no key. }
     Reason: { type: string, enum: [ok, exempt, shadow, limited, overload, cost_exceeds_limit, store_unavailable, blocked] }

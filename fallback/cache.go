@@ -59,10 +59,10 @@ type slot struct {
 	firm      bool           // some of it by an overdraft, so Redis takes it past the limit too
 	weight    int64          // what each unit of owed took from state
 	amends    *amends        // made here before that was spent, or nil
-	whole     *buckets.State // for a limit with lockouts, while on a share: see lockout.go
+	whole     *buckets.State // beside a limit with lockouts, while on a share: see lockout.go
 }
 
-// amends wait for Redis until the costs that they undo have lapsed anyway.
+// amends wait for Redis; a refund only until the costs that it undoes have lapsed anyway.
 type amends struct {
 	buckets.Amends
 	until int64 // on the slot's clock

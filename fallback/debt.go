@@ -29,7 +29,7 @@ func (s *Store) book(op buckets.Op, c *buckets.Charge, e *entry) {
 	s.cache.setDebtor(c.Key, e)
 }
 
-// amend adds to the slot's amends. They lapse with the costs that they undo.
+// amend adds to the slot's amends.
 func (s *Store) amend(e *entry, sl *slot, a buckets.Amends) {
 	if a == (buckets.Amends{}) {
 		return
@@ -40,8 +40,11 @@ func (s *Store) amend(e *entry, sl *slot, a buckets.Amends) {
 }
 
 func (s *Store) takeAmends(e *entry, sl *slot) (a buckets.Amends) {
-	if sl.amends != nil && s.micros(s.now())+e.skew < sl.amends.until {
-		a = sl.amends.Amends
+	if sl.amends == nil {
+		return a
+	}
+	if a = sl.amends.Amends; s.micros(s.now())+e.skew >= sl.amends.until {
+		a.Returned = 0
 	}
 	sl.amends = nil
 	return a
@@ -89,7 +92,7 @@ func (s *Store) spend(e *entry, sl *slot, cost int64) (used int64) {
 	}
 	buckets.Apply(buckets.Peek, s.micros(s.now())+e.skew, balance[:])
 	sl.state = balance[0].State
-	return sl.limit.Capacity - balance[0].Remaining + balance[0].Debt
+	return balance[0].Used
 }
 
 // restore puts back the debts that a call carried, and books op, which was done

@@ -71,3 +71,15 @@ func TestARefundThatRedisMayHaveRunIsNotRepeated(t *testing.T) {
 		testkit.Equal(t, "remaining after "+name, d.do(buckets.Peek, name, limits, 1, Local).Charges[0].Remaining, 70)
 	}
 }
+
+func TestACostThatIsMoreThanAShareIsChargedInFull(t *testing.T) {
+	f := newFleet(t, 3)
+	limits := limit(buckets.FixedWindow, 1000, year)
+	f.become(Fallback)
+	testkit.Equal(t, "allowed", f.daemons[1].do(buckets.Take, "taken", limits, 600, Local).Allowed, true)
+	testkit.Equal(t, "debt", f.daemons[1].do(buckets.Overdraw, "charged", limits, 600, Local).Charges[0].Debt, 0)
+	f.become(Redis)
+	for _, key := range []string{"taken", "charged"} {
+		testkit.Eventually(t, "Redis has all that was "+key, func() bool { return f.remaining(key, limits) == 400 })
+	}
+}

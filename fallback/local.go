@@ -62,7 +62,7 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 			continue
 		}
 		if op == buckets.Take && allowed || op == buckets.Overdraw {
-			n.entry.slot(n.limit).weight = s.weight(source, n.mode)
+			n.entry.slot(n.limit).noteWeight(n.cost, s.weight(source, n.mode))
 		}
 		if op == buckets.Take && allowed && n.mode == Local {
 			n.entry.sharedAt = now
@@ -105,7 +105,8 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 			buckets.Apply(buckets.Peek, now, p.charges[i:i+1])
 		}
 		n.entry.slot(n.limit).state = c.State
-		c.Remaining /= s.weight(source, n.mode)
+		weight := s.weight(source, n.mode)
+		c.Remaining, c.Debt = c.Remaining/weight, (c.Debt+weight-1)/weight
 		c.Limit, c.Cost, c.Owed, c.Lenient = n.limit, n.cost, 0, false
 		if n.unavailable {
 			c.Result = buckets.Result{Denied: true, Reset: outageRetry, Next: outageRetry}
@@ -117,17 +118,16 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 // weigh multiplies a cost by the number of daemons that share the limit, yet
 // keeps it able to pass: a small limit still lets someone through.
 func weigh(op buckets.Op, l *buckets.Limit, cost, daemons int64) (*buckets.Limit, int64) {
-	cost *= daemons
-	switch {
-	case op > buckets.Peek:
-		return l, min(cost, maxOwed)
-	case cost <= l.Capacity:
-		return l, cost
+	switch weighed := cost * daemons; {
+	case weighed <= l.Capacity:
+		return l, weighed
+	case op == buckets.Refund, op == buckets.Overdraw && (cost > l.Capacity || l.Algorithm.IsBucket()):
+		return l, min(weighed, maxOwed)
 	case !l.Algorithm.IsBucket():
 		return l, l.Capacity
 	}
 	deeper := *l // the rate stays, so the fleet's does too
-	deeper.Capacity = min(cost, buckets.MaxCapacity)
+	deeper.Capacity = min(cost*daemons, buckets.MaxCapacity)
 	return &deeper, deeper.Capacity
 }
 
@@ -171,6 +171,15 @@ func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64) {
 	if e.deniedUntil = 0; denied {
 		e.deniedUntil, e.deniedCost = now+denialLife.Microseconds(), n.cost
 		s.cache.denialsUntil(key).Store(e.deniedUntil)
+	}
+}
+
+// noteWeight keeps the least that a unit now owed has taken from the state. A large
+// cost weighs less than the fleet, and Redis would otherwise be told of only a part of it.
+func (s *slot) noteWeight(cost, daemons int64) {
+	weight := max(1, min(daemons, s.limit.Capacity/max(1, cost)))
+	if s.owed == 0 || weight < s.weight {
+		s.weight = weight
 	}
 }
 

@@ -1,6 +1,10 @@
 package fallback
 
-import "github.com/adaptived/adaptived/buckets"
+import (
+	"slices"
+
+	"github.com/adaptived/adaptived/buckets"
+)
 
 // A key that uses up a daemon's share may be well within its limit, and must not be
 // locked out for that. So a slot on a share also counts against the whole limit, as
@@ -9,18 +13,22 @@ import "github.com/adaptived/adaptived/buckets"
 // judgeBreaches makes the part's charges lenient, unless they breach the whole limit.
 // The caller holds the locks.
 func (s *Store) judgeBreaches(op buckets.Op, p part, now int64) {
-	for i := range p.charges {
-		n := &p.notes[i]
-		if n.limit.BlockFor == 0 || s.weight(Fallback, n.mode) == 1 {
-			continue
-		}
+	if !slices.ContainsFunc(p.notes, func(n note) bool { return n.limit.BlockFor > 0 && s.weight(Fallback, n.mode) > 1 }) {
+		return
+	}
+	alone := make([]buckets.Charge, len(p.notes)) // all of them, as what one limit denies no other counts
+	for i, n := range p.notes {
 		sl := n.entry.slot(n.limit)
 		if sl.whole == nil {
 			sl.whole = new(sl.state.Clone())
 		}
-		alone := [1]buckets.Charge{{Limit: n.limit, State: *sl.whole, Cost: n.cost}}
-		buckets.Apply(op, now+p.notes[0].entry.skew, alone[:])
-		*sl.whole, p.charges[i].Lenient = alone[0].State, alone[0].Locked == 0
+		if alone[i] = (buckets.Charge{Limit: n.limit, State: *sl.whole, Cost: n.cost}); n.mode == Deny && op == buckets.Take {
+			op = buckets.Peek
+		}
+	}
+	buckets.Apply(op, now+p.notes[0].entry.skew, alone)
+	for i, n := range p.notes {
+		n.entry.slot(n.limit).whole, p.charges[i].Lenient = new(alone[i].State), alone[i].Locked == 0
 	}
 }
 

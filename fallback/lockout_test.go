@@ -64,3 +64,17 @@ func TestDebtsLastThroughAnOutage(t *testing.T) {
 		}
 	})
 }
+
+func TestWhatAnotherLimitDeniesIsNoBreach(t *testing.T) {
+	f := newFleet(t, 2)
+	limits := append(limit(buckets.TokenBucket, 2, time.Hour), limit(buckets.SlidingLog, 6, year)...)
+	limits[1].BlockFor = year
+	f.become(Fallback)
+	d := f.daemons[0]
+	for hour := range 5 { // one is admitted in each of the first three
+		d.ahead.Store(int64(hour) * int64(time.Hour))
+		for range 1 + 9*max(0, 1-hour) {
+			testkit.Equal(t, "locked out for", d.do(buckets.Take, "k", limits, 1, Local).Charges[1].Locked, 0)
+		}
+	}
+}

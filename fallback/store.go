@@ -98,11 +98,7 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 		}
 		return s.applyLocal(op, p, Fallback, false), Fallback
 	}
-	if errors.Is(err, redisconn.ErrImpatient) { // which says nothing of Redis yet
-		redisconn.IfFailed(err, func(err error) { b.fail(key, start, s.now(), err) })
-	} else {
-		b.fail(key, start, s.now(), err)
-	}
+	s.blame(b, key, start, err)
 	if !redisconn.MayHaveRun(err) {
 		s.restore(p.charges, buckets.Peek)
 		return s.applyLocal(op, p, Fallback, true), Fallback
@@ -115,6 +111,15 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	}
 	redisconn.IfNeverRun(err, func() { s.restore(unpaid, done) })
 	return allowed, Fallback
+}
+
+// blame counts a failure against a node. A caller's impatience is none, but its call may yet fail.
+func (s *Store) blame(b *breaker, key buckets.Key, start time.Time, err error) {
+	if errors.Is(err, redisconn.ErrImpatient) {
+		redisconn.IfFailed(err, func(err error) { s.blame(b, key, start, err) })
+	} else {
+		b.fail(key, start, s.now(), err)
+	}
 }
 
 // patience returns when a caller stops waiting for Redis.

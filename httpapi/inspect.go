@@ -11,7 +11,7 @@ import (
 
 func (s *Server) inspect(c *fasthttp.RequestCtx) *problem {
 	o := parseBody(c.Request.Body(), keyFields...)
-	check := o.check()
+	check := o.check(maxHeaders)
 	if o.problem != nil {
 		return o.problem
 	}

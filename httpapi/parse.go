@@ -31,9 +31,9 @@ func parseChecks(body []byte, r *limiter.Request) *problem {
 }
 
 func decodeChecks(body []byte, r *limiter.Request) *problem {
-	single := []string{"key", "policy", "cost"}
+	single, longest := []string{"key", "policy", "cost"}, maxKey
 	if r.Op == buckets.Reset {
-		single = keyFields
+		single, longest = keyFields, maxHeaders // as long as a key at /auth can be
 	}
 	known := append([]string{}, single...)
 	if known = append(known, "checks"); r.Op == buckets.Take {
@@ -45,7 +45,7 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 	}
 	r.Checks = r.Checks[:0]
 	if !o.has("checks") {
-		r.Checks = append(r.Checks, o.check())
+		r.Checks = append(r.Checks, o.check(longest))
 		return o.problem
 	}
 
@@ -60,7 +60,7 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 	}
 	for i := 0; i < len(items) && o.problem == nil; i++ {
 		item := parseObject(items[i], "a check", single)
-		r.Checks = append(r.Checks, item.check())
+		r.Checks = append(r.Checks, item.check(longest))
 		if p := item.problem; p != nil {
 			o.fail(p.Code, "checks[%d]: %s", i, p.Message)
 		}
@@ -70,7 +70,7 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 
 var wholeNumber = regexp.MustCompile(`^(0|-?[1-9]\d*)$`)
 
-func (o *object) check() limiter.Check {
+func (o *object) check(longest int) limiter.Check {
 	// A number is the same key as its digits, however many there are.
 	key := o.fields["key"]
 	switch {
@@ -79,8 +79,8 @@ func (o *object) check() limiter.Check {
 	case !wholeNumber.Match(key):
 		key = nil
 	}
-	if len(key) == 0 || len(key) > maxKey {
-		o.invalid("key", "a string of 1 to 1,024 bytes, or a whole number")
+	if len(key) == 0 || len(key) > longest {
+		o.invalid("key", fmt.Sprintf("a string of 1 to %d,%03d bytes, or a whole number", longest/1000, longest%1000))
 	}
 	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1, maxCost)}
 	if o.flag("keyless") {

@@ -11,7 +11,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/inspection"
 )
 
@@ -30,7 +29,7 @@ admin token from the config and the environment. A KEY of - is read from standar
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if query.Policy, query.Key = args[0], args[1]; query.Key == "-" {
-				key, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), 2*config.MaxKey))
+				key, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), maxAnswer))
 				if query.Key = strings.TrimRight(string(key), "\r\n"); err != nil {
 					return err
 				}

@@ -33,7 +33,7 @@ type Config struct {
 
 	Envoy Envoy
 
-	Watched  []string // the other files and folders that were read for it
+	Watched  Watched  // the other files and folders that were read for it
 	Warnings []string // about settings that are valid, yet may never apply
 }
 
@@ -127,7 +127,7 @@ func Parse(path string, data []byte, o Overrides) (*Config, error) {
 	c.Policies = readPolicies(root.table("policies"), c.Targets)
 	c.Envoy = readEnvoy(root, c.Targets, c.Policies)
 	root.finish()
-	faults.Watched = c.Watched
+	faults.Watched = &c.Watched
 	if len(faults.List) > 0 {
 		return nil, faults
 	}

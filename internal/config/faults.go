@@ -13,7 +13,7 @@ import (
 type Faults struct {
 	Path    string
 	List    []Fault  // by line, and then those of other files
-	Watched []string // as in Config
+	Watched *Watched // as in Config; nil after a syntax error
 
 	warnings []Fault
 }

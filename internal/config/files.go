@@ -1,10 +1,12 @@
 package config
 
 import (
+	"bytes"
 	"fmt"
 	"io"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 
 	"github.com/adaptived/adaptived/internal/envoyrules"
@@ -30,9 +32,9 @@ func ReadFile(path string) ([]byte, error) {
 	return data, err
 }
 
-// ReadFiles reads a file, or those in and under a folder. It follows links, and leaves out
+// readFiles reads a file, or those in and under a folder. It follows links, and leaves out
 // names that start with a dot, where a ConfigMap's folder holds every file a second time.
-func ReadFiles(path string) ([]envoyrules.File, error) {
+func readFiles(path string) ([]envoyrules.File, error) {
 	var w folderWalk
 	err := w.read(path, 0)
 	return w.files, err
@@ -63,4 +65,41 @@ func (w *folderWalk) read(path string, depth int) error {
 		}
 	}
 	return err
+}
+
+// Watched is the files and folders that a config names, as they were at one moment.
+type Watched struct {
+	paths []string
+	files []envoyrules.File // with one for each error, so that its end is a change
+}
+
+// add is called before the path is read for its meaning, so that no later change is missed.
+func (w *Watched) add(path string) {
+	files, err := readFiles(path)
+	if w.paths, w.files = append(w.paths, path), append(w.files, files...); err != nil {
+		w.files = append(w.files, envoyrules.File{Text: []byte(err.Error())})
+	}
+}
+
+// Again reads the same paths again.
+func (w Watched) Again() (now Watched) {
+	for _, path := range w.paths {
+		now.add(path)
+	}
+	return now
+}
+
+// Equal reports whether nothing has changed.
+func (w Watched) Equal(other Watched) bool {
+	return slices.EqualFunc(w.files, other.files, func(a, b envoyrules.File) bool { return a.Path == b.Path && bytes.Equal(a.Text, b.Text) })
+}
+
+// Truncates reports whether some file is only the start of what it was before.
+func (w Watched) Truncates(before Watched) bool {
+	for i, f := range w.files[:min(len(w.files), len(before.files))] {
+		if old := before.files[i]; f.Path == old.Path && len(f.Text) < len(old.Text) && bytes.HasPrefix(old.Text, f.Text) {
+			return true
+		}
+	}
+	return false
 }

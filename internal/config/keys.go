@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -24,22 +25,23 @@ func carriesScheme(header string) bool {
 }
 
 // schemes are spelled as clients usually do, so the usual key stays as it is.
-var schemes = []string{"Bearer", "Basic", "Token", "ApiKey", "Api-Key", "Digest", "DPoP", "OAuth", "Negotiate"}
+var schemes = []string{"Bearer", "Basic", "Token", "ApiKey", "Api-Key", "Digest", "DPoP", "OAuth", "Negotiate", "Key", "Bot", "JWT", "SSWS"}
 
-// spellCredentials ignores a known scheme's case, and the amount of space after it, as servers do.
+// spellCredentials ignores the amount of space after a scheme, and a known scheme's case, as
+// servers do. Another scheme has no usual case, and changing it would lose the key's counts.
 func spellCredentials(key []byte) []byte {
 	gap := bytes.IndexAny(key, " \t")
-	for _, scheme := range schemes {
-		if gap != len(scheme) || !strings.EqualFold(string(key[:gap]), scheme) {
-			continue
-		}
-		secret := bytes.TrimSpace(key[gap:])
-		if string(key[:gap]) == scheme && key[gap] == ' ' && len(key) == gap+1+len(secret) {
-			break
-		}
-		return append([]byte(scheme+" "), secret...)
+	if gap <= 0 {
+		return key
 	}
-	return key
+	scheme, secret := string(key[:gap]), bytes.TrimSpace(key[gap:])
+	if i := slices.IndexFunc(schemes, func(known string) bool { return strings.EqualFold(known, scheme) }); i >= 0 {
+		scheme = schemes[i]
+	}
+	if string(key[:gap]) == scheme && key[gap] == ' ' && len(key) == gap+1+len(secret) {
+		return key
+	}
+	return append([]byte(scheme+" "), secret...)
 }
 
 // foldCase leaves bytes that are not UTF-8 alone, or different keys would become one.

@@ -14,7 +14,7 @@ import (
 // No message here quotes an entry: keys are often secrets, and the line says which it is.
 
 var (
-	starredNet = regexp.MustCompile(`^\d{1,3}(\.\d{1,3}){0,2}(\.\*)+$`)
+	starredNet = regexp.MustCompile(`^(\d{1,3}\.[\d.*]*|[\da-fA-F]{4}:[\da-fA-F:*]*)$`)
 	brokenNet  = regexp.MustCompile(`^(\d+(\.\d+){1,3}/\d+|\d+(\.\d+){3}( ?- ?[\d.]+)?|[\da-fA-F]*(:[\da-fA-F]*){2,}/\d+)$`)
 	regexpLike = regexp.MustCompile(`^\^|\*\$$|\\[dw.]|\[\w-\w`)
 )
@@ -29,7 +29,7 @@ func (p *Policy) entry(text string) (e keylist.Entry, doubt string, err error) {
 		return keylist.Entry{Text: net.String(), Net: net}, "", nil
 	case notNet == nil:
 		e.Net = net
-	case starredNet.MatchString(text) && p.KeyHeader != "":
+	case starredNet.MatchString(text) && strings.Contains(text, "*") && p.KeyHeader != "":
 		doubt = `this matches what any client may write in key_header, not where it comes from: for addresses, write a CIDR such as "10.0.0.0/8"`
 	case brokenNet.MatchString(text):
 		doubt = `this is not an address or a CIDR such as "10.0.0.0/8", so it matches only a key that is written just so`
@@ -87,7 +87,7 @@ func (p *Policy) readOverrides(t *table, policies []Policy) {
 			e.Net = ClientNet(e.Net.Addr())
 			e.Text = e.Net.String()
 		}
-		fault := ""
+		var fault string
 		switch i := slices.Index(names, n.text); {
 		case n.fields != nil || n.items != nil:
 			fault = `each entry is "key" = "policy", with quotes around a key that has dots`

@@ -24,7 +24,7 @@ func TestAnEntryThatMayNeverMatchIsWarnedOf(t *testing.T) {
 		c := parse(t, "[policies.b]\nlimits = [{ rate = '1/s' }]\noverrides = { 'far:*' = 'c' }\n[policies.c]\nlimits = [{ rate = '1/s' }]\n"+
 			"[policies.a]\nlimits = [{ rate = '1/s' }]\n"+settings)
 		got := strings.Join(c.Warnings, "\n")
-		if line := fmt.Sprint("config.toml:", 8+strings.Count(settings, "\n")); want == "" && got != "" || want != "" && !(strings.Contains(got, want) && strings.HasPrefix(got, line)) {
+		if line := fmt.Sprint("config.toml:", 8+strings.Count(settings, "\n")); want == "" && got != "" || !strings.Contains(got, want) || want != "" && !strings.HasPrefix(got, line) {
 			t.Errorf("%s: got %q, want %q on %s", settings, got, want, line)
 		}
 	}

@@ -21,7 +21,7 @@ type table struct {
 	path    string
 	dir     string
 	faults  *Faults
-	watched *[]string
+	watched *Watched
 
 	known    []string
 	anyKey   bool // the keys are the user's own names

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"os"
-	"slices"
 	"strings"
 	"time"
 
@@ -49,9 +48,8 @@ const (
 func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal) {
 	ticker := time.NewTicker(pollEvery)
 	defer ticker.Stop()
-	watched := e.Config().Watched
-	tried := look(src.Path, watched, snapshot{})
-	tried.content, tried.err, tried.settled = src.Content, nil, false
+	tried := look(src.Path, snapshot{})
+	tried.content, tried.others, tried.err, tried.settled = src.Content, e.Config().Watched, nil, false
 	inForce, seen, seenSince := tried, tried, time.Now()
 	for {
 		forced := false
@@ -65,7 +63,8 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		if forced {
 			seen.settled = false
 		}
-		now := look(src.Path, watched, seen)
+		now := look(src.Path, seen)
+		now.others = tried.others.Again()
 		resting := now.same(seen)
 		if !resting {
 			seenSince = time.Now()
@@ -78,24 +77,16 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		if err == nil && !forced && now.truncates(inForce) && time.Since(seenSince) < truncationWait {
 			continue
 		}
+		// The files that a faulty config names are watched too: mending one may be all that it needs.
+		if faults, ok := errors.AsType[*config.Faults](err); ok && faults.Watched != nil {
+			now.others = *faults.Watched
+		} else if err == nil {
+			now.others = cfg.Watched
+		}
 		if tried = now; e.finishReload(cfg, err) {
 			inForce = now
 		}
-		if named := namedFiles(cfg, err, watched); !slices.Equal(named, watched) { // or other files would pass for a change
-			watched, tried.others = named, look("", named, snapshot{}).others
-		}
 	}
-}
-
-// namedFiles returns the files that a config names. Those of a faulty one count too, as mending one of them may be all that it needs.
-func namedFiles(cfg *config.Config, err error, before []string) []string {
-	if err == nil {
-		return cfg.Watched
-	}
-	if faults, ok := errors.AsType[*config.Faults](err); ok && faults.Watched != nil {
-		return faults.Watched
-	}
-	return before
 }
 
 // A snapshot is a config file, and the files that it names, at one moment.
@@ -103,18 +94,12 @@ type snapshot struct {
 	content []byte
 	info    os.FileInfo
 	err     error
-	others  []string
+	others  config.Watched
 	settled bool // it is large, and any later write will show in its time
 }
 
-// look reads the files. The built-in defaults have no path.
-func look(path string, watched []string, last snapshot) (s snapshot) {
-	for _, other := range watched {
-		files, _ := config.ReadFiles(other) // the reload says what is wrong
-		for _, f := range files {
-			s.others = append(s.others, f.Path, string(f.Text))
-		}
-	}
+// look reads the config file. The built-in defaults have no path.
+func look(path string, last snapshot) (s snapshot) {
 	if path == "" {
 		return s
 	}
@@ -131,11 +116,11 @@ func look(path string, watched []string, last snapshot) (s snapshot) {
 }
 
 func (s snapshot) same(o snapshot) bool {
-	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content) && slices.Equal(s.others, o.others)
+	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content) && s.others.Equal(o.others)
 }
 
 func (s snapshot) truncates(o snapshot) bool {
-	return os.SameFile(s.info, o.info) && len(s.content) < len(o.content) && bytes.HasPrefix(o.content, s.content)
+	return s.others.Truncates(o.others) || os.SameFile(s.info, o.info) && len(s.content) < len(o.content) && bytes.HasPrefix(o.content, s.content)
 }
 
 func (s snapshot) parse(src Source) (*config.Config, error) {

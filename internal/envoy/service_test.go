@@ -44,6 +44,9 @@ const settings = `
 [envoy]
 rules = "rules"
 domains.counting.count_denied = true
+[policies.ip]
+key_type = "ip"
+limits = [{ rate = "2/366d" }]
 [policies.plan]
 limits = [{ rate = "2/366d" }]
 deny = ["spam", "tenant=a%2Cb,*"]
@@ -159,6 +162,7 @@ var stories = map[string][]string{
 		"shop policy=plan;user=k policy=unknown", "OK 0/2 0",
 		"any policy=plan;key=k", "OVER_LIMIT 0/2!",
 		"any policy=plan;remote_address=192.0.2.1 policy=plan;key=192.0.2.1", "OK 4294967295 1/2",
+		"any policy=ip;ip=unknown policy=ip;ip=other", "OK 1/2 0/2",
 		"any policy=plan;key=spam", "OVER_LIMIT 0!",
 		"any policy=plan;tenant=a,b;user=c", "OVER_LIMIT 0!",
 	},

@@ -61,7 +61,7 @@ func untilReset(d *limiter.Decision, now time.Time) time.Duration {
 	switch l := d.Limit(); {
 	case d.RetryAfter > 0:
 		return d.RetryAfter
-	case l.Algorithm == buckets.FixedWindow && l.BlockFor == 0:
+	case l.Algorithm == buckets.FixedWindow:
 		return time.UnixMicro(l.Lapse(now.UnixMicro())).Sub(now)
 	}
 	return d.Reset

@@ -18,6 +18,21 @@ type patterns struct {
 	all      []pattern
 	byAnchor map[string][]int32
 	sizes    []int // of the anchors
+	sieve    sieve
+}
+
+// A sieve rules out most texts that are no anchor. Unlike a large map, it stays in the processor's cache.
+type sieve []uint64
+
+const sieveBits = 19
+
+func bitOf[T string | []byte](text T) (word int, bit uint64) {
+	var h uint64
+	for i := range len(text) {
+		h = h<<8 | uint64(text[i])
+	}
+	h = h * 0x9e3779b97f4a7c15 >> (64 - sieveBits) // Fibonacci hashing
+	return int(h / 64), 1 << (h % 64)
 }
 
 type pattern struct {
@@ -29,10 +44,12 @@ func (ps *patterns) add(text string) {
 	p := pattern{Glob: NewGlob(text)}
 	p.Match = Match{text, ofPattern + min(len(text)-len(p.Glob)+1, ofPattern-1)}
 	if ps.byAnchor == nil {
-		ps.byAnchor = map[string][]int32{}
+		ps.byAnchor, ps.sieve = map[string][]int32{}, make(sieve, 1<<sieveBits/64)
 	}
 	anchor := ps.rarestAnchor(p)
 	ps.byAnchor[anchor], ps.all = append(ps.byAnchor[anchor], int32(len(ps.all))), append(ps.all, p)
+	word, bit := bitOf(anchor)
+	ps.sieve[word] |= bit
 	if !slices.Contains(ps.sizes, len(anchor)) {
 		ps.sizes = append(ps.sizes, len(anchor))
 	}
@@ -70,6 +87,9 @@ func (ps *patterns) match(key []byte) Match {
 	}
 	for _, size := range ps.sizes {
 		for at := 0; at+size <= len(key) && (size > 0 || at == 0); at++ {
+			if word, bit := bitOf(key[at : at+size]); ps.sieve[word]&bit == 0 {
+				continue
+			}
 			for _, i := range ps.byAnchor[string(key[at:at+size])] {
 				try(int(i))
 			}

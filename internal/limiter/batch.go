@@ -1,6 +1,7 @@
 package limiter
 
 import (
+	"errors"
 	"slices"
 	"time"
 
@@ -87,12 +88,23 @@ func (b *Batch) resolve(rules *ruleSet) (err error) {
 		it := &b.Items[i]
 		if p := it.Under; p != nil {
 			it.subject = subject{Scaled: p.InForce(), key: buckets.NewKey(p.Space, it.Key), cost: it.Cost}
-		} else if it.subject, _, err = rules.resolve(&it.Check); err != nil {
+		} else if it.subject, err = rules.resolveAnyKey(it.Check); err != nil {
 			return err
 		}
 		it.Decision, it.decided, it.charged = Decision{}, false, false
 	}
 	return nil
+}
+
+// resolveAnyKey counts all keys that should be addresses, and are not, as one. A client
+// may have written the key, and an error would lift every limit on its request.
+func (rs *ruleSet) resolveAnyKey(c Check) (subject, error) {
+	s, _, err := rs.resolve(&c)
+	if _, unreadable := errors.AsType[*NotAddressError](err); unreadable {
+		c.Key = []byte("0.0.0.0")
+		s, _, err = rs.resolve(&c)
+	}
+	return s, err
 }
 
 // refuseEach decides the items that no balance could change.
@@ -208,7 +220,7 @@ func (b *Batch) read() {
 		switch {
 		case overdraft && mode == fallback.Deny:
 			d.Reason, d.RetryAfter = StoreUnavailable, overloadRetry
-		case charges[0].Result == buckets.Result{} && it.subject.Limits[0].Capacity > 0:
+		case r.Op == buckets.Take && !r.store.Allowed && d.Reason == OK && d.Remaining == 0 && d.Reset == 0:
 			d.Scaled = nil // another slot's denial was remembered, and this one was not looked at
 		}
 		it.decide(d)

@@ -1,6 +1,7 @@
 package limiter
 
 import (
+	"bytes"
 	"net/netip"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -61,8 +62,13 @@ func (rs *ruleSet) resolve(c *Check) (s subject, rules [2]Rule, err error) {
 // recognise gives a key the policy's spelling, and finds its address where one is needed.
 func (p *Policy) recognise(who *identity) error {
 	hasNets := p.Deny.HasNets() || p.Exempt.HasNets() || p.Overridden.HasNets()
-	if !who.addr.IsValid() && (p.ByAddress || who.origin == Keyless || hasNets && who.origin == FromService) {
+	switch {
+	case who.addr.IsValid():
+	case p.ByAddress || who.origin == Keyless:
 		who.addr, _ = config.ParseAddress(string(who.key))
+	case hasNets && who.origin == FromService && bytes.ContainsAny(who.key, ".:"):
+		addr, _ := netip.ParseAddr(string(who.key)) // with no port, which a key of another kind may seem to have
+		who.addr = addr.Unmap().WithZone("")
 	}
 	switch {
 	case p.ByAddress && !who.addr.IsValid():
@@ -115,7 +121,10 @@ func (who *identity) earns(list *keylist.List, p *Policy) keylist.Match {
 	case p.ByAddress, who.origin == Keyless && who.headed:
 		return list.Address(who.addr)
 	case who.origin == FromHeader:
-		return list.Key(who.key, false)
+		if m := list.Key(who.key, false); !m.Found() || m.Entry == "*" || !config.IsAddress(string(who.key)) {
+			return m
+		}
+		return keylist.Match{} // a pattern such as 10.*
 	case who.headed:
 		return list.Key(who.key, true)
 	}

@@ -14,7 +14,7 @@ tiny.limits = [{ rate = "1/h" }]
 [policies.keyed]
 limits = [{ rate = "9/h" }]
 key_header = "X-API-Key"
-exempt = ["203.0.113.9", "10.0.0.0/8", "staff-*", "spam-test", "192.0.2.7"]
+exempt = ["203.0.113.9", "10.0.0.0/8", "2001:db8:*", "staff-*", "spam-test", "192.0.2.7"]
 deny = ["spam-*", "192.0.2.0/24", "staff-fired", "10.6.6.6"]
 overrides = { "bot:*" = "tiny", "bot:good:*" = "wide", "bot:good:7" = "narrow", "172.16.0.0/12" = "tiny", "172.16.1.1" = "ip" }
 [policies.plain]
@@ -74,6 +74,8 @@ func TestTheEntryThatApplies(t *testing.T) {
 		{"keyed", FromService, "192.0.2.1", "", "blocked keyed"},
 		{"nets", FromService, "2001:db8:bad:1::1", "", "blocked nets"},
 		{"plain", FromService, "10.1.2.3", "", "exempt plain"},
+		{"plain", FromService, "10.1.2.3:42", "", "blocked plain"},
+		{"keyed", FromHeader, "2001:db8::1", "", "ok keyed"},
 		{"plain", Keyless, "2001:db8::1", "", "exempt plain"},
 		{"plain", Keyless, "11.1.2.3", "", "blocked plain"},
 		{"login", FromService, " a@Spam.TEST", "", "blocked login"},
@@ -97,6 +99,7 @@ func TestSpellingsOfOneKey(t *testing.T) {
 	}{
 		{"bearer", "bearer", "Bearer t", []string{"Bearer t", "bearer t", "Bearer   t", "BEARER\tt"}, []string{"Bearer T", "Basic t", "Bearert"}},
 		{"bearer", "bearer", "Basic dTpw", []string{"basic  dTpw"}, nil},
+		{"bearer", "bearer", "Odd t", []string{"Odd t", "Odd  t"}, nil},
 		{"bearer", "wide", "Bearer vip", []string{"Bearer vip", "bearer  vip"}, nil},
 		{"login", "login", "a@x.test", []string{"A@x.test ", "\u00a0a@X.TEST\n"}, []string{"a @x.test"}},
 		{"login", "login", "σοφόσ\xff", []string{"ΣΟΦΌΣ\xff", "σοφός\xff"}, []string{"σοφός\xfe"}},
