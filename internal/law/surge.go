@@ -81,7 +81,7 @@ func (o Outlook) Report(seconds []float64, requests float64) Beat {
 	b := Beat{Finished: max(requests, float64(len(seconds)))}
 	each := b.Finished / float64(len(seconds))
 	for _, s := range seconds {
-		if s > o.rest {
+		if o.rest > 0 && s > o.rest { // until the rest is known, nothing is late
 			b.Late, b.Waited = b.Late+each, b.Waited+each*(s-o.rest)
 		}
 	}
