@@ -59,6 +59,7 @@ func serve(cmd *cobra.Command, _ []string) error {
 
 	var watching sync.WaitGroup
 	watching.Go(func() { e.Watch(ctx, src, hangups) })
+	watching.Go(func() { paceGC(ctx) })
 	if datagrams != nil {
 		watching.Go(func() { e.AccessLogs.Serve(datagrams) })
 	}
