@@ -90,7 +90,6 @@ func TestLockoutsListsAndInspection(t *testing.T) {
 }
 
 func TestListsOfAHundredThousandEntries(t *testing.T) {
-	t.Parallel()
 	var deny, overrides strings.Builder
 	for i := range 100_000 {
 		fmt.Fprintf(&deny, "%q,\n", []string{fmt.Sprint("key-", i), fmt.Sprintf("*@%d.test", i), fmt.Sprintf("10.%d.%d.%d", i>>16, i>>8&255, i&255)}[i%3])
