@@ -1,6 +1,7 @@
 package sampler
 
 import (
+	"context"
 	"fmt"
 	"math/rand/v2"
 	"net"
@@ -16,6 +17,7 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/internal/testbed"
 	"github.com/adaptived/adaptived/internal/testkit"
 )
 
@@ -96,7 +98,7 @@ func TestARealThrottledCgroupReadsFull(t *testing.T) {
 		if err == nil {
 			err = os.MkdirAll(g.dir, 0o755)
 			t.Cleanup(func() {
-				testkit.Eventually(t, "the cgroup is gone", func() bool { err := os.Remove(g.dir); return err == nil || os.IsNotExist(err) || os.IsPermission(err) })
+				testkit.OK(t, testbed.Until(context.Background(), func() bool { err := os.Remove(g.dir); return err == nil || os.IsNotExist(err) || os.IsPermission(err) }))
 			})
 		}
 		if file, quota := "cpu.cfs_quota_us", "10000"; err == nil && controller == "cpu" {

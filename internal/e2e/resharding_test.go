@@ -108,6 +108,9 @@ func TestClusterChangesUnderLoad(t *testing.T) {
 		}},
 		// Each key has one check out, and a write or two may not have reached the replica.
 		"a master's death": {lost: 3, change: func(c *cluster, load *crowd) {
+			// A new replica can wait a second for its first write.
+			written := c.nodes[0].Info(c.t.Context(), "master_repl_offset")
+			testkit.Eventually(c.t, "the replica keeps up", func() bool { return c.nodes[3].Info(c.t.Context(), "slave_repl_offset") >= written })
 			c.nodes[0].Kill()
 			load.goOn(c.t)
 			c.do(3, "cluster", "failover", "takeover")
