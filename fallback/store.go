@@ -78,13 +78,13 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
 	s.collect(p)
-	call := s.call(op, p.charges, start)
-	if until := s.patience(start, p.giveUp); until.Before(call.Deadline) {
+	call, until := s.call(op, p.charges, start), s.patience(start, p.giveUp)
+	if until.Before(call.Deadline) {
 		call.GiveUp = until
 	}
 	if op == buckets.Take && slices.ContainsFunc(p.notes, func(n note) bool { return n.mode == Deny }) {
 		// Past the deadline it is sure to have been denied, so it must not be charged.
-		call.Expiry = s.micros(s.patience(start, p.giveUp)) + s.skew.Load()
+		call.Expiry = s.micros(until) + s.skew.Load()
 	}
 	allowed, now, err := s.redis.Apply(call)
 	if err == nil {

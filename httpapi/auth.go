@@ -80,11 +80,13 @@ type denial struct {
 
 func deny(c *fasthttp.RequestCtx, d *limiter.Decision) {
 	body := denial{Error: d.Reason.String(), RetryAfter: roundUp(d.RetryAfter, time.Second)}
-	switch body.Message = fmt.Sprintf("The service is busy. Try again in %d s.", body.RetryAfter); d.Reason { //nolint:exhaustive // the rest are the service's trouble
+	switch d.Reason { //nolint:exhaustive // the rest are the service's trouble
 	case limiter.Limited:
 		body.Message = fmt.Sprintf("Too many requests. Try again in %d s.", body.RetryAfter)
 	case limiter.Blocked:
 		body.Message = "This client is blocked."
+	default:
+		body.Message = fmt.Sprintf("The service is busy. Try again in %d s.", body.RetryAfter)
 	}
 	c.Response.Header.Add("X-Adaptived-Reason", body.Error) // nginx can pass on headers, but no body
 	status := fasthttp.StatusTooManyRequests

@@ -63,9 +63,8 @@ func readRules(t *table) *envoyrules.Set {
 	options := envoyrules.Options{MergeDomains: read(t, "merge_domains", false, oneOf(true, false)), Suggest: Suggest}
 	var files []envoyrules.File
 	if path := read(t, "rules", "", t.resolve); path != "" {
-		t.watched.add(path)
 		var err error
-		if files, err = readFiles(path); err != nil {
+		if files, err = t.watched.add(path); err != nil {
 			t.faultf("rules", "%v", Advise(err))
 		} else if len(files) == 0 { // as while a folder is being replaced
 			t.faultf("rules", "%s has no files", path)

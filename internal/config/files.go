@@ -73,18 +73,19 @@ type Watched struct {
 	files []envoyrules.File // with one for each error, so that its end is a change
 }
 
-// add is called before the path is read for its meaning, so that no later change is missed.
-func (w *Watched) add(path string) {
+// add reads a path, and returns the files as they are recorded, so that no later change is missed.
+func (w *Watched) add(path string) ([]envoyrules.File, error) {
 	files, err := readFiles(path)
 	if w.paths, w.files = append(w.paths, path), append(w.files, files...); err != nil {
 		w.files = append(w.files, envoyrules.File{Text: []byte(err.Error())})
 	}
+	return files, err
 }
 
 // Again reads the same paths again.
 func (w Watched) Again() (now Watched) {
 	for _, path := range w.paths {
-		now.add(path)
+		_, _ = now.add(path) // an error is recorded too
 	}
 	return now
 }

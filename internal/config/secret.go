@@ -66,7 +66,7 @@ var placeholder = regexp.MustCompile(`\$\{[A-Za-z_]\w*(:?[-?][^}]*)?\}|\$\([A-Z_
 // secretFile reads a secret. An empty file is a fault, or a secret that was not yet
 // written would turn its check off.
 func (t *table) secretFile(path string, parse func(string) (string, error)) (string, error) {
-	t.watched.add(path)
+	_, _ = t.watched.add(path) // that would take a folder too, so the file is read on its own
 	data, err := ReadFile(path)
 	if err != nil {
 		return "", Advise(err)
