@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 const ms = time.Millisecond

@@ -8,9 +8,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 	"github.com/adaptived/adaptived/internal/redisconn"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
 )
 
 const many = 300

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestDebts(t *testing.T) {

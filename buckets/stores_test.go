@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 	"github.com/adaptived/adaptived/internal/redisconn"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
 )
 
 // start is the beginning of a window of any period that divides a day.

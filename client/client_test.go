@@ -16,8 +16,8 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/client"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func newClient() *client.Client {

@@ -11,9 +11,9 @@ import (
 	"github.com/adaptived/adaptived/httpapi"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 	"github.com/adaptived/adaptived/internal/metrics"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
 )
 
 // The tests and examples talk to a real daemon in this process.

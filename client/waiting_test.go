@@ -16,7 +16,7 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/client"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 // dawdle is how long a slow client keeps the service waiting.

@@ -5,9 +5,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 	"github.com/adaptived/adaptived/internal/law"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
 )
 
 func TestRedisBoardGivesEachTurnOnce(t *testing.T) {

@@ -5,8 +5,8 @@ import (
 	"testing"
 
 	"github.com/adaptived/adaptived/buckets"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestRefundsAndResetsFromMemoryReachRedis(t *testing.T) {

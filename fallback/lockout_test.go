@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestLockoutsLastThroughAnOutage(t *testing.T) {

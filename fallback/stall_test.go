@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestAQuotaThatRunsOutInAStallHolds(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/adaptived/adaptived/internal/config"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestClientAddress(t *testing.T) {

@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 	"github.com/adaptived/adaptived/internal/limiter"
-	"github.com/adaptived/adaptived/internal/testkit"
 )
 
 // bodies maps a body of /check to its checks, or to its problem.

@@ -19,7 +19,7 @@ import (
 	"go.uber.org/goleak"
 
 	"github.com/adaptived/adaptived/controller"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }

@@ -17,8 +17,8 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/controller"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestEachProbeHasANewConnection(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/adaptived/adaptived/internal/chaos"
+	"github.com/adaptived/adaptived/internal/lab/chaos"
 )
 
 func chaosCommand() *cobra.Command {

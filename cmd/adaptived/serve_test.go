@@ -8,7 +8,7 @@ import (
 
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestListeningBeyondLoopbackWithoutATokenWarns(t *testing.T) {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/adaptived/adaptived/internal/sim"
+	"github.com/adaptived/adaptived/internal/lab/sim"
 )
 
 func simulateCommand() *cobra.Command {

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 // withRules returns the faults, or else the warnings and the summary, of a folder of these files.

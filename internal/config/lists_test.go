@@ -5,7 +5,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestAnEntryThatMayNeverMatchIsWarnedOf(t *testing.T) {

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/internal/config"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestAWriteThatStallsOnAValidBoundaryIsNotApplied(t *testing.T) {

@@ -17,8 +17,8 @@ import (
 
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 	"github.com/adaptived/adaptived/internal/metrics"
-	"github.com/adaptived/adaptived/internal/testkit"
 )
 
 const rules = `

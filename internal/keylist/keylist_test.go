@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestKeysMatchAsANaiveSearchDoes(t *testing.T) {

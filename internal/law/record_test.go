@@ -6,11 +6,11 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestAFormat1StateCarriesOn(t *testing.T) {
-	text, err := os.ReadFile("../e2e/testdata/format1-state.json")
+	text, err := os.ReadFile("../lab/e2e/testdata/format1-state.json")
 	testkit.OK(t, err)
 	api, fresh := target(latency), NewState()
 	s, ok := Decode(string(text), api, &fresh)

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 const tick = 0.25

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 // degraded returns the state of a service that has gone from 30 to 300 ms, whatever its load.

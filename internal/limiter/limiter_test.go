@@ -10,7 +10,7 @@ import (
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
 	"github.com/adaptived/adaptived/internal/config"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 const policies = `

@@ -6,7 +6,7 @@ import (
 	"testing"
 
 	"github.com/adaptived/adaptived/buckets"
-	"github.com/adaptived/adaptived/internal/testkit"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 const listPolicies = `

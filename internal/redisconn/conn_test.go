@@ -4,9 +4,9 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
 	"github.com/adaptived/adaptived/internal/redisconn"
-	"github.com/adaptived/adaptived/internal/testbed"
-	"github.com/adaptived/adaptived/internal/testkit"
 )
 
 var count = redisconn.NewScript(`return redis.call('INCR', KEYS[1])`)

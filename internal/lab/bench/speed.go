@@ -1,0 +1,206 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"math"
+	"net/http"
+	"strings"
+	"time"
+
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+)
+
+const perSecond = "thousand checks/s"
+
+func rate(r result) float64 { return r.rate / 1000 }
+
+// An outcome is how nearly all of a case's checks must be decided.
+type outcome struct {
+	reason, source string
+	share          float64
+}
+
+var fromRedis = outcome{"ok", "redis", 1}
+
+// measure runs wrk on the daemon, and holds its counters against the outcome.
+func (r *rig) measure(ctx context.Context, d *testbed.Daemon, l load, want outcome) (result, error) {
+	count := func() float64 {
+		return d.Metric(ctx, "adaptived_checks_total", `reason="`+want.reason+`"`, `source="`+want.source+`"`)
+	}
+	before := count()
+	res, err := r.wrk(ctx, d.URL, l)
+	if err != nil {
+		return res, err
+	}
+	statuses := res.denied
+	if want.reason == "ok" {
+		statuses = res.requests - res.denied
+	}
+	if got := min(count()-before, float64(statuses)); !(got >= want.share*float64(res.requests)) {
+		return res, fmt.Errorf("only %.0f of %d checks were %s from %s", got, res.requests, want.reason, want.source)
+	}
+	return res, nil
+}
+
+func (r *rig) against(ctx context.Context, d *testbed.Daemon, yardstick string, l load, want outcome) (match, error) {
+	return r.alternate(
+		func() (result, error) { return r.measure(ctx, d, l, want) },
+		func() (result, error) {
+			res, err := r.wrk(ctx, yardstick, l)
+			if err == nil && res.denied > 0 {
+				err = fmt.Errorf("the yardstick refused %d requests", res.denied)
+			}
+			return res, err
+		})
+}
+
+// againstRecipe also verifies that Redis was charged for each check, and once.
+func (r *rig) againstRecipe(ctx context.Context, l load) (m match, err error) {
+	err = r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
+		start := time.Now()
+		if m, err = r.against(ctx, d, r.recipe, l, fromRedis); err != nil {
+			return err
+		}
+		var spent, capacity float64
+		for key := range l.keys {
+			a, err := d.Do(ctx, http.MethodPost, "/check", fmt.Sprintf(`{"key":"user:%d","policy":%q,"peek":true}`, 10_000_000+key, l.policy))
+			if err != nil {
+				return err
+			}
+			spent, capacity = spent+float64(a.Limit-a.Remaining), capacity+float64(a.Limit)
+		}
+		admitted := d.Metric(ctx, "adaptived_checks_total", `reason="ok"`)
+		refilled := math.Ceil(capacity * time.Since(start).Hours() / (366 * 24))
+		if spent > admitted || spent < admitted-refilled {
+			return fmt.Errorf("%.0f checks were admitted, but Redis was charged %.0f", admitted, spent)
+		}
+		return nil
+	})
+	return m, err
+}
+
+func (r *rig) allowed(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections})
+	if err == nil {
+		m.show("10,000 keys: rate / recipe", rate, perSecond, target{least: 2})
+		m.show("10,000 keys: p99 / recipe", func(r result) float64 { return r.p99 }, "µs", target{most: 0.5})
+		m.show("10,000 keys: Redis CPU a check / recipe", func(r result) float64 { return r.redisCPU }, "µs", target{most: 0.4})
+	}
+	return err
+}
+
+func (r *rig) hot(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "hot", keys: 1, connections: connections})
+	if err == nil {
+		m.show("one hot key: rate / recipe", rate, perSecond, target{least: 2})
+	}
+	return err
+}
+
+func (r *rig) lone(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: 1})
+	if err == nil {
+		m.show("one connection: p50 / recipe", func(r result) float64 { return r.p50 }, "µs", target{most: 1.1})
+	}
+	return err
+}
+
+// lists gives a policy 100,000 entries in each list: keys, patterns and networks, of which the load matches none.
+func (r *rig) lists(ctx context.Context) error {
+	var deny, exempt, overrides strings.Builder
+	for i := range 100_000 {
+		entry := func(list int) string {
+			n := 20_000_000 + list*1_000_000 + i
+			return []string{fmt.Sprint("user:", n), fmt.Sprintf("user:%d:*", n), fmt.Sprintf("*@%d.test", n), fmt.Sprintf("%d.%d.%d.0/24", 10+2*list+i>>16, i>>8&255, i&255)}[i%4]
+		}
+		fmt.Fprintf(&deny, "%q,\n", entry(0))
+		fmt.Fprintf(&exempt, "%q,\n", entry(1))
+		fmt.Fprintf(&overrides, "%q = 'hot'\n", entry(2))
+	}
+	listed := fmt.Sprintf("url = %q\n[policies.listed]\ntarget = 'api'\nlimits = [{ rate = '10000/366d' }]\ndeny = [%s]\nexempt = [%s]\n[policies.listed.overrides]\n%s",
+		r.redis.URL(), &deny, &exempt, &overrides)
+	return r.withDaemon(ctx, r.redis.URL(), func(plain *testbed.Daemon) error {
+		return r.withSettings(ctx, listed, func(d *testbed.Daemon) error {
+			m, err := r.alternate(
+				func() (result, error) {
+					return r.measure(ctx, d, load{policy: "listed", keys: 10_000, connections: connections}, fromRedis)
+				},
+				func() (result, error) {
+					return r.measure(ctx, plain, load{policy: "default", keys: 10_000, connections: connections}, fromRedis)
+				})
+			if err == nil {
+				m.show("three lists of 100,000: rate / none", rate, perSecond, target{least: 0.9})
+			}
+			return err
+		})
+	})
+}
+
+func (r *rig) cluster(ctx context.Context) error {
+	shards, err := testbed.StartCluster(ctx, 0, nil)
+	if err != nil {
+		return err
+	}
+	defer shards.Close()
+	onOne := load{policy: "default", keys: 10_000, connections: connections}
+	onThree := onOne
+	onThree.shards = shards
+	return r.withDaemon(ctx, r.redis.URL(), func(single *testbed.Daemon) error {
+		return r.withSettings(ctx, fmt.Sprintf("url = %q\nmode = 'cluster'", shards[0].URL()), func(sharded *testbed.Daemon) error {
+			m, err := r.alternate(
+				func() (result, error) { return r.measure(ctx, sharded, onThree, fromRedis) },
+				func() (result, error) { return r.measure(ctx, single, onOne, fromRedis) })
+			if err == nil {
+				m.show("three shards: Redis CPU a check / one Redis", func(r result) float64 { return r.redisCPU }, "µs", target{most: 1.75})
+			}
+			return err
+		})
+	})
+}
+
+func (r *rig) againstEmpty(ctx context.Context, d *testbed.Daemon, figure string, l load, want outcome) error {
+	m, err := r.against(ctx, d, r.empty, l, want)
+	if err == nil {
+		m.show(figure+": rate / empty handler", rate, perSecond, target{least: 0.7})
+	}
+	return err
+}
+
+func (r *rig) denied(ctx context.Context) error {
+	return r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
+		if _, err := d.Check(ctx, "tiny", "user:10000000"); err != nil {
+			return err
+		}
+		return r.againstEmpty(ctx, d, "a flood from a denied key", load{policy: "tiny", keys: 1, connections: connections}, outcome{"limited", "redis", 1})
+	})
+}
+
+// shed reports a slow service throughout, which holds the budget at its floor.
+func (r *rig) shed(ctx context.Context) error {
+	return r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
+		ctx, stop := context.WithCancel(ctx)
+		defer stop()
+		go func() {
+			report := `{"target":"api","latencies_ms":[` + strings.Repeat("900,", 20) + `900]}`
+			for testbed.Sleep(ctx, 100*time.Millisecond) == nil {
+				_, _ = d.Do(ctx, http.MethodPost, "/report", report) // a failure shows as checks not shed
+			}
+		}()
+		l := load{policy: "default", keys: 10_000, connections: connections}
+		if err := testbed.Until(ctx, func() bool {
+			_, err := r.wrk(ctx, d.URL, l)
+			return err == nil && d.Metric(ctx, "adaptived_at_floor") == 1
+		}); err != nil {
+			return err
+		}
+		return r.againstEmpty(ctx, d, "shedding", l, outcome{"overload", "redis", 0.9})
+	})
+}
+
+func (r *rig) fallback(ctx context.Context) error {
+	nowhere := fmt.Sprint("redis://127.0.0.1:", testbed.FreePort(ctx))
+	return r.withDaemon(ctx, nowhere, func(d *testbed.Daemon) error {
+		return r.againstEmpty(ctx, d, "fallback", load{policy: "default", keys: 10_000, connections: connections}, outcome{"ok", "fallback", 1})
+	})
+}

@@ -1,0 +1,102 @@
+package chaos
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+)
+
+// maxPolicies bounds the load that the user's policies add.
+const maxPolicies = 12
+
+// A fleet is a Redis, and daemons that each reach it through a proxy.
+type fleet struct {
+	Options
+	policies  []config.Policy
+	redis     *testbed.Redis
+	proxies   []*testbed.Proxy
+	daemons   []*testbed.Daemon
+	bystander *testbed.Daemon
+	trials    int
+}
+
+func (f *fleet) start(ctx context.Context) (err error) {
+	// One quota runs out during the fault, and one after the recovery.
+	f.policies = append(f.policies, quota("(quota A)", lead+f.Outage/2), quota("(quota B)", lead+f.Outage+maxRecovery))
+	f.policies = append(f.policies, witness)
+	f.policies = append(f.policies, f.Config.Policies[:min(len(f.Config.Policies), maxPolicies)]...)
+	if f.redis, err = testbed.StartRedis(ctx, "appendonly yes", "appendfsync no"); err != nil {
+		return err
+	}
+	for range f.Daemons {
+		proxy, err := testbed.StartProxy(ctx, f.redis.Addr())
+		if err != nil {
+			return err
+		}
+		f.proxies = append(f.proxies, proxy)
+		daemon, err := testbed.StartDaemon(ctx, f.Binary, f.configText(proxy.URL()))
+		if err != nil {
+			return err
+		}
+		f.daemons = append(f.daemons, daemon)
+	}
+	f.bystander, err = testbed.StartDaemon(ctx, f.Binary, "")
+	return err
+}
+
+// witness never denies. So none of its answers is a remembered one, and their
+// source says what each daemon is using.
+var witness = config.Policy{Name: "(witness)", Limits: []config.Limit{
+	{Name: "second", Limit: buckets.NewLimit("second", buckets.TokenBucket, 1e6, time.Second, 1e6, 1)},
+}}
+
+// quota is a daily limit that the load uses up in this much time.
+func quota(name string, lasts time.Duration) config.Policy {
+	count := int64(quotaRate * lasts.Seconds())
+	limit := buckets.NewLimit("day", buckets.SlidingWindow, float64(count), 24*time.Hour, count, 1)
+	return config.Policy{Name: name, Limits: []config.Limit{{Name: "day", Limit: limit}}}
+}
+
+func isQuota(p config.Policy) bool { return strings.HasPrefix(p.Name, "(quota ") }
+
+// configText is written afresh, so that no address of the user's can be in it.
+// Without targets, the limits stay as configured.
+func (f *fleet) configText(redisURL string) string {
+	var b strings.Builder
+	share := "full"
+	if f.Config.Fallback.Split {
+		share = "split"
+	}
+	fmt.Fprintf(&b, "[redis]\nurl = %q\ntimeout = %q\n", redisURL, f.Config.Redis.Timeout)
+	fmt.Fprintf(&b, "[fallback]\nmax_keys = %d\nshare = %q\n", f.Config.Fallback.MaxKeys, share)
+	for _, p := range f.policies {
+		fmt.Fprintf(&b, "[policies.%q]\non_outage = %q\nshadow = %t\n", p.Name, p.OnOutage, p.Shadow)
+		for _, l := range p.Limits {
+			fmt.Fprintf(&b, "[[policies.%q.limits]]\nname = %q\nalgorithm = %q\nrate = \"%f/%dus\"\n", p.Name, l.Name, l.Algorithm, l.Count, l.Period.Microseconds())
+			if l.Algorithm.IsBucket() {
+				fmt.Fprintf(&b, "burst = %d\n", l.Capacity)
+			}
+		}
+	}
+	return b.String()
+}
+
+func (f *fleet) close() {
+	for _, d := range f.daemons {
+		d.Close()
+	}
+	if f.bystander != nil {
+		f.bystander.Close()
+	}
+	for _, p := range f.proxies {
+		p.Close()
+	}
+	if f.redis != nil {
+		f.redis.Close()
+	}
+}

@@ -1,0 +1,83 @@
+package e2e
+
+import (
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/adaptived/adaptived/internal/lab/testkit"
+)
+
+// hear sends the daemon a datagram, and waits until it is counted under result.
+func (d daemon) hear(line, result string) {
+	d.t.Helper()
+	before := d.metric("access_log_lines_total", `"`+result+`"`)
+	conn, err := new(net.Dialer).DialContext(d.t.Context(), "udp", strings.TrimPrefix(d.URL, "http://"))
+	testkit.OK(d.t, err)
+	defer conn.Close()
+	_, err = conn.Write([]byte(line))
+	testkit.OK(d.t, err)
+	testkit.Eventually(d.t, "the line is "+result, func() bool { return d.metric("access_log_lines_total", `"`+result+`"`) > before })
+}
+
+func TestAccessLogsAreHeardOnlyFromTrustedProxiesWithATicket(t *testing.T) {
+	t.Parallel()
+	d := start(t, "server.access_logs = true\n"+watchingLatency("latency = { threshold = '200ms' }"), "ADAPTIVED_API_TOKEN=token")
+	ticket := d.do(http.MethodGet, "/auth/default", "", "X-Adaptived-Token", "token").Header.Get("X-Adaptived-Ticket")
+	line := func(ticket string) string {
+		return "<190>Dec  1 10:00:00 nginx: adaptived|" + ticket + "|200|0.120|0.130"
+	}
+	for range 2 {
+		d.hear(line("token"), "unknown_ticket")
+		d.hear(`<190>Dec  1 10:00:00 nginx: 192.0.2.1 "GET /?key=hunter2"`, "unreadable")
+	}
+	testkit.Equal(t, "explanations", strings.Count(d.Output(), "an access log line was ignored"), 2)
+	lacks(t, "the log", d.Output(), "hunter2")
+	d.hear(line(ticket), "reported")
+	testkit.Eventually(t, "the latency is read", func() bool { return d.metric("signal") > 0.11 })
+
+	writeFile(t, d.ConfigPath, "server.trusted_proxies = ['192.0.2.1']\n"+readFile(t, d.ConfigPath))
+	d.awaitLog("config reloaded")
+	d.hear(line(ticket), "untrusted")
+	d.awaitLog("not in server.trusted_proxies")
+}
+
+func TestASignalThatWasNeverReadIsMissedOnlyWithTraffic(t *testing.T) {
+	t.Parallel()
+	d := start(t, "[targets.idle]\nlatency = { threshold = '1s' }\n"+watchingLatency("latency = { threshold = '200ms' }"))
+	keepDoing(t, func() { _, _ = d.Check(t.Context(), "default", "k") }) // shows as no traffic
+	d.awaitLog("latency has never been read")
+	targets := d.status().Targets
+	testkit.Equal(t, "the idle target", targets[0].Summary, "Nothing is being cut.")
+	testkit.Equal(t, "its traffic", d.metric("admitted", "idle"), 0)
+	contains(t, "the busy one", targets[1].Summary, "server.access_logs")
+
+	testkit.Eventually(t, "a report ends it", func() bool {
+		d.post("/report", `{"target":"api","latencies_ms":[1]}`)
+		return d.status().Targets[1].Summary == "Nothing is being cut."
+	})
+	testkit.Equal(t, "times that it was said", strings.Count(d.Output(), "has never been read"), 1)
+}
+
+func TestAnAddressThatMayPoolClientsIsWarnedOfOnce(t *testing.T) {
+	t.Parallel()
+	const byHeader = "policies.default = { key_type = 'ip', key_header = 'X-Real-IP', limits = [{ rate = '9/s' }] }"
+	for _, c := range []struct{ config, header, value, warning string }{
+		{"server.trusted_proxies = []", "X-Forwarded-For", "192.0.2.1", "not in server.trusted_proxies"},
+		{"", "X-Forwarded-For", "hunter2", "is not an address"},
+		{"", "Forwarded", "for=192.0.2.1", "names the other"},
+		{"server.forwarding_header = 'forwarded'", "X-Forwarded-For", "192.0.2.1", "names the other"},
+		{byHeader, "X-Real-IP", "192.0.2.1, hunter2", "does not hold one address"},
+	} {
+		d := start(t, c.config)
+		d.do(http.MethodGet, "/auth/default", "")
+		lacks(t, "the log", d.Output(), "WARN")
+		for range 3 {
+			d.do(http.MethodGet, "/auth/default", "", c.header, c.value)
+		}
+		d.awaitLog(c.warning)
+		testkit.Equal(t, "warnings", strings.Count(d.Output(), "WARN"), 1)
+		lacks(t, "the log", d.Output(), "hunter2")
+	}
+}

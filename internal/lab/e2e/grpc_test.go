@@ -1,0 +1,161 @@
+package e2e
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	common "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
+	als "github.com/envoyproxy/go-control-plane/envoy/service/accesslog/v3"
+	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
+	"google.golang.org/grpc"
+	"google.golang.org/grpc/codes"
+	"google.golang.org/grpc/connectivity"
+	"google.golang.org/grpc/credentials"
+	"google.golang.org/grpc/credentials/insecure"
+	"google.golang.org/grpc/health/grpc_health_v1"
+	"google.golang.org/grpc/metadata"
+	"google.golang.org/grpc/reflection/grpc_reflection_v1"
+	"google.golang.org/grpc/status"
+
+	"github.com/adaptived/adaptived/internal/lab/testkit"
+)
+
+const forEnvoy = "[envoy]\nlisten = '127.0.0.1:0'\n"
+
+func (d daemon) grpcAddress() string {
+	return regexp.MustCompile(`grpc=(\S+)`).FindStringSubmatch(d.Output())[1]
+}
+
+func (d daemon) dialGRPC(security credentials.TransportCredentials) *grpc.ClientConn {
+	d.t.Helper()
+	conn, err := grpc.NewClient(d.grpcAddress(), grpc.WithTransportCredentials(security))
+	testkit.OK(d.t, err)
+	d.t.Cleanup(func() { testkit.OK(d.t, conn.Close()) })
+	return conn
+}
+
+// ask makes a call with one descriptor, of keys and values in turn.
+func ask(ctx context.Context, conn *grpc.ClientConn, entries ...string) (*rls.RateLimitResponse, error) {
+	d := new(common.RateLimitDescriptor)
+	for i := 0; i < len(entries); i += 2 {
+		d.Entries = append(d.Entries, &common.RateLimitDescriptor_Entry{Key: entries[i], Value: entries[i+1]})
+	}
+	return rls.NewRateLimitServiceClient(conn).ShouldRateLimit(ctx, &rls.RateLimitRequest{Domain: "shop", Descriptors: []*common.RateLimitDescriptor{d}})
+}
+
+func TestTheGRPCListenerHasTheServersTLSTokenAndDrain(t *testing.T) {
+	t.Parallel()
+	cert := testkit.SelfSigned(t, "127.0.0.1")
+	d := start(t, fmt.Sprintf("server = { tls_cert = %q, tls_key = %q, api_token = 'secret', drain = '10m' }\n", cert.File, cert.KeyFile)+forEnvoy)
+	secure, err := credentials.NewClientTLSFromFile(cert.File, "")
+	testkit.OK(t, err)
+	conn, ctx := d.dialGRPC(secure), metadata.AppendToOutgoingContext(t.Context(), "authorization", "Bearer secret")
+	code := func(ctx context.Context, conn *grpc.ClientConn, policy, key string) codes.Code {
+		_, err := ask(ctx, conn, "policy", policy, "key", key)
+		return status.Code(err)
+	}
+	testkit.Equal(t, "without TLS", code(ctx, d.dialGRPC(insecure.NewCredentials()), "default", "k"), codes.Unavailable)
+	testkit.Equal(t, "without the token", code(t.Context(), conn, "default", "k"), codes.Unauthenticated)
+	testkit.Equal(t, "an unknown policy", code(ctx, conn, "none", "k"), codes.InvalidArgument)
+	testkit.Equal(t, "Envoy's longest header", code(ctx, conn, "default", strings.Repeat("k", 60<<10)), codes.OK)
+	testkit.Equal(t, "a huge message", code(ctx, conn, "default", strings.Repeat("k", 2<<20)), codes.ResourceExhausted)
+	logs, err := als.NewAccessLogServiceClient(conn).StreamAccessLogs(t.Context())
+	testkit.OK(t, err)
+	_, err = logs.CloseAndRecv()
+	testkit.Equal(t, "logs without the token", status.Code(err), codes.Unauthenticated)
+
+	mirror, err := grpc_reflection_v1.NewServerReflectionClient(conn).ServerReflectionInfo(ctx) // left open, as a log stream is
+	testkit.OK(t, err)
+	testkit.OK(t, mirror.Send(&grpc_reflection_v1.ServerReflectionRequest{MessageRequest: &grpc_reflection_v1.ServerReflectionRequest_ListServices{}}))
+	services, err := mirror.Recv()
+	testkit.OK(t, err)
+	contains(t, "the services", services.String(), "envoy.service.ratelimit.v3.RateLimitService")
+
+	health := func() (all string) {
+		for _, name := range []string{"", "ratelimit"} {
+			resp, err := grpc_health_v1.NewHealthClient(conn).Check(t.Context(), &grpc_health_v1.HealthCheckRequest{Service: name})
+			testkit.OK(t, err)
+			all += resp.GetStatus().String() + " "
+		}
+		return all
+	}
+	testkit.Equal(t, "health", health(), "SERVING SERVING ")
+	d.Signal(syscall.SIGTERM)
+	d.awaitLog("draining")
+	testkit.Equal(t, "health in the drain", health(), "NOT_SERVING NOT_SERVING ")
+	testkit.Equal(t, "a call in the drain", code(ctx, conn, "default", "k"), codes.OK)
+	d.Signal(syscall.SIGTERM)
+	testkit.OK(t, d.Wait())
+}
+
+func TestAGRPCConnectionIsEndedAtItsAge(t *testing.T) {
+	t.Parallel()
+	conn := start(t, forEnvoy+"max_connection_age = '1s'").dialGRPC(insecure.NewCredentials())
+	_, err := ask(t.Context(), conn, "policy", "default")
+	testkit.OK(t, err)
+	testkit.Eventually(t, "the connection is sent away", func() bool { return conn.GetState() == connectivity.Idle })
+}
+
+func TestAShortDeadlineIsMetFromMemoryAndIsNoRedisOutage(t *testing.T) {
+	t.Parallel()
+	server := testkit.Redis(t)
+	d := start(t, "policies.p.limits = [{ rate = '10/366d' }]\n"+redisAt(server.URL())+forEnvoy)
+	conn, admitted := d.dialGRPC(insecure.NewCredentials()), 0
+	call := func() {
+		ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
+		defer cancel()
+		// A busy machine can miss any deadline, and Envoy would then let the request through.
+		if resp, err := ask(ctx, conn, "policy", "p", "key", "k"); err != nil || resp.GetOverallCode() == rls.RateLimitResponse_OK {
+			admitted++
+		}
+	}
+	d.check("p", "k")
+	server.Signal(syscall.SIGSTOP)
+	for range 5 { // more than open a breaker, and all within Redis's timeout
+		call()
+	}
+	testkit.Equal(t, "the store", d.status().Store.Source, "redis")
+	server.Signal(syscall.SIGCONT)
+	testkit.Between(t, "answered from memory", d.metric("checks_total", "fallback"), 4, 5)
+	testkit.Eventually(t, "each is charged once", func() bool { return d.peek("p", "k").Remaining == int64(9-admitted) })
+
+	server.Signal(syscall.SIGSTOP)
+	testkit.Eventually(t, "a real outage is noticed", func() bool { call(); return d.status().Store.Source == "fallback" })
+}
+
+func TestRulesReloadFromAConfigMapsFolder(t *testing.T) {
+	t.Parallel()
+	dir := t.TempDir()
+	publish := func(version, limit string) {
+		testkit.OK(t, os.Mkdir(filepath.Join(dir, version), 0o700))
+		writeFile(t, filepath.Join(dir, version, "shop.yaml"), "domain: shop\ndescriptors:\n  - key: user\n    value: hunter*\n    rate_limit: "+limit)
+		testkit.OK(t, os.Symlink(version, filepath.Join(dir, "..new")))
+		testkit.OK(t, os.Rename(filepath.Join(dir, "..new"), filepath.Join(dir, "..data")))
+	}
+	publish("..1", "{ unit: year, requests_per_unit: 1 }")
+	testkit.OK(t, os.Symlink("..data/shop.yaml", filepath.Join(dir, "shop.yaml")))
+	d := start(t, forEnvoy+fmt.Sprintf("rules = %q", dir))
+	const body = `{"domain":"shop","descriptors":[{"entries":[{"key":"user","value":"hunter2"}]}]}`
+	contains(t, "the answer", strings.ReplaceAll(d.post("/json", body).Body, " ", ""), `{"overallCode":"OK","statuses":[{"code":"OK","currentLimit":{"requestsPerUnit":1,"unit":"YEAR"}`)
+	denied := d.post("/json", body)
+	testkit.Equal(t, "a denial", fmt.Sprint(denied.Status, denied.Header.Get("Retry-After") != ""), "429 true")
+	testkit.Equal(t, "an unknown field", d.post("/json", `{"domian":"shop"}`).Error, "invalid_json")
+	testkit.Equal(t, "/healthcheck", d.do(http.MethodGet, "/healthcheck", "").Body, "OK")
+
+	publish("..2", "{ unit: years }")
+	testkit.Eventually(t, "the fault shows", func() bool { return strings.Contains(d.status().Config.Error, "shop.yaml:5") })
+	testkit.Equal(t, "the old rule stays", d.post("/json", body).Status, http.StatusTooManyRequests)
+	publish("..3", "{ unit: year, requests_per_unit: 2 }")
+	testkit.Eventually(t, "the new rule applies", func() bool { return d.post("/json", body).Status == http.StatusOK })
+	testkit.Equal(t, "with the old count", d.post("/json", body).Status, http.StatusTooManyRequests)
+	testkit.Equal(t, "counted", d.metric("checks_total", `policy="envoy:shop/user"`, `"ok"`), 2)
+	lacks(t, "the log, /metrics and /status", d.Output()+d.do(http.MethodGet, "/metrics", "").Body+d.do(http.MethodGet, "/status", "").Body, "hunter")
+}

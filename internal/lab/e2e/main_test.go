@@ -1,0 +1,177 @@
+package e2e
+
+import (
+	"fmt"
+	"net/http"
+	"os"
+	"strings"
+	"sync"
+	"sync/atomic"
+	"testing"
+
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
+)
+
+const root = "../../../" // of the repository
+
+var program string // the daemon, built with the race detector
+
+func TestMain(m *testing.M) {
+	dir, err := os.MkdirTemp("", "adaptived-e2e-")
+	if err == nil {
+		program, err = testbed.Build(dir, "-race")
+	}
+	code := 1
+	if err != nil {
+		fmt.Fprintln(os.Stderr, err)
+	} else {
+		code = m.Run()
+	}
+	_ = os.RemoveAll(dir) // a temporary folder
+	os.Exit(code)
+}
+
+// A daemon fails its test on any transport error, panic or data race.
+type daemon struct {
+	*testbed.Daemon
+	t *testing.T
+}
+
+func start(t *testing.T, config string, env ...string) daemon {
+	t.Helper()
+	return startBinary(t, program, config, env...)
+}
+
+func startBinary(t *testing.T, binary, config string, env ...string) daemon {
+	t.Helper()
+	d, err := testbed.StartDaemon(t.Context(), binary, config, env...)
+	testkit.OK(t, err)
+	t.Cleanup(func() {
+		d.Close()
+		if log := d.Output(); t.Failed() || strings.Contains(log, "DATA RACE") || strings.Contains(log, "panic") {
+			t.Errorf("the daemon's log:\n%s", log)
+		}
+	})
+	return daemon{d, t}
+}
+
+// redisAt is a [redis] section with a timeout that no slow machine reaches.
+func redisAt(url string) string { return fmt.Sprintf("[redis]\nurl = %q\ntimeout = '5s'\n", url) }
+
+func startPair(t *testing.T, config string) (fleet []daemon) {
+	t.Helper()
+	var all []*testbed.Daemon
+	for range 2 {
+		d := start(t, config)
+		fleet, all = append(fleet, d), append(all, d.Daemon)
+	}
+	testkit.OK(t, testbed.AwaitFleet(t.Context(), all))
+	return fleet
+}
+
+func (d daemon) do(method, path, body string, headers ...string) testbed.Response {
+	d.t.Helper()
+	r, err := d.Do(d.t.Context(), method, path, body, headers...)
+	testkit.OK(d.t, err)
+	return r
+}
+
+func (d daemon) post(path, body string, headers ...string) testbed.Response {
+	d.t.Helper()
+	return d.do(http.MethodPost, path, body, headers...)
+}
+
+func (d daemon) check(policy, key string) testbed.Response {
+	d.t.Helper()
+	r, err := d.Check(d.t.Context(), policy, key)
+	testkit.OK(d.t, err)
+	return r
+}
+
+func (d daemon) peek(policy, key string) testbed.Response {
+	d.t.Helper()
+	return d.post("/check", fmt.Sprintf(`{"key":%q,"policy":%q,"cost":0,"peek":true}`, key, policy))
+}
+
+func (d daemon) status() testbed.Status {
+	d.t.Helper()
+	s, err := d.Status(d.t.Context())
+	testkit.OK(d.t, err)
+	return s
+}
+
+func (d daemon) metric(name string, labels ...string) float64 {
+	return d.Metric(d.t.Context(), "adaptived_"+name, labels...)
+}
+
+func (d daemon) awaitSource(source string) {
+	d.t.Helper()
+	testkit.Eventually(d.t, "the source is "+source, func() bool { return d.status().Store.Source == source })
+}
+
+func (d daemon) awaitLog(text string) {
+	d.t.Helper()
+	testkit.Eventually(d.t, "the log says "+text, func() bool { return strings.Contains(d.Output(), text) })
+}
+
+// hammer has each of so many clients send a body to /check n times, spread over
+// the fleet, and returns how many were allowed.
+func hammer(t *testing.T, fleet []daemon, clients, n int, body func(client int) string) int64 {
+	var allowed atomic.Int64
+	var running sync.WaitGroup
+	for client := range clients {
+		running.Go(func() {
+			for i := range n {
+				r, err := fleet[(client+i)%len(fleet)].Do(t.Context(), http.MethodPost, "/check", body(client))
+				switch {
+				case r.Status == http.StatusOK:
+					allowed.Add(1)
+				case err != nil || r.Status != http.StatusTooManyRequests:
+					t.Errorf("a check got %d, %v: %s", r.Status, err, r.Body)
+					return
+				}
+			}
+		})
+	}
+	running.Wait()
+	return allowed.Load()
+}
+
+func contains(t *testing.T, what, text, want string) {
+	t.Helper()
+	if !strings.Contains(text, want) {
+		t.Errorf("%s lacks %q:\n%.3000s", what, want, text)
+	}
+}
+
+func lacks(t *testing.T, what, text, unwanted string) {
+	t.Helper()
+	if strings.Contains(text, unwanted) {
+		t.Errorf("%s holds %q:\n%.3000s", what, unwanted, text)
+	}
+}
+
+func readFile(t *testing.T, path string) string {
+	t.Helper()
+	data, err := os.ReadFile(path)
+	testkit.OK(t, err)
+	return string(data)
+}
+
+func writeFile(t *testing.T, path, text string) string {
+	t.Helper()
+	testkit.OK(t, os.WriteFile(path, []byte(text), 0o600))
+	return path
+}
+
+var algorithms = []string{"token_bucket", "leaky_bucket", "fixed_window", "sliding_window", "sliding_log"}
+
+// policyForEach is a policy for each algorithm, with two limits that do not
+// refill during a test. The tighter allows count.
+func policyForEach(count int) (text string) {
+	for _, a := range algorithms {
+		text += fmt.Sprintf("[policies.%s]\nlimits = [{ rate = '%d/366d', algorithm = %[1]q }, { rate = '1000000/365d' }]\n", a, count)
+	}
+	return text
+}

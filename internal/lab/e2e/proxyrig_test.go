@@ -1,0 +1,126 @@
+//go:build integration
+
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"path/filepath"
+	"regexp"
+	"strings"
+	"sync/atomic"
+	"testing"
+
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
+)
+
+// Each starts the shipped file, in which only the addresses have been changed.
+var proxies = map[string]func(t *testing.T, dir, file string, port int){
+	"nginx.conf": func(t *testing.T, dir, file string, port int) {
+		writeFile(t, filepath.Join(dir, "site.conf"), strings.Replace(file, "listen 8000", fmt.Sprint("listen 127.0.0.1:", port), 1))
+		main := "daemon off; master_process off; pid nginx.pid; error_log stderr; events { worker_connections 4096; }\nhttp { access_log off; include site.conf;"
+		for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
+			main += fmt.Sprintf(" %s_temp_path tmp;", kind)
+		}
+		testkit.Run(t, nil, "nginx", "-e", "stderr", "-p", dir, "-c", writeFile(t, filepath.Join(dir, "nginx.conf"), main+" }"))
+	},
+	"Caddyfile": func(t *testing.T, dir, file string, port int) {
+		file = "{\n\tadmin off\n\tdefault_bind 127.0.0.1\n}\n" + strings.Replace(file, ":8000 {", fmt.Sprintf(":%d {", port), 1)
+		testkit.Run(t, []string{"XDG_DATA_HOME=" + dir, "XDG_CONFIG_HOME=" + dir}, "caddy", "run", "--config", writeFile(t, filepath.Join(dir, "Caddyfile"), file))
+	},
+}
+
+// A proxy is a real one, in front of a service.
+type proxy struct {
+	t      *testing.T
+	url    string
+	web    *http.Client
+	daemon daemon
+	served *atomic.Int64 // by the service, where a test needs to know
+}
+
+// eachProxy runs a test with each proxy's name.
+func eachProxy(t *testing.T, test func(t *testing.T, name string)) {
+	for name := range proxies {
+		t.Run(name, func(t *testing.T) { test(t, name) })
+	}
+}
+
+const envoyFile = "envoy.yaml"
+
+// eachReporter is eachProxy, and Envoy too, which reports as they do but asks over gRPC.
+func eachReporter(t *testing.T, test func(t *testing.T, name string)) {
+	eachProxy(t, test)
+	t.Run(envoyFile, func(t *testing.T) { test(t, envoyFile) })
+}
+
+func startProxy(t *testing.T, name string, d daemon, serviceURL string, edits ...func(string) string) proxy {
+	t.Helper()
+	if name == envoyFile {
+		return startEnvoy(t, d, serviceURL, edits...)
+	}
+	file := readFile(t, root+"deploy/"+name)
+	for _, edit := range edits {
+		file = edit(file)
+	}
+	host := func(url string) string { return strings.TrimPrefix(url, "http://") }
+	port := testbed.FreePort(t.Context())
+	proxies[name](t, t.TempDir(), strings.NewReplacer("127.0.0.1:8080", host(d.URL), "127.0.0.1:3000", host(serviceURL)).Replace(file), port)
+	p := proxy{t: t, url: fmt.Sprint("http://127.0.0.1:", port), web: d.HTTP, daemon: d}
+	p.awaitListening()
+	return p
+}
+
+func (p proxy) awaitListening() {
+	p.t.Helper()
+	testkit.Eventually(p.t, "the proxy listens", func() bool {
+		conn, err := new(net.Dialer).DialContext(p.t.Context(), "tcp", strings.TrimPrefix(p.url, "http://"))
+		return err == nil && conn.Close() == nil
+	})
+}
+
+// turnOn turns on the optional lines that match, as the manual says to.
+func turnOn(pattern string) func(string) string {
+	return func(file string) string {
+		return regexp.MustCompile(`(?m)^(\s*)#(\S.*)$`).ReplaceAllStringFunc(file, func(line string) string {
+			if regexp.MustCompile(pattern).MatchString(line) {
+				return strings.Replace(line, "#", "", 1)
+			}
+			return line
+		})
+	}
+}
+
+func replacing(pairs ...string) func(string) string { return strings.NewReplacer(pairs...).Replace }
+
+// from returns the proxy as seen from another loopback address.
+func (p proxy) from(address string) proxy {
+	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(address)}}
+	p.web = &http.Client{Timeout: testbed.Patience, Transport: &http.Transport{DialContext: dialer.DialContext, DisableKeepAlives: true}}
+	return p
+}
+
+func (p proxy) do(method, path, body string, headers ...string) testbed.Response {
+	p.t.Helper()
+	r, err := testbed.Fetch(p.t.Context(), p.web, method, p.url+path, body, headers...)
+	testkit.OK(p.t, err)
+	return r
+}
+
+func (p proxy) get(path string, headers ...string) testbed.Response {
+	p.t.Helper()
+	return p.do(http.MethodGet, path, "", headers...)
+}
+
+// dial opens a connection, and sends the start of a request.
+func (p proxy) dial(text string) net.Conn {
+	p.t.Helper()
+	conn, err := new(net.Dialer).DialContext(p.t.Context(), "tcp", strings.TrimPrefix(p.url, "http://"))
+	testkit.OK(p.t, err)
+	p.t.Cleanup(func() { conn.Close() })
+	_, err = conn.Write([]byte(text))
+	testkit.OK(p.t, err)
+	return conn
+}
