@@ -44,7 +44,7 @@ With _FILE added, each of the last three names a file that holds the value.`,
 	root.PersistentFlags().StringP("config", "c", "", "config file (default ./config.toml, else built-in defaults)")
 	root.Flags().String("listen", "", "address to serve on, such as 127.0.0.1:8080")
 	root.Flags().String("redis", "", `Redis URL, such as redis://127.0.0.1:6379/0; "" keeps everything in memory`)
-	root.AddCommand(validateCommand(), inspectCommand(), simulateCommand(), chaosCommand(), &cobra.Command{
+	root.AddCommand(validateCommand(), healthCommand(), inspectCommand(), simulateCommand(), chaosCommand(), &cobra.Command{
 		Use: "version", Short: "Print the version and commit", Args: cobra.NoArgs,
 		Run: func(cmd *cobra.Command, _ []string) { fmt.Fprintln(cmd.OutOrStdout(), "adaptived", versionText()) },
 	})

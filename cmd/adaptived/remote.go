@@ -40,22 +40,38 @@ func findDaemon(cmd *cobra.Command) (*remote, error) {
 	if err != nil {
 		return nil, err
 	}
-	d := &remote{token: cfg.Server.AdminToken}
-	if url := setting(cmd, "url", "ADAPTIVED_URL"); url != nil {
-		if d.url = strings.TrimRight(*url, "/"); !strings.Contains(d.url, "://") {
-			d.url = "http://" + d.url
-		}
+	d := &remote{url: givenURL(cmd), token: cfg.Server.AdminToken}
+	if d.url != "" {
 		return d, nil
 	}
-	host, port, _ := net.SplitHostPort(cfg.Server.Listen)
-	if host == "" || net.ParseIP(host).IsUnspecified() {
-		host = "127.0.0.1"
-	}
-	if d.url = "http://" + net.JoinHostPort(host, port); cfg.Server.TLSCert != "" {
-		d.url = "https://" + net.JoinHostPort(host, port)
+	address := dialable(cfg.Server.Listen)
+	if d.url = "http://" + address; cfg.Server.TLSCert != "" {
+		d.url = "https://" + address
 		d.tls, err = pinned(cfg.Server.TLSCert)
 	}
 	return d, err
+}
+
+// givenURL is the URL from the flag or the environment, or "" without one.
+func givenURL(cmd *cobra.Command) string {
+	given := setting(cmd, "url", "ADAPTIVED_URL")
+	if given == nil {
+		return ""
+	}
+	url := strings.TrimRight(*given, "/")
+	if !strings.Contains(url, "://") {
+		return "http://" + url
+	}
+	return url
+}
+
+// dialable is where this machine reaches a daemon that listens on an address.
+func dialable(listen string) string {
+	host, port, _ := net.SplitHostPort(listen)
+	if host == "" || net.ParseIP(host).IsUnspecified() {
+		host = "127.0.0.1"
+	}
+	return net.JoinHostPort(host, port)
 }
 
 // pinned accepts only the config's own certificate, which need not name the address that the daemon listens on.

@@ -1,0 +1,96 @@
+package main
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"net/http"
+	"net/url"
+	"strings"
+	"syscall"
+
+	"github.com/pelletier/go-toml/v2"
+	"github.com/spf13/cobra"
+
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/textenc"
+)
+
+func healthCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:   "health",
+		Short: "Exit with 0 if the daemon is up, else with 1",
+		Long: `Asks a running daemon for /healthz, with or without TLS. It takes the daemon's
+address from the environment and the config. A faulty config does not fail it,
+as the daemon keeps its last good one.`,
+		Args: cobra.NoArgs,
+		RunE: func(cmd *cobra.Command, _ []string) error {
+			if err := checkHealth(cmd); err != nil {
+				return fmt.Errorf("unhealthy: %w", err)
+			}
+			fmt.Fprintln(cmd.OutOrStdout(), "healthy")
+			return nil
+		},
+	}
+	cmd.Flags().String("listen", "", "the address that the daemon was given with --listen")
+	addURLFlag(cmd)
+	return cmd
+}
+
+// checkHealth does without findDaemon, which needs a valid config and the certificate in use.
+// Either may have changed on disk under a healthy daemon.
+func checkHealth(cmd *cobra.Command) error {
+	ctx, cancel := context.WithTimeout(cmd.Context(), remoteTimeout)
+	defer cancel()
+	if given := givenURL(cmd); given != "" {
+		return (&remote{url: given}).healthz(ctx)
+	}
+	cfg, src, fault := load(cmd)
+	if fault != nil {
+		var err error
+		if cfg, err = config.Parse("", nil, config.Overrides{Listen: salvageListen(src)}); err != nil {
+			return fault // the address itself is faulty
+		}
+	}
+	err := healthzAt(ctx, dialable(cfg.Server.Listen))
+	if err != nil && fault != nil {
+		return fmt.Errorf("%w\nThe config is faulty too, so the daemon may listen elsewhere:\n%w", err, fault)
+	}
+	return err
+}
+
+// healthzAt tries TLS if plain HTTP gets no answer: the file cannot say which the daemon started with.
+func healthzAt(ctx context.Context, address string) error {
+	err := (&remote{url: "http://" + address}).healthz(ctx)
+	if _, unanswered := errors.AsType[*url.Error](err); !unanswered || errors.Is(err, syscall.ECONNREFUSED) || ctx.Err() != nil {
+		return err
+	}
+	// No token is sent and only the status is read, so any certificate will do.
+	return (&remote{url: "https://" + address, tls: &tls.Config{InsecureSkipVerify: true}}).healthz(ctx)
+}
+
+func (d *remote) healthz(ctx context.Context) error {
+	_, err := d.call(ctx, http.MethodGet, "/healthz", nil)
+	return err
+}
+
+// salvageListen finds server.listen for a faulty config, or returns nil. It reads each
+// line alone under its section's header, so a fault on another line does not hide it.
+func salvageListen(src engine.Source) *string {
+	if src.Overrides.Listen != nil {
+		return src.Overrides.Listen
+	}
+	text, _ := textenc.ToUTF8(src.Content) // without text, the default applies
+	header := ""
+	for line := range strings.FieldsFuncSeq(string(text), func(r rune) bool { return r == '\n' || r == '\r' }) {
+		var file struct{ Server struct{ Listen *string } }
+		if strings.HasPrefix(strings.TrimSpace(line), "[") {
+			header = line
+		} else if strings.Contains(line, "listen") && toml.Unmarshal([]byte(header+"\n"+line), &file) == nil && file.Server.Listen != nil {
+			return file.Server.Listen
+		}
+	}
+	return nil
+}
