@@ -2,6 +2,8 @@ module github.com/adaptived/adaptived
 
 go 1.26.0
 
+ignore node_modules
+
 require (
 	github.com/envoyproxy/go-control-plane/envoy v1.40.0
 	github.com/getkin/kin-openapi v0.154.0

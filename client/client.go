@@ -31,8 +31,9 @@ type Options struct {
 // A Client calls one daemon. It is safe for concurrent use, and never repeats
 // a call.
 type Client struct {
-	url  string
-	opts Options
+	url     string
+	opts    Options
+	breaker breaker // for its middlewares
 }
 
 // New returns a client for the daemon at a URL such as "http://127.0.0.1:8080".
@@ -81,23 +82,23 @@ func (e *Error) Error() string {
 
 // Check spends the cost of 1 to 16 requests, which pass or fail together.
 func (c *Client) Check(ctx context.Context, requests ...Request) (Decision, error) {
-	return c.decide(ctx, "/check", checks{Checks: requests})
+	return c.call(ctx, "/check", checks{Checks: requests})
 }
 
 // Peek answers as Check would, and spends nothing.
 func (c *Client) Peek(ctx context.Context, requests ...Request) (Decision, error) {
-	return c.decide(ctx, "/check", checks{Checks: requests, Peek: true})
+	return c.call(ctx, "/check", checks{Checks: requests, Peek: true})
 }
 
 // Charge records costs that are already spent, past the limits too. It is never denied.
 // Later checks are, until the debt is worked off.
 func (c *Client) Charge(ctx context.Context, requests ...Request) (Decision, error) {
-	return c.decide(ctx, "/charge", checks{Checks: requests})
+	return c.call(ctx, "/charge", checks{Checks: requests})
 }
 
 // Refund gives the costs back, to a debt first, and never past a limit's capacity.
 func (c *Client) Refund(ctx context.Context, requests ...Request) (Decision, error) {
-	return c.decide(ctx, "/refund", checks{Checks: requests})
+	return c.call(ctx, "/refund", checks{Checks: requests})
 }
 
 type checks struct {
@@ -120,7 +121,7 @@ type answer struct {
 	Source       string  `json:"source"`
 }
 
-func (c *Client) decide(ctx context.Context, path string, body checks) (Decision, error) {
+func (c *Client) call(ctx context.Context, path string, body checks) (Decision, error) {
 	for _, r := range body.Checks {
 		if !utf8.ValidString(r.Key) { // JSON would make different keys the same
 			return Decision{}, errors.New("adaptived: the key is not UTF-8")
@@ -129,7 +130,11 @@ func (c *Client) decide(ctx context.Context, path string, body checks) (Decision
 	if len(body.Checks) == 1 { // the form that the daemon reads fastest
 		body.Request, body.Checks = &body.Checks[0], nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, c.opts.Timeout)
+	return decide(ctx, c, path, body)
+}
+
+func decide[T checks | question](ctx context.Context, c *Client, path string, body T) (Decision, error) {
+	ctx, cancel := withTimeout(ctx, c.opts.Timeout)
 	defer cancel()
 	header, text, err := post(ctx, c, path, body)
 	if err != nil {
@@ -152,7 +157,7 @@ func (c *Client) decide(ctx context.Context, path string, body checks) (Decision
 	}, nil
 }
 
-func post[T checks | report](ctx context.Context, c *Client, path string, body T) (http.Header, []byte, error) {
+func post[T checks | question | report](ctx context.Context, c *Client, path string, body T) (http.Header, []byte, error) {
 	text, err := json.Marshal(body)
 	if err != nil {
 		return nil, nil, err
@@ -174,9 +179,9 @@ func post[T checks | report](ctx context.Context, c *Client, path string, body T
 		return nil, nil, err
 	}
 	if resp.StatusCode >= http.StatusMultipleChoices && resp.StatusCode != http.StatusTooManyRequests {
-		refusal := &Error{Status: resp.StatusCode, Message: http.StatusText(resp.StatusCode)}
-		_ = json.Unmarshal(text, refusal) // a proxy's error page leaves the status to speak
-		return nil, nil, refusal
+		problem := &Error{Status: resp.StatusCode, Message: http.StatusText(resp.StatusCode)}
+		_ = json.Unmarshal(text, problem) // a proxy's error page leaves the status to speak
+		return nil, nil, problem
 	}
 	return resp.Header, text, nil
 }

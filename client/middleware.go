@@ -1,19 +1,14 @@
 package client
 
 import (
-	"cmp"
-	"crypto/sha256"
-	"errors"
 	"fmt"
+	"log/slog"
 	"maps"
 	"net/http"
-	"net/netip"
 	"os"
+	"sync/atomic"
 	"time"
-	"unicode/utf8"
 )
-
-const maxKey = 1024
 
 // MiddlewareOptions configure [Client.Middleware].
 type MiddlewareOptions struct {
@@ -22,31 +17,41 @@ type MiddlewareOptions struct {
 	// Key says whom a request is from. Where it is nil or returns "", the key is
 	// the peer's IPv4 address or IPv6 /64.
 	Key func(*http.Request) string
-	// OnError is told each time that the daemon could not be used. It may be nil.
+	// OnError is told each time that the daemon could not be used. Where it is
+	// nil, one error a minute goes to slog's default logger.
 	OnError func(error)
+	// PolicyFor chooses each request's policy. Where it is nil or returns "", Policy applies.
+	PolicyFor func(*http.Request) string
+	// Cost prices each request, and 0 is free. Where it is nil or returns less, the cost is 1.
+	Cost func(*http.Request) int64
 }
 
 // Middleware protects a handler. For each request it makes a check, sets the
 // rate-limit headers, and answers 429 or waits out a leaky bucket's delay. If
 // the daemon does not answer within the client's timeout, the request goes ahead.
+// After five such failures in a row only one request a second asks, until one is answered.
 //
 // It reports the handler's latencies and 5xx answers in the background, which is
 // what lets the limits follow the load. Time spent waiting for the client is left
 // out, and a client's leaving is no error. A streamed answer counts until its first
 // flush, and a hijacked connection not at all.
 func (c *Client) Middleware(o MiddlewareOptions) func(http.Handler) http.Handler {
-	m := &middleware{client: c, MiddlewareOptions: o}
-	if m.OnError == nil {
-		m.OnError = func(error) {}
+	if o.OnError == nil {
+		o.OnError = logSparingly()
 	}
 	instance, _ := os.Hostname()
-	m.reporter = &reporter{client: c, policy: cmp.Or(o.Policy, "default"), instance: instance, onError: m.OnError}
+	m := &middleware{o, c, &reporter{client: c, instance: instance, onError: o.OnError, waiting: map[string]*report{}}}
 	return func(next http.Handler) http.Handler {
-		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-			if m.admit(w, r) {
-				m.serve(next, w, r)
-			}
-		})
+		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { m.handle(next, w, r) })
+	}
+}
+
+func logSparingly() func(error) {
+	var last atomic.Int64 // in Unix seconds
+	return func(err error) {
+		if now, then := time.Now().Unix(), last.Load(); now-then >= 60 && last.CompareAndSwap(then, now) {
+			slog.Warn("adaptived cannot be used, so requests may go unchecked", "error", err)
+		}
 	}
 }
 
@@ -56,21 +61,40 @@ type middleware struct {
 	reporter *reporter
 }
 
-// admit reports whether the request may go ahead, and otherwise answers it.
-func (m *middleware) admit(w http.ResponseWriter, r *http.Request) bool {
-	d, err := m.client.Check(r.Context(), Request{Key: m.key(r), Policy: m.Policy})
-	if refusal, ok := errors.AsType[*Error](err); ok && refusal.Code == "invalid_key" {
-		// Failing open here would let a client skip its limit with a bad key.
-		refuse(w, http.StatusBadRequest, "invalid_key", "The request does not say whom it is from.", 0)
-		return false
-	}
-	if err != nil {
-		if r.Context().Err() != nil {
-			return gaveUp(w)
+func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Request) {
+	q := m.question(r)
+	d, err := m.ask(r, q)
+	switch refused := refusal(err); {
+	case err == nil:
+		if obey(d, w, r) {
+			m.serve(next, w, r, d.Policy)
 		}
+	case r.Context().Err() != nil:
+		giveUp(w)
+	case refused == nil:
 		m.OnError(err)
-		return true
+		m.serve(next, w, r, q.Policy)
+	case refused.Code == "invalid_key": // failing open would let a client skip its limit
+		refuse(w, http.StatusBadRequest, "invalid_key", "The request does not say whom it is from.", 0)
+	default: // its report would be refused too
+		m.OnError(err)
+		next.ServeHTTP(w, r)
 	}
+}
+
+func (m *middleware) ask(r *http.Request, q question) (Decision, error) {
+	if !m.client.breaker.allows(time.Now()) {
+		return Decision{}, errNotAsked
+	}
+	d, err := decide(r.Context(), m.client, "/check", q)
+	if r.Context().Err() == nil { // a client's leaving says nothing of the daemon
+		m.client.breaker.record(err, time.Now())
+	}
+	return d, err
+}
+
+// obey reports whether the request may go ahead, and otherwise answers it.
+func obey(d Decision, w http.ResponseWriter, r *http.Request) bool {
 	maps.Copy(w.Header(), d.Header)
 	if !d.Allowed {
 		seconds := int64((d.RetryAfter + time.Second - 1) / time.Second)
@@ -81,7 +105,8 @@ func (m *middleware) admit(w http.ResponseWriter, r *http.Request) bool {
 		select {
 		case <-time.After(d.Delay):
 		case <-r.Context().Done():
-			return gaveUp(w)
+			giveUp(w)
+			return false
 		}
 	}
 	return true
@@ -100,11 +125,10 @@ func explain(reason string, seconds int64) string {
 	return fmt.Sprintf("The service is busy. Try again in %d s.", seconds)
 }
 
-// gaveUp answers a request whose context has ended. If a deadline ended it, the
+// giveUp answers a request whose context has ended. If a deadline ended it, the
 // client is still there, and silence would read as 200.
-func gaveUp(w http.ResponseWriter) (admitted bool) {
+func giveUp(w http.ResponseWriter) {
 	refuse(w, http.StatusServiceUnavailable, "timeout", "The request ran out of time before its turn.", 0)
-	return false
 }
 
 func refuse(w http.ResponseWriter, status int, code, message string, retryAfter int64) {
@@ -113,27 +137,9 @@ func refuse(w http.ResponseWriter, status int, code, message string, retryAfter 
 	fmt.Fprintf(w, `{"error":%q,"message":%q,"retry_after":%d}`+"\n", code, message, retryAfter)
 }
 
-// key returns one that the daemon accepts, whatever the client sent.
-func (m *middleware) key(r *http.Request) (key string) {
-	if m.Key != nil {
-		key = m.Key(r)
-	}
-	if len(key) > maxKey || !utf8.ValidString(key) {
-		return fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(key)))
-	}
-	if key != "" {
-		return key
-	}
-	peer, err := netip.ParseAddrPort(r.RemoteAddr)
-	if err != nil {
-		return "127.0.0.1" // a Unix socket
-	}
-	addr := peer.Addr().Unmap().WithZone("")
-	return netip.PrefixFrom(addr, min(addr.BitLen(), 64)).Masked().Addr().String()
-}
-
-func (m *middleware) serve(next http.Handler, w http.ResponseWriter, r *http.Request) {
-	timed := &timedWriter{ResponseWriter: w, ctx: r.Context(), reporter: m.reporter, watch: stopwatch{since: time.Now()}}
+// serve runs the handler, and reports it under the policy.
+func (m *middleware) serve(next http.Handler, w http.ResponseWriter, r *http.Request, policy string) {
+	timed := &timedWriter{ResponseWriter: w, ctx: r.Context(), reporter: m.reporter, policy: policy, watch: stopwatch{since: time.Now()}}
 	inner := r
 	if r.Body != nil && r.Body != http.NoBody {
 		inner = r.WithContext(r.Context()) // a copy, as the server looks at its own body's type

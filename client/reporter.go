@@ -2,7 +2,6 @@ package client
 
 import (
 	"context"
-	"math"
 	"math/rand/v2"
 	"sync"
 	"time"
@@ -11,42 +10,51 @@ import (
 const (
 	reportEvery   = 50 * time.Millisecond
 	reportTimeout = time.Second
-	// maxLatencies bounds a report. Beyond it, it holds a fair sample.
-	maxLatencies = 4096
+	maxLatencies  = 4096 // in a report; beyond that it holds a fair sample
+	maxPolicies   = 64   // that have a report waiting
 )
 
 type report struct {
 	Policy    string    `json:"policy"`
 	Instance  string    `json:"instance,omitempty"`
 	Latencies []float64 `json:"latencies_ms"`
+	Requests  int       `json:"requests,omitempty"`
 	Errors    int       `json:"errors"`
+}
+
+func (r *report) add(ms float64, failed bool) {
+	if r.Requests++; failed {
+		r.Errors++
+	}
+	if len(r.Latencies) < maxLatencies {
+		r.Latencies = append(r.Latencies, ms)
+	} else if i := rand.IntN(r.Requests); i < maxLatencies {
+		r.Latencies[i] = ms
+	}
 }
 
 // A reporter sends one report at a time, and runs only while there is
 // something to send, so it needs no closing.
 type reporter struct {
-	client           *Client
-	policy, instance string
-	onError          func(error)
+	client   *Client
+	instance string
+	onError  func(error)
 
-	mu               sync.Mutex
-	scheduled        bool
-	latencies        []float64
-	requests, failed int
+	mu        sync.Mutex
+	scheduled bool
+	waiting   map[string]*report // by policy
 }
 
-func (r *reporter) add(took time.Duration, failed bool) {
-	ms := float64(took.Microseconds()) / 1000
+func (r *reporter) add(policy string, took time.Duration, failed bool) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.requests++; failed {
-		r.failed++
+	if r.waiting[policy] == nil {
+		if len(r.waiting) == maxPolicies {
+			return
+		}
+		r.waiting[policy] = &report{Policy: policy, Instance: r.instance}
 	}
-	if len(r.latencies) < maxLatencies {
-		r.latencies = append(r.latencies, ms)
-	} else if i := rand.IntN(r.requests); i < maxLatencies {
-		r.latencies[i] = ms
-	}
+	r.waiting[policy].add(float64(took.Microseconds())/1000, failed)
 	if !r.scheduled {
 		r.scheduled = true
 		time.AfterFunc(reportEvery, r.send)
@@ -56,20 +64,24 @@ func (r *reporter) add(took time.Duration, failed bool) {
 // send drops a report that fails: old news would mislead the controller.
 func (r *reporter) send() {
 	r.mu.Lock()
-	errors := math.Round(float64(r.failed) * float64(len(r.latencies)) / float64(r.requests))
-	body := report{Policy: r.policy, Instance: r.instance, Latencies: r.latencies, Errors: int(errors)}
-	r.latencies, r.requests, r.failed = nil, 0, 0
+	reports := r.waiting
+	r.waiting = map[string]*report{}
 	r.mu.Unlock()
 
 	ctx, cancel := context.WithTimeout(context.Background(), reportTimeout)
 	defer cancel()
-	if _, _, err := post(ctx, r.client, "/report", body); err != nil {
-		r.onError(err)
+	for _, body := range reports {
+		if body.Requests == len(body.Latencies) {
+			body.Requests = 0 // the first release's daemons refuse the field
+		}
+		if _, _, err := post(ctx, r.client, "/report", *body); err != nil {
+			r.onError(err)
+		}
 	}
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.scheduled = r.requests > 0; r.scheduled {
+	if r.scheduled = len(r.waiting) > 0; r.scheduled {
 		time.AfterFunc(reportEvery, r.send)
 	}
 }

@@ -13,6 +13,7 @@ import (
 type timedWriter struct {
 	http.ResponseWriter
 	reporter *reporter
+	policy   string
 	ctx      context.Context // the request's
 	watch    stopwatch
 	status   int
@@ -27,7 +28,7 @@ func (w *timedWriter) finish(failed bool) {
 	took, clientFailed := w.watch.read()
 	// A handler whose client has left often fails for it: a reverse proxy answers 502.
 	left := clientFailed || errors.Is(w.ctx.Err(), context.Canceled)
-	w.reporter.add(took, !left && (failed || w.status >= http.StatusInternalServerError))
+	w.reporter.add(w.policy, took, !left && (failed || w.status >= http.StatusInternalServerError))
 }
 
 func (w *timedWriter) Write(p []byte) (n int, err error) {

@@ -1,4 +1,5 @@
 'use strict';
+/* exported el, chart */
 
 // el builds an element. Strings become text nodes, so a name is never markup.
 function el(tag, className, ...children) {

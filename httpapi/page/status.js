@@ -1,3 +1,4 @@
+/* global el, chart -- chart.js comes first in the page */
 
 const KEPT_MS = 300000;
 const PHASES = { // the worst first

@@ -37,7 +37,7 @@ func startEnvoy(t *testing.T, d daemon, serviceURL string, edits ...func(string)
 		}
 	})
 	testkit.Eventually(t, "Envoy listens", func() bool { return strings.Contains(envoy.Output(), "starting workers") })
-	p := proxy{t: t, url: fmt.Sprint("http://127.0.0.1:", port), web: d.HTTP, daemon: d}
+	p := proxy{front: front{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d}
 	p.awaitListening()
 	return p
 }

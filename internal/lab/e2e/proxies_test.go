@@ -84,14 +84,6 @@ func keyedBy(header string) string {
 	return fmt.Sprintf("policies.default = { key_header = %q, limits = [{ rate = '2/h' }] }\n", header)
 }
 
-// statuses makes three requests, of which a fresh bucket allows two.
-func (p proxy) statuses(method string, headers ...string) string {
-	p.t.Helper()
-	return fmt.Sprint(p.do(method, "/", "", headers...).Status, p.do(method, "/", "", headers...).Status, p.do(method, "/", "", headers...).Status)
-}
-
-const freshBucket = "200 200 429"
-
 func TestIntegrationProxies(t *testing.T) {
 	eachProxy(t, func(t *testing.T, name string) {
 		service, served := startEcho(t)

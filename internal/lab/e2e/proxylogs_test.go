@@ -170,21 +170,13 @@ func startPool(t *testing.T) (url string, capacity float64) {
 	return service.URL, pool.Capacity()
 }
 
-// With -v this prints the figures in the manual. It asserts only that control comes,
-// as how soon depends on the machine.
 func TestIntegrationAProxyAloneProtectsAService(t *testing.T) {
 	for kind, startService := range map[string]func(*testing.T) (string, float64){"one thread": startOneThread, "a pool": startPool} {
 		t.Run(kind, func(t *testing.T) {
 			eachReporter(t, func(t *testing.T, name string) {
 				service, capacity := startService(t)
 				p := startProxy(t, name, start(t, shippedConfig(t)+forEnvoy), service)
-				const deadline, settle, length = 400 * time.Millisecond, 6 * time.Second, 20 * time.Second
-				began := time.Now()
-				load := flood(t, traffic.Stream{URL: p.url, Rate: 3 * capacity})
-				testkit.OK(t, testbed.Sleep(t.Context(), length/2))
-				awaitGoodput(t, load, 0.85, capacity, deadline)
-				tally := load.Tally(deadline, traffic.Answered(began.Add(settle), began.Add(length)))
-				t.Logf("from %v: goodput %.2f, p95 %v", settle, float64(tally.InTime)/(length-settle).Seconds()/capacity, tally.P95)
+				holdsAnOverload(t, p.url, capacity)
 			})
 		})
 	}

@@ -4,8 +4,6 @@ package e2e
 
 import (
 	"fmt"
-	"net"
-	"net/http"
 	"path/filepath"
 	"regexp"
 	"strings"
@@ -34,9 +32,7 @@ var proxies = map[string]func(t *testing.T, dir, file string, port int){
 
 // A proxy is a real one, in front of a service.
 type proxy struct {
-	t      *testing.T
-	url    string
-	web    *http.Client
+	front
 	daemon daemon
 	served *atomic.Int64 // by the service, where a test needs to know
 }
@@ -68,17 +64,9 @@ func startProxy(t *testing.T, name string, d daemon, serviceURL string, edits ..
 	host := func(url string) string { return strings.TrimPrefix(url, "http://") }
 	port := testbed.FreePort(t.Context())
 	proxies[name](t, t.TempDir(), strings.NewReplacer("127.0.0.1:8080", host(d.URL), "127.0.0.1:3000", host(serviceURL)).Replace(file), port)
-	p := proxy{t: t, url: fmt.Sprint("http://127.0.0.1:", port), web: d.HTTP, daemon: d}
+	p := proxy{front: front{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d}
 	p.awaitListening()
 	return p
-}
-
-func (p proxy) awaitListening() {
-	p.t.Helper()
-	testkit.Eventually(p.t, "the proxy listens", func() bool {
-		conn, err := new(net.Dialer).DialContext(p.t.Context(), "tcp", strings.TrimPrefix(p.url, "http://"))
-		return err == nil && conn.Close() == nil
-	})
 }
 
 // turnOn turns on the optional lines that match, as the manual says to.
@@ -94,33 +82,3 @@ func turnOn(pattern string) func(string) string {
 }
 
 func replacing(pairs ...string) func(string) string { return strings.NewReplacer(pairs...).Replace }
-
-// from returns the proxy as seen from another loopback address.
-func (p proxy) from(address string) proxy {
-	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(address)}}
-	p.web = &http.Client{Timeout: testbed.Patience, Transport: &http.Transport{DialContext: dialer.DialContext, DisableKeepAlives: true}}
-	return p
-}
-
-func (p proxy) do(method, path, body string, headers ...string) testbed.Response {
-	p.t.Helper()
-	r, err := testbed.Fetch(p.t.Context(), p.web, method, p.url+path, body, headers...)
-	testkit.OK(p.t, err)
-	return r
-}
-
-func (p proxy) get(path string, headers ...string) testbed.Response {
-	p.t.Helper()
-	return p.do(http.MethodGet, path, "", headers...)
-}
-
-// dial opens a connection, and sends the start of a request.
-func (p proxy) dial(text string) net.Conn {
-	p.t.Helper()
-	conn, err := new(net.Dialer).DialContext(p.t.Context(), "tcp", strings.TrimPrefix(p.url, "http://"))
-	testkit.OK(p.t, err)
-	p.t.Cleanup(func() { conn.Close() })
-	_, err = conn.Write([]byte(text))
-	testkit.OK(p.t, err)
-	return conn
-}

@@ -1,0 +1,112 @@
+import type { IncomingMessage, ServerResponse } from 'node:http';
+import type { SecureContextOptions } from 'node:tls';
+
+export interface ClientOptions {
+  /** The default is `http://127.0.0.1:8080`. */
+  url?: string;
+  /** The daemon's `api_token`. */
+  token?: string;
+  /** For each call. The default, 150, is a little more than a daemon with default settings can take. */
+  timeoutMs?: number;
+  /** For an `https` URL, such as `{ ca }`. */
+  tls?: SecureContextOptions;
+}
+
+/** A cost to one key under one policy. */
+export interface Request {
+  /** 1 to 1,024 bytes. */
+  key: string;
+  /** The default is `default`. */
+  policy?: string;
+  /** The default is 1. */
+  cost?: number;
+}
+
+/** The limit that denied a request for longest, or else the one closest to denying. */
+export interface Decision {
+  allowed: boolean;
+  reason: 'ok' | 'exempt' | 'shadow' | 'limited' | 'overload' | 'cost_exceeds_limit' | 'store_unavailable' | 'blocked';
+  policy: string;
+  /** The capacity now in force. */
+  limit: number;
+  remaining: number;
+  /** Cost that `charge` has recorded past the limit. */
+  debt: number;
+  /** Until the whole capacity is free. */
+  resetMs: number;
+  /** 0 if allowed, or if waiting cannot help. */
+  retryAfterMs: number;
+  /** A leaky bucket's wait before going ahead. */
+  delayMs: number;
+  scale: number;
+  source: 'redis' | 'memory' | 'fallback';
+  /** The rate-limit headers to pass on, in lower case. */
+  headers: Record<string, string>;
+}
+
+/** The daemon did not answer. The call may still have been charged, so do not repeat it. */
+export class UnavailableError extends Error {}
+
+/** The daemon refused a faulty call, and charged nothing. */
+export class RefusedError extends Error {
+  status: number;
+  /** Such as `unknown_policy`. */
+  code: string;
+}
+
+/**
+ * Calls one daemon. It never repeats a call, and its kept connections keep no process alive.
+ * Each call takes 1 to 16 requests, which pass or fail together. A denial is a decision, not an error.
+ */
+export class Client {
+  constructor(options?: string | ClientOptions);
+  /** Spends the costs, if every limit allows it. */
+  check(...requests: Request[]): Promise<Decision>;
+  /** Answers as `check` would, and spends nothing. */
+  peek(...requests: Request[]): Promise<Decision>;
+  /** Records costs that are already spent, past the limits too. It is never denied. */
+  charge(...requests: Request[]): Promise<Decision>;
+  /** Gives the costs back, to a debt first, and never past a limit's capacity. */
+  refund(...requests: Request[]): Promise<Decision>;
+}
+
+/** A value, or a function that gives one for each request. */
+export type Choice<R, T> = T | undefined | ((request: R) => T | null | undefined | Promise<T | null | undefined>);
+
+export interface MiddlewareOptions<R> extends ClientOptions {
+  /** Reports go to its target. The default is `default`. */
+  policy?: Choice<R, string>;
+  /** Whom a request is from. The default is the client's IPv4 address or IPv6 /64. */
+  key?: Choice<R, string | string[] | number>;
+  /** 0 is free. The default, also for anything but a number from 0 up, is 1. */
+  cost?: Choice<R, number>;
+  /** Told each time that the daemon could not be used. The default gives one warning a minute. */
+  onError?: (error: UnavailableError | RefusedError) => void;
+}
+
+/**
+ * For `node:http` and Express. Checks each request, sets the rate-limit headers, and answers 429 or waits out
+ * a leaky bucket's delay. It fails open, and reports latencies and 5xx answers in the background, which lets
+ * the limits follow the load. `next` gets an error only if one of the options' functions fails.
+ */
+export function middleware<R extends IncomingMessage = IncomingMessage>(
+  options?: MiddlewareOptions<R>,
+): (request: R, response: ServerResponse, next: (error?: unknown) => void) => void;
+
+/** What the hook needs of Fastify's request. */
+export interface HookRequest {
+  raw: IncomingMessage;
+  headers: IncomingMessage['headers'];
+  ip: string;
+}
+
+/** What the hook needs of Fastify's reply. */
+export interface HookReply {
+  raw: ServerResponse;
+  code(status: number): { send(body: Buffer): unknown };
+}
+
+/** The middleware for Fastify: `app.addHook('onRequest', fastifyHook(options))`. */
+export function fastifyHook<R extends HookRequest = HookRequest>(
+  options?: MiddlewareOptions<R>,
+): (request: R, reply: HookReply, done: (error?: Error) => void) => void;

@@ -1,0 +1,3 @@
+export { Client } from './src/client.js';
+export { RefusedError, UnavailableError } from './src/errors.js';
+export { fastifyHook, middleware } from './src/middleware.js';

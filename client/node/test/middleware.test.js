@@ -1,0 +1,90 @@
+import assert from 'node:assert/strict';
+import { execFile } from 'node:child_process';
+import { once } from 'node:events';
+import { createServer } from 'node:http';
+import { connect } from 'node:net';
+import { test } from 'node:test';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { promisify } from 'node:util';
+import { middleware } from '../index.js';
+import { Pool } from '../src/pool.js';
+import { question } from '../src/question.js';
+import { Reporter } from '../src/reporter.js';
+import { block, daemon } from './daemon.js';
+
+async function serve(t, options) {
+  const protect = middleware({ ...daemon, ...options });
+  const server = createServer((req, res) => protect(req, res, (error) => res.end(error?.message ?? 'ok')));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  t.after(() => server.close().closeAllConnections());
+  return server.address().port;
+}
+
+const get = async (port) => (await fetch(`http://127.0.0.1:${port}`)).text();
+
+test('lag while a request is checked is latency', async (t) => {
+  const add = t.mock.method(Reporter.prototype, 'add');
+  await get(await serve(t, { key: () => void setImmediate(block, 500) }));
+  assert.ok(add.mock.calls[0].arguments[1] > 450);
+});
+
+test('lag before a request is seen is latency, unless the loop has rested since', async (t) => {
+  const add = t.mock.method(Reporter.prototype, 'add');
+  const socket = connect(await serve(t), '127.0.0.1');
+  const send = () => socket.write('GET / HTTP/1.1\r\nHost: x\r\n\r\n');
+  await sleep(100);
+  send();
+  block(2000);
+  await once(socket, 'data');
+  block(2000);
+  await sleep(100);
+  send();
+  await once(socket, 'data');
+  assert.deepEqual(add.mock.calls.map((call) => call.arguments[1] > 1900), [true, false]);
+});
+
+test("a failing key goes to next, and a failing onError to a warning", async (t) => {
+  assert.equal(await get(await serve(t, { key: () => Promise.reject(new Error('no database')) })), 'no database');
+  const warned = once(process, 'warning');
+  assert.equal(await get(await serve(t, { policy: 'unknown', onError: assert.fail })), 'ok');
+  assert.match(String(await warned), /unknown_policy/);
+});
+
+test('nothing keeps a process alive', async () => {
+  const program = `
+    import { createServer, get } from 'node:http';
+    import { middleware } from ${JSON.stringify(import.meta.resolve('../index.js'))};
+    const protect = middleware(${JSON.stringify(daemon)});
+    const server = createServer((req, res) => protect(req, res, () => res.end())).listen(0, '127.0.0.1', () => {
+      get({ host: '127.0.0.1', port: server.address().port, agent: false }, (res) => {
+        console.log(res.resume().headers['x-ratelimit-limit']);
+        setTimeout(() => server.close(), 200); // after a report
+      });
+    });`;
+  const { stdout } = await promisify(execFile)(process.execPath, ['--input-type=module', '--eval', program], { timeout: 30_000 });
+  assert.equal(stdout, '1000\n');
+});
+
+test("without a key it is the peer's network", async () => {
+  const peers = ['2001:db8:1:2:3::4', '2001:db8::1:2:3:4:5', '::ffff:1.2.3.4', 'fe80::1%a', '::1', undefined];
+  const keys = await Promise.all(peers.map(async (peer) => (await question({}, {}, peer)).key));
+  assert.deepEqual(keys, ['2001:db8:1:2::', '2001:db8:0:1::', '1.2.3.4', 'fe80::', '::', '127.0.0.1']);
+});
+
+test('any cost becomes one that the daemon takes', async () => {
+  const costs = await Promise.all([0, 1.2, -1, null, NaN, Infinity].map(async (cost) => (await question({ cost }, {}, '')).cost));
+  assert.deepEqual(costs, [0, 2, 1, 1, 1, 1e9]);
+});
+
+test('a full report is a fair sample', async (t) => {
+  const post = t.mock.method(Pool.prototype, 'post');
+  const reporter = new Reporter(daemon, () => {});
+  for (let i = 0; i < 16384; i++) reporter.add('gold', Math.floor(i / 4096), true);
+  const sent = () => post.mock.calls.find((call) => call.arguments[1].policy === 'gold');
+  const awake = setInterval(() => {}, 1000); // the reporter keeps no process alive
+  t.after(() => clearInterval(awake));
+  while (!sent()) await sleep(10);
+  const { latencies_ms: latencies, requests, errors } = sent().arguments[1];
+  assert.deepEqual([latencies.length, requests, errors, (await sent().result).status], [4096, 16384, 16384, 204]);
+  assert.ok(Math.abs(latencies.filter((ms) => ms === 0).length - 1024) < 250);
+});

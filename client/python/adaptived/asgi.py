@@ -1,0 +1,142 @@
+"""Protects an ASGI application on asyncio, such as FastAPI's, Starlette's or Django's."""
+
+import asyncio
+import functools
+import inspect
+import ssl
+from collections.abc import Awaitable, Callable, MutableMapping
+from typing import Any, TypeAlias, TypeVar
+
+from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Error
+from ._client import AsyncClient
+from ._guard import Admission, Denial, Guard
+from ._http import Endpoint
+from ._question import Cost, Key, Policy, question
+from ._queue import LagClock
+from ._stopwatch import Stopwatch
+
+__all__ = ["Middleware"]
+
+# As the frameworks declare them.
+Scope = MutableMapping[str, Any]
+Message = MutableMapping[str, Any]
+Receive = Callable[[], Awaitable[Message]]
+Send = Callable[[Message], Awaitable[None]]
+App = Callable[[Scope, Receive, Send], Awaitable[None]]
+
+T = TypeVar("T", bound=Key | Cost)
+Choice: TypeAlias = T | Callable[[Scope], T | Awaitable[T]]
+
+
+class Middleware:
+    """Checks each HTTP request, sets the rate-limit headers, and answers 429 or waits out a leaky bucket's delay.
+
+    It fails open, and reports latencies and 5xx answers in the background, which lets the limits follow the load.
+    policy, key and cost may be functions of the scope, plain or async. Without a key, it is the peer's address.
+    """
+
+    def __init__(
+        self,
+        app: App,
+        url: str = DEFAULT_URL,
+        *,
+        policy: Choice[Policy] = None,
+        key: Choice[Key] = None,
+        cost: Choice[Cost] = 1,
+        token: str | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+        tls: ssl.SSLContext | None = None,
+        on_error: Callable[[Error], None] | None = None,
+    ) -> None:
+        self.app = app
+        self._policy, self._key, self._cost = policy, key, cost
+        self._client = AsyncClient(url, token=token, timeout=timeout, tls=tls)
+        self._guard = Guard(Endpoint(url, token, tls), on_error)
+        self._lag: LagClock | None = None
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self.app(scope, receive, send)
+            return
+        lag = self._lag_clock()
+        before = lag.read()
+        verdict = await self._judge(scope)
+        if isinstance(verdict, Denial):
+            headers = _encode(verdict.headers)
+            await send({"type": "http.response.start", "status": verdict.status.value, "headers": headers})
+            await send({"type": "http.response.body", "body": verdict.body})
+            return
+        queued = lag.read() - before
+        if verdict.delay:
+            await asyncio.sleep(verdict.delay)
+        watch = Stopwatch(functools.partial(self._guard.report, verdict), queued)
+        await _Exchange(receive, send, verdict.headers, watch).run(self.app, scope)
+
+    def _lag_clock(self) -> LagClock:
+        loop, clock = asyncio.get_running_loop(), self._lag
+        if clock is None or clock.loop is not loop:
+            if clock:
+                clock.stop()
+            clock = self._lag = LagClock(loop)
+        return clock
+
+    async def _judge(self, scope: Scope) -> Admission | Denial:
+        request = question(
+            await _choose(self._key, scope),
+            await _choose(self._policy, scope),
+            await _choose(self._cost, scope),
+            scope["client"][0] if scope.get("client") else None,
+        )
+        try:
+            self._guard.consult_breaker()
+            return self._guard.obey(await self._client.check(request.key, request.policy, request.cost))
+        except Error as error:
+            return self._guard.cope(request, error)
+
+
+class _Exchange:
+    """One admitted request, timed until its answer begins."""
+
+    def __init__(self, receive: Receive, send: Send, headers: list[tuple[str, str]], watch: Stopwatch) -> None:
+        self._outer_receive, self._outer_send = receive, send
+        self._headers = _encode(headers)
+        self._watch = watch
+        self._uploading = True
+
+    async def run(self, app: App, scope: Scope) -> None:
+        cancelled = False
+        try:
+            await app(scope, self._receive, self._send)
+        except asyncio.CancelledError:
+            cancelled = True
+            raise
+        finally:
+            self._watch.stop(failed=not cancelled)  # the server answers 500 if no answer has begun
+
+    async def _receive(self) -> Message:
+        if self._uploading:
+            with self._watch.paused():
+                message = await self._outer_receive()
+            self._uploading = message.get("more_body", False)
+        else:  # a task is listening for the client to leave, while the work goes on
+            message = await self._outer_receive()
+        if message["type"] == "http.disconnect":
+            self._watch.client_left = True
+        return message
+
+    async def _send(self, message: Message) -> None:
+        if message["type"] == "http.response.start":
+            self._watch.stop(failed=message["status"] >= 500)
+            headers = list(message.get("headers", ()))
+            own = {name.lower() for name, _ in headers}
+            message = {**message, "headers": headers + [h for h in self._headers if h[0] not in own]}
+        await self._outer_send(message)
+
+
+async def _choose(choice: Choice[T], scope: Scope) -> T:
+    value = choice(scope) if callable(choice) else choice
+    return await value if inspect.isawaitable(value) else value
+
+
+def _encode(headers: list[tuple[str, str]]) -> list[tuple[bytes, bytes]]:
+    return [(name.encode("latin-1"), value.encode("latin-1")) for name, value in headers]

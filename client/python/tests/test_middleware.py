@@ -1,0 +1,108 @@
+import asyncio
+import json
+import logging
+import socket
+import sys
+import time
+from wsgiref.util import setup_testing_defaults
+from wsgiref.validate import validator
+
+import pytest
+
+from adaptived import asgi, wsgi
+from adaptived._question import question
+from adaptived._reporter import MAX_LATENCIES, Report
+
+
+def call(app, **environ):
+    """Makes a request as a WSGI server would, and holds both sides to the specification."""
+    setup_testing_defaults(environ)
+    environ["QUERY_STRING"] = ""
+    body = validator(app)(environ, lambda *_: len)
+    try:
+        return b"".join(body)
+    finally:
+        body.close()
+
+
+def hello(environ, start_response):
+    start_response("200 OK", [("Content-Type", "text/plain")])
+    return [b"hello"]
+
+
+def test_a_generator_is_timed_until_its_first_chunk_and_closed(daemon, reports):
+    closed = []
+
+    def app(environ, start_response):
+        start_response("503 Busy", [("Content-Type", "text/plain")])
+        try:
+            time.sleep(0.1)
+            yield b"a"
+            assert reports.qsize() == 1
+            yield b"b"
+        finally:
+            closed.append(True)
+
+    assert call(wsgi.Middleware(app, **daemon)) == b"ab"
+    seconds, failed = reports.get_nowait()
+    assert (seconds >= 0.1, failed, closed, reports.empty()) == (True, True, [True], True)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+def test_the_wait_in_gunicorns_socket_is_latency(daemon, reports):
+    with socket.create_server(("127.0.0.1", 0)) as server, socket.create_connection(server.getsockname()) as client:
+        client.sendall(b"GET")
+        time.sleep(0.5)
+        with server.accept()[0] as accepted:
+            call(wsgi.Middleware(hello, **daemon), **{"gunicorn.socket": accepted})
+    assert 0.45 < reports.get_nowait()[0] < 60
+
+
+def test_the_event_loops_lag_is_latency(daemon, reports):
+    async def app(scope, receive, send):
+        await send({"type": "http.response.start", "status": 200})
+
+    async def main():
+        asyncio.get_running_loop().call_soon(time.sleep, 0.5)
+        await asgi.Middleware(app, **daemon)({"type": "http"}, None, asyncio.Queue().put)
+
+    asyncio.run(main())
+    assert 0.45 < reports.get_nowait()[0] < 60
+
+
+def test_failing_open_is_logged_but_not_for_each_request(daemon, caplog):
+    app = wsgi.Middleware(hello, **daemon | {"token": "wrong"})
+    assert [call(app) for _ in range(3)] == [b"hello"] * 3
+    [(_, level, message)] = caplog.record_tuples
+    assert (level, "401 unauthorized" in message) == (logging.WARNING, True)
+
+
+def test_a_faulty_on_error_fails_no_request(daemon):
+    assert call(wsgi.Middleware(hello, **daemon, policy="unknown", on_error=lambda _: 1 / 0)) == b"hello"
+
+
+@pytest.mark.parametrize(
+    ("peer", "key"),
+    [
+        ("2001:db8:1:2:3::4", "2001:db8:1:2::"),
+        ("::ffff:1.2.3.4", "1.2.3.4"),
+        ("fe80::1%a", "fe80::"),
+        ("", "127.0.0.1"),
+    ],
+)
+def test_without_a_key_it_is_the_peers_network(peer, key):
+    assert question(None, None, None, peer).key == key
+
+
+def test_any_cost_becomes_one_that_the_daemon_takes():
+    costs = [0, 1.2, -1, None, float("nan"), float("inf")]
+    assert [question("k", None, cost, None).cost for cost in costs] == [0, 2, 1, 1, 1, 10**9]
+
+
+def test_a_full_report_is_a_fair_sample():
+    report = Report("p")
+    for i in range(4 * MAX_LATENCIES):
+        report.add(i // MAX_LATENCIES, failed=True)
+    body = json.loads(report.encode())
+    assert (len(body["latencies_ms"]), body["requests"], body["errors"]) == (4096, 16384, 16384)
+    assert body["latencies_ms"].count(0) == pytest.approx(1024, abs=250)

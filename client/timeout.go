@@ -1,0 +1,30 @@
+package client
+
+import (
+	"context"
+	"runtime"
+	"time"
+)
+
+const timeoutParts = 10
+
+// withTimeout is context.WithTimeout for a process that may be overloaded. There
+// an answer waits for a core while a timer does not, so checks would fail open
+// just when they are needed. The time is therefore served in parts, and each part
+// waits for a core too.
+func withTimeout(parent context.Context, d time.Duration) (context.Context, context.CancelFunc) {
+	ctx, cancel := context.WithCancelCause(parent)
+	part := d / timeoutParts
+	timer := time.AfterFunc(part, func() {
+		for range timeoutParts - 1 {
+			runtime.Gosched()
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(part):
+			}
+		}
+		cancel(context.DeadlineExceeded)
+	})
+	return ctx, func() { timer.Stop(); cancel(nil) }
+}

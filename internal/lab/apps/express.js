@@ -1,0 +1,18 @@
+import { pipeline } from 'node:stream';
+import { middleware } from 'adaptived';
+import express from 'express';
+import { WebSocketServer } from 'ws';
+import * as routes from './routes.js';
+
+const app = express();
+app.use(middleware(routes.options));
+
+app.get('/', async (req, res) => res.status(await routes.home(req.query)).send('ok'));
+app.get('/crash', routes.crash);
+app.post('/upload', express.text({ limit: '9mb' }), (req, res) => res.send(String(req.body.length)));
+app.get('/download', (req, res) => res.end(routes.download()));
+app.get('/stream', (req, res) => pipeline(routes.ticks(), res, () => {}));
+app.get('/call/:op', async (req, res) => res.send(await routes.call(req.params.op, req.query)));
+app.get('/work', (req, res) => res.send(routes.work()));
+
+new WebSocketServer({ server: app.listen(routes.address) }).on('connection', routes.echo);

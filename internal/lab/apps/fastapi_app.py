@@ -1,0 +1,78 @@
+import asyncio
+import time
+
+from fastapi import FastAPI, Request, WebSocket
+from fastapi.responses import PlainTextResponse, StreamingResponse
+from settings import DAEMON, describe
+from starlette.datastructures import Headers
+
+import adaptived
+from adaptived.asgi import Middleware
+
+
+async def plan(scope):
+    return Headers(scope=scope).get("x-plan")
+
+
+app = FastAPI(default_response_class=PlainTextResponse)
+app.add_middleware(
+    Middleware,
+    **DAEMON,
+    key=lambda scope: dict(scope["headers"]).get(b"x-api-key"),
+    policy=plan,
+    cost=lambda scope: int(Headers(scope=scope).get("x-cost", 1)),
+)
+client = adaptived.AsyncClient(**DAEMON)
+
+
+@app.get("/")
+async def home(sleep: int = 0, status: int = 200):
+    await asyncio.sleep(sleep / 1000)
+    return PlainTextResponse("ok", status)
+
+
+@app.get("/crash")
+def crash():
+    raise RuntimeError("a bug")
+
+
+@app.post("/upload")
+async def upload(request: Request):
+    return str(len(await request.body()))
+
+
+@app.get("/download")
+def download():
+    return PlainTextResponse(bytes(64 << 20))
+
+
+@app.get("/stream")
+def stream():
+    async def ticks():
+        while True:
+            yield "tick\n"
+            await asyncio.sleep(0.05)
+
+    return StreamingResponse(ticks())
+
+
+@app.websocket("/socket")
+async def echo(socket: WebSocket):
+    await socket.accept()
+    await socket.send_text(await socket.receive_text())
+    await socket.close()
+
+
+@app.get("/call/{op}")
+async def call(op: str, cost: int, request: Request):
+    requests = [adaptived.Request(key, "small", cost) for key in request.query_params.getlist("key")]
+    try:
+        return describe(await getattr(client, op)(requests))
+    except adaptived.Refused as error:
+        return f"{error.status} {error.code}"
+
+
+@app.get("/work")
+async def work():
+    time.sleep(0.038)  # noqa: ASYNC251 blocks the loop as computing would, and leaves the cores to the test
+    return "ok"

@@ -1,0 +1,19 @@
+import websocket from '@fastify/websocket';
+import { fastifyHook } from 'adaptived';
+import Fastify from 'fastify';
+import * as routes from './routes.js';
+
+const app = Fastify();
+await app.register(websocket);
+app.addHook('onRequest', fastifyHook(routes.options));
+
+app.get('/', async (request, reply) => reply.code(await routes.home(request.query)).send('ok'));
+app.get('/crash', routes.crash);
+app.post('/upload', (request) => String(request.body.length));
+app.get('/download', routes.download);
+app.get('/stream', routes.ticks);
+app.get('/socket', { websocket: true }, routes.echo);
+app.get('/call/:op', (request) => routes.call(request.params.op, request.query));
+app.get('/work', routes.work);
+
+await app.listen(routes.address);

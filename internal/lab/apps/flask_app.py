@@ -1,0 +1,70 @@
+import time
+
+from flask import Flask, request
+from flask_sock import Sock
+from settings import DAEMON, describe
+
+import adaptived
+from adaptived.wsgi import Middleware
+
+app = Flask(__name__)
+app.config["PROPAGATE_EXCEPTIONS"] = True
+app.wsgi_app = Middleware(
+    app.wsgi_app,
+    **DAEMON,
+    key=lambda environ: environ.get("HTTP_X_API_KEY"),
+    policy=lambda environ: environ.get("HTTP_X_PLAN"),
+    cost=lambda environ: int(environ.get("HTTP_X_COST", 1)),
+)
+client = adaptived.Client(**DAEMON)
+
+
+@app.get("/")
+def home():
+    time.sleep(request.args.get("sleep", 0, int) / 1000)
+    return "ok", request.args.get("status", 200, int)
+
+
+@app.get("/crash")
+def crash():
+    raise RuntimeError("a bug")
+
+
+@app.post("/upload")
+def upload():
+    return str(len(request.get_data()))
+
+
+@app.get("/download")
+def download():
+    return bytes(64 << 20)
+
+
+@app.get("/stream")
+def stream():
+    def ticks():
+        while True:
+            yield "tick\n"
+            time.sleep(0.05)
+
+    return ticks()
+
+
+@Sock(app).route("/socket")
+def echo(socket):
+    socket.send(socket.receive())
+
+
+@app.get("/call/<op>")
+def call(op):
+    requests = [adaptived.Request(key, "small", int(request.args["cost"])) for key in request.args.getlist("key")]
+    try:
+        return describe(getattr(client, op)(requests))
+    except adaptived.Refused as error:
+        return f"{error.status} {error.code}"
+
+
+@app.get("/work")
+def work():
+    time.sleep(0.076)
+    return "ok"

@@ -1,0 +1,54 @@
+// What the three Node applications share.
+import { Readable } from 'node:stream';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { Client } from 'adaptived';
+
+const { ADAPTIVED_URL: url, ADAPTIVED_API_TOKEN: token, TIMEOUT_MS, PORT } = process.env;
+const daemon = { url, token, timeoutMs: TIMEOUT_MS && Number(TIMEOUT_MS) };
+const client = new Client(daemon);
+
+export const address = { host: '127.0.0.1', port: Number(PORT) };
+
+export const options = {
+  ...daemon,
+  key: (request) => request.headers['x-api-key'],
+  policy: async (request) => request.headers['x-plan'],
+  cost: (request) => Number(request.headers['x-cost']),
+};
+
+export async function home(query) {
+  await sleep(Number(query.sleep ?? 0));
+  return Number(query.status ?? 200);
+}
+
+export function crash() {
+  throw new Error('a bug');
+}
+
+export const download = () => Buffer.alloc(64 << 20);
+
+export const ticks = () => Readable.from((async function* () {
+  for (;;) yield await sleep(50, 'tick\n');
+})());
+
+export function echo(socket) {
+  socket.once('message', (message) => {
+    socket.send(String(message));
+    socket.close();
+  });
+}
+
+export async function call(op, query) {
+  try {
+    const decision = await client[op](...[query.key].flat().map((key) => ({ key, policy: 'small', cost: Number(query.cost) })));
+    return `${decision.reason} ${decision.remaining - decision.debt} ${Math.round(decision.retryAfterMs / 60_000)}min`;
+  } catch (error) {
+    return `${error.status} ${error.code}`;
+  }
+}
+
+// Blocks the event loop as computing would, and leaves the cores to the test.
+export function work() {
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 38);
+  return 'ok';
+}

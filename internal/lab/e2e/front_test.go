@@ -1,0 +1,67 @@
+//go:build integration
+
+package e2e
+
+import (
+	"fmt"
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+
+	"github.com/adaptived/adaptived/internal/lab/testbed"
+	"github.com/adaptived/adaptived/internal/lab/testkit"
+)
+
+// A front is what end clients talk to: a proxy, or an application behind its middleware.
+type front struct {
+	t   *testing.T
+	url string
+	web *http.Client
+}
+
+func (f front) awaitListening() {
+	f.t.Helper()
+	testkit.Eventually(f.t, "it listens", func() bool {
+		conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", strings.TrimPrefix(f.url, "http://"))
+		return err == nil && conn.Close() == nil
+	})
+}
+
+// from returns it as seen from another loopback address.
+func (f front) from(address string) front {
+	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(address)}}
+	f.web = &http.Client{Timeout: testbed.Patience, Transport: &http.Transport{DialContext: dialer.DialContext, DisableKeepAlives: true}}
+	return f
+}
+
+func (f front) do(method, path, body string, headers ...string) testbed.Response {
+	f.t.Helper()
+	r, err := testbed.Fetch(f.t.Context(), f.web, method, f.url+path, body, headers...)
+	testkit.OK(f.t, err)
+	return r
+}
+
+func (f front) get(path string, headers ...string) testbed.Response {
+	f.t.Helper()
+	return f.do(http.MethodGet, path, "", headers...)
+}
+
+// dial opens a connection, and sends the start of a request.
+func (f front) dial(text string) net.Conn {
+	f.t.Helper()
+	conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", strings.TrimPrefix(f.url, "http://"))
+	testkit.OK(f.t, err)
+	f.t.Cleanup(func() { conn.Close() })
+	_, err = conn.Write([]byte(text))
+	testkit.OK(f.t, err)
+	return conn
+}
+
+// statuses makes three requests, of which a fresh bucket allows two.
+func (f front) statuses(method string, headers ...string) string {
+	f.t.Helper()
+	return fmt.Sprint(f.do(method, "/", "", headers...).Status, f.do(method, "/", "", headers...).Status, f.do(method, "/", "", headers...).Status)
+}
+
+const freshBucket = "200 200 429"
