@@ -137,7 +137,7 @@ func (g *Gate) offer(c *Claim) {
 }
 
 func (g *Gate) lane(c *Claim, rate float64) int {
-	if rate < g.heavyAbove[c.Priority] {
+	if rate <= g.heavyAbove[c.Priority] { // a new key is light even while the line is at 0
 		return law.LightLane(law.Priority(c.Priority))
 	}
 	return law.HeavyLane(law.Priority(c.Priority))
