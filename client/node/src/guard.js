@@ -7,6 +7,7 @@ import { lagClock } from './lag.js';
 import { question } from './question.js';
 import { Reporter } from './reporter.js';
 import { time } from './stopwatch.js';
+import { awaitTurn } from './turnstile.js';
 
 /** @import { IncomingMessage, ServerResponse } from 'node:http' */
 /** @import { Decision, MiddlewareOptions, Request } from '../index.js' */
@@ -39,7 +40,7 @@ export class Guard {
     const arrival = this.#lag.readAtArrival();
     const asked = await question(this.#options, request, request.ip ?? raw.socket.remoteAddress);
     const outcome = await this.#ask(asked);
-    const queuedMs = this.#lag.read() - arrival;
+    const lagMs = this.#lag.read() - arrival;
     const isGone = () => response.headersSent || raw.socket.destroyed;
     if (isGone()) return 'gone';
 
@@ -54,9 +55,12 @@ export class Guard {
       for (const [name, value] of Object.entries(outcome.headers)) response.setHeader(name, value);
       if (!outcome.allowed) return deny(response, 429, outcome.reason, Math.ceil(outcome.retryAfterMs / 1000));
       if (outcome.delayMs > 0) await sleep(outcome.delayMs, undefined, { ref: false });
-      if (isGone()) return 'gone';
       policy = outcome.policy;
     }
+    const admitted = performance.now();
+    await awaitTurn();
+    if (isGone()) return 'gone';
+    const queuedMs = lagMs + performance.now() - admitted;
     if (raw.headers.upgrade?.toLowerCase() !== 'websocket') {
       time(raw, response, (ms, failed) => this.#reporter.add(policy, queuedMs + ms, failed));
     }

@@ -10,6 +10,7 @@ import { middleware } from '../index.js';
 import { Pool } from '../src/pool.js';
 import { question } from '../src/question.js';
 import { Reporter } from '../src/reporter.js';
+import { awaitTurn } from '../src/turnstile.js';
 import { block, daemon } from './daemon.js';
 
 async function serve(t, options) {
@@ -43,7 +44,18 @@ test('lag before a request is seen is latency, unless the loop has rested since'
   assert.deepEqual(add.mock.calls.map((call) => call.arguments[1] > 1900), [true, false]);
 });
 
-test("a failing key goes to next, and a failing onError to a warning", async (t) => {
+test('the loop turns between slow handlers, and keeps their order', async () => {
+  const events = [];
+  await Promise.all([0, 1].map(async (i) => {
+    await awaitTurn();
+    events.push(i);
+    setImmediate(() => events.push('turn'));
+    block(200);
+  }));
+  assert.deepEqual(events.slice(0, 3), [0, 'turn', 1]);
+});
+
+test('a failing key goes to next, and a failing onError to a warning', async (t) => {
   assert.equal(await get(await serve(t, { key: () => Promise.reject(new Error('no database')) })), 'no database');
   const warned = once(process, 'warning');
   assert.equal(await get(await serve(t, { policy: 'unknown', onError: assert.fail })), 'ok');

@@ -14,6 +14,7 @@ from ._http import Endpoint
 from ._question import Cost, Key, Policy, question
 from ._queue import LagClock
 from ._stopwatch import Stopwatch
+from ._turnstile import Turnstile
 
 __all__ = ["Middleware"]
 
@@ -52,13 +53,13 @@ class Middleware:
         self._policy, self._key, self._cost = policy, key, cost
         self._client = AsyncClient(url, token=token, timeout=timeout, tls=tls)
         self._guard = Guard(Endpoint(url, token, tls), on_error)
-        self._lag: LagClock | None = None
+        self._on_loop: tuple[LagClock, Turnstile] | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             await self.app(scope, receive, send)
             return
-        lag = self._lag_clock()
+        lag, turnstile = self._for_running_loop()
         before = lag.read()
         verdict = await self._judge(scope)
         if isinstance(verdict, Denial):
@@ -70,15 +71,16 @@ class Middleware:
         if verdict.delay:
             await asyncio.sleep(verdict.delay)
         watch = Stopwatch(functools.partial(self._guard.report, verdict), queued)
+        await turnstile.enter()
         await _Exchange(receive, send, verdict.headers, watch).run(self.app, scope)
 
-    def _lag_clock(self) -> LagClock:
-        loop, clock = asyncio.get_running_loop(), self._lag
-        if clock is None or clock.loop is not loop:
-            if clock:
-                clock.stop()
-            clock = self._lag = LagClock(loop)
-        return clock
+    def _for_running_loop(self) -> tuple[LagClock, Turnstile]:
+        loop, held = asyncio.get_running_loop(), self._on_loop
+        if held is None or held[0].loop is not loop:  # a test client runs a new one for each request
+            if held:
+                held[0].stop()
+            held = self._on_loop = LagClock(loop), Turnstile(loop)
+        return held
 
     async def _judge(self, scope: Scope) -> Admission | Denial:
         request = question(

@@ -12,6 +12,7 @@ import pytest
 from adaptived import asgi, wsgi
 from adaptived._question import question
 from adaptived._reporter import MAX_LATENCIES, Report
+from adaptived._turnstile import Turnstile
 
 
 def call(app, **environ):
@@ -68,6 +69,25 @@ def test_the_event_loops_lag_is_latency(daemon, reports):
 
     asyncio.run(main())
     assert 0.45 < reports.get_nowait()[0] < 60
+
+
+def test_the_loop_turns_between_slow_handlers_and_keeps_their_order():
+    async def main():
+        loop, events = asyncio.get_running_loop(), []
+        turnstile = Turnstile(loop)
+
+        async def handle(i):
+            await turnstile.enter()
+            events.append(i)
+            loop.call_later(0, events.append, "turn")
+            time.sleep(0.02)  # noqa: ASYNC251
+
+        await asyncio.gather(*map(handle, range(3)))
+        return events
+
+    events = asyncio.run(main())
+    assert events[:3] == [0, "turn", 1]
+    assert [e for e in events if e != "turn"] == [0, 1, 2]
 
 
 def test_failing_open_is_logged_but_not_for_each_request(daemon, caplog):

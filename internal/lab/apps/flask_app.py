@@ -1,3 +1,4 @@
+import threading
 import time
 
 from flask import Flask, request
@@ -17,6 +18,7 @@ app.wsgi_app = Middleware(
     cost=lambda environ: int(environ.get("HTTP_X_COST", 1)),
 )
 client = adaptived.Client(**DAEMON)
+database = threading.Semaphore(2)
 
 
 @app.get("/")
@@ -66,5 +68,6 @@ def call(op):
 
 @app.get("/work")
 def work():
-    time.sleep(0.076)
+    with database:
+        time.sleep(0.038)
     return "ok"

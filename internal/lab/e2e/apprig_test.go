@@ -29,8 +29,8 @@ import (
 )
 
 const (
-	appToken    = "secret"
-	appCapacity = 26 // of /work, a second
+	appToken = "secret"
+	appWork  = 38 * time.Millisecond
 )
 
 // python finds a program in the environment that make clients has installed the wheel in.
@@ -50,25 +50,31 @@ func node(file string) func(*testing.T, string) []string {
 	return func(*testing.T, string) []string { return []string{"node", "../apps/" + file} }
 }
 
-// appCommands start each application on a port. Go's has none, and runs in this process.
-var appCommands = map[string]func(t *testing.T, port string) []string{
-	"Go":               nil,
-	"Flask":            gunicorn("--workers=2"),
-	"Flask on threads": gunicorn("--threads=2"),
-	"FastAPI": func(t *testing.T, port string) []string {
-		return []string{python(t, "uvicorn"), "--app-dir=../apps", "--no-access-log", "--port=" + port, "fastapi_app:app"}
-	},
-	"node:http": node("http.js"),
-	"Express":   node("express.js"),
-	"Fastify":   node("fastify.js"),
+func uvicorn(t *testing.T, port string) []string {
+	return []string{python(t, "uvicorn"), "--app-dir=../apps", "--no-access-log", "--port=" + port, "fastapi_app:app"}
+}
+
+var frameworks = map[string]struct {
+	command func(t *testing.T, port string) []string // Go's has none, and runs in this process
+	workers int                                      // for /work
+	goodput float64                                  // the least under overload
+}{
+	"Go":               {nil, 2, 0.85},
+	"Flask on threads": {gunicorn("--threads=200"), 2, 0.85},
+	"FastAPI":          {uvicorn, 1, 0.85},
+	"node:http":        {node("http.js"), 1, 0.85},
+	"Express":          {node("express.js"), 1, 0.85},
+	"Fastify":          {node("fastify.js"), 1, 0.85},
+	// Here the queue is before the check, and each refusal takes a worker. The manual sends these to a proxy.
+	"Flask on sync workers": {gunicorn("--workers=2"), 2, 0.7},
 }
 
 // startApp starts an application whose calls to the daemon have this timeout, or with 0 the default.
 func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) front {
 	t.Helper()
 	f := front{t: t, web: &http.Client{Timeout: testbed.Patience, Transport: new(http.Transport)}}
-	if appCommands[name] == nil {
-		work, err := traffic.StartService(t.Context(), traffic.Condition{Workers: 2, Work: 76 * time.Millisecond}, nil)
+	if frameworks[name].command == nil {
+		work, err := traffic.StartService(t.Context(), traffic.Condition{Workers: 2, Work: appWork}, nil)
 		testkit.OK(t, err)
 		t.Cleanup(work.Close)
 		server := httptest.NewServer(apps.Handler(client.New(daemonURL, client.Options{Token: appToken, Timeout: timeout}), work))
@@ -81,7 +87,7 @@ func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) front
 	if timeout > 0 {
 		env = append(env, fmt.Sprint("TIMEOUT_MS=", timeout.Milliseconds()))
 	}
-	command := appCommands[name](t, port)
+	command := frameworks[name].command(t, port)
 	process := testkit.Run(t, env, command[0], command[1:]...)
 	t.Cleanup(func() {
 		if t.Failed() {

@@ -207,7 +207,7 @@ func (a app) wasQuick(requests int) {
 }
 
 func TestIntegrationEveryMiddlewareBehavesAlike(t *testing.T) {
-	for name := range appCommands {
+	for name := range frameworks {
 		for what, test := range middlewareCases {
 			t.Run(name+"/"+what, func(t *testing.T) {
 				t.Parallel()
@@ -219,17 +219,17 @@ func TestIntegrationEveryMiddlewareBehavesAlike(t *testing.T) {
 }
 
 func TestIntegrationMiddlewareAloneProtectsAnApplication(t *testing.T) {
-	for name := range appCommands {
+	for name, f := range frameworks {
 		t.Run(name, func(t *testing.T) {
 			d := start(t, shippedConfig(t), "ADAPTIVED_API_TOKEN="+appToken)
-			holdsAnOverload(t, startApp(t, name, d.URL, 0).url+"/work", appCapacity)
+			holdsAnOverload(t, startApp(t, name, d.URL, 0).url+"/work", float64(f.workers)/appWork.Seconds(), f.goodput)
 		})
 	}
 }
 
 // holdsAnOverload offers three times the capacity. With -v it prints the figures in the manual.
 // It asserts only that control comes, as how soon depends on the machine.
-func holdsAnOverload(t *testing.T, url string, capacity float64) {
+func holdsAnOverload(t *testing.T, url string, capacity, goodput float64) {
 	t.Helper()
 	const deadline, settle, length = 400 * time.Millisecond, 6 * time.Second, 20 * time.Second
 	began := time.Now()
@@ -239,7 +239,7 @@ func holdsAnOverload(t *testing.T, url string, capacity float64) {
 		tally := load.Tally(deadline, traffic.Answered(began.Add(settle), began.Add(length)))
 		t.Logf("from %v: goodput %.2f, p95 %v", settle, float64(tally.InTime)/(length-settle).Seconds()/capacity, tally.P95)
 	}()
-	awaitGoodput(t, load, 0.85, capacity, deadline)
+	awaitGoodput(t, load, goodput, capacity, deadline)
 }
 
 func TestIntegrationTheClientsOwnTests(t *testing.T) {

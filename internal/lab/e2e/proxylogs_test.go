@@ -176,7 +176,7 @@ func TestIntegrationAProxyAloneProtectsAService(t *testing.T) {
 			eachReporter(t, func(t *testing.T, name string) {
 				service, capacity := startService(t)
 				p := startProxy(t, name, start(t, shippedConfig(t)+forEnvoy), service)
-				holdsAnOverload(t, p.url, capacity)
+				holdsAnOverload(t, p.url, capacity, 0.85)
 			})
 		})
 	}

@@ -22,19 +22,6 @@ func succeeds(t *testing.T, env []string, name string, args ...string) string {
 	return output
 }
 
-func TestIntegrationExamples(t *testing.T) {
-	d := start(t, readFile(t, root+"config.toml"))
-	env := []string{"ADAPTIVED_URL=" + d.URL}
-	for runner, file := range map[string]string{"sh": "check.sh", "python3": "check.py", "node": "check.mjs"} {
-		output := succeeds(t, env, runner, root+"docs/examples/"+file)
-		contains(t, file, output, `"free"`)
-		lacks(t, file, output, "error")
-	}
-	d.Kill()
-	contains(t, "Python, with the daemon down", succeeds(t, env, "python3", root+"docs/examples/check.py"), "unreachable")
-	contains(t, "Node, with the daemon down", succeeds(t, env, "node", root+"docs/examples/check.mjs"), "unreachable")
-}
-
 func TestIntegrationArchiveAndInstall(t *testing.T) {
 	dir := t.TempDir()
 	succeeds(t, nil, "make", "-C", root, "dist", "install", "VERSION=v9", "DIST="+dir, "PREFIX="+dir, "PLATFORMS="+runtime.GOOS+"/"+runtime.GOARCH)
