@@ -189,7 +189,8 @@ func (l *lane) next() *batch {
 		time.Sleep(min(linger, l.store.conn.Timeout()/overdueShare))
 		l.mu.Lock()
 	}
-	if l.out--; l.open == nil {
+	l.out--
+	if l.open == nil {
 		return nil
 	}
 	return l.take()

@@ -56,7 +56,8 @@ func (l *Limit) carry(at, free, cost, now int64) (nextAt, nextFree int64) {
 		}
 		at, free = now, -owed
 	}
-	if free -= cost * micro; free >= 0 {
+	free -= cost * micro
+	if free >= 0 {
 		return at, min(free, l.Capacity*micro)
 	}
 	longest := float64(max(0, now+maxDebtTime.Microseconds()-at))
@@ -77,12 +78,14 @@ func (w slidingWindow) debt(l *Limit, s State, _ int64) int64 { return l.excess(
 
 // adjust keeps the newest entries, as they are the ones that count for longest.
 func (g slidingLog) adjust(l *Limit, s State, cost, _ int64) State {
-	if s = g.add(l, s, cost); s.n > maxLogCost {
+	s = g.add(l, s, cost)
+	if s.n > maxLogCost {
 		s = s.Clone()
 	}
 	for s.n > maxLogCost {
 		gone := min(s.n-maxLogCost, s.log[0].cost)
-		if s.n, s.log[0].cost = s.n-gone, s.log[0].cost-gone; s.log[0].cost == 0 {
+		s.n, s.log[0].cost = s.n-gone, s.log[0].cost-gone
+		if s.log[0].cost == 0 {
 			s.log = s.log[1:]
 		}
 	}

@@ -52,7 +52,8 @@ func (slidingLog) fitsAt(l *Limit, s State, cost int64) int64 {
 // It never shows more room than the log has.
 func logSummary(used, excess, pivot, newest int64) State {
 	s := State{at: newest, n: used}
-	if excess = min(excess, used); excess > 0 {
+	excess = min(excess, used)
+	if excess > 0 {
 		s.log = append(make([]run, 0, 2), run{pivot, excess})
 	}
 	if used > excess {

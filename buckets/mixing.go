@@ -59,7 +59,8 @@ func (l *lane) blameMixing(now time.Time) {
 	if now.Sub(m.since) > refusalSpan {
 		m.refusals, m.since = 0, now
 	}
-	if m.refusals++; m.refusals == maxRefusals {
+	m.refusals++
+	if m.refusals == maxRefusals {
 		m.offUntil = now.Add(mixingRest)
 		l.store.conn.Log().Warn("a Cluster node refuses script calls across slots, so each slot gets its own, at more CPU; set redis.cross_slot = false to stop trying",
 			"node", l.node.Name, "next_try", mixingRest)

@@ -53,7 +53,8 @@ func TestLuaAndGoAgree(t *testing.T) {
 	lua := newInRedis(t)
 	for seed := range uint64(160) {
 		r, memory, now, wild := rand.New(rand.NewPCG(seed, 1)), inMemory{}, start, seed%2 == 1
-		if lua.expiry = nil; !wild {
+		lua.expiry = nil
+		if !wild {
 			lua.expiry = map[string]int64{}
 		}
 		key := NewKey(fmt.Sprint(seed), nil)
@@ -83,7 +84,8 @@ func TestLuaAndGoAgree(t *testing.T) {
 				if r.IntN(10) == 0 {
 					ours[i].Amends = Amends{Cleared: r.IntN(3) == 0, Returned: randomCost(r, &limits[i]), LockedAt: pick(r, 0, now+5, now-randomPause(r, &limits[i]))}
 				}
-				if ours[i].Firm, ours[i].Lenient = r.IntN(3) == 0, r.IntN(5) == 0; op > Peek {
+				ours[i].Firm, ours[i].Lenient = r.IntN(3) == 0, r.IntN(5) == 0
+				if op > Peek {
 					ours[i].Cost = min(ours[i].Cost*pick[int64](r, 1, 1, 3, 50), MaxCapacity)
 				}
 			}
@@ -122,7 +124,8 @@ func naiveRoom(l *Limit, admitted []run, now int64) *big.Rat {
 		least, rate := capacity, new(big.Rat).Quo(new(big.Rat).SetFloat64(l.Count), big.NewRat(period, 1))
 		for _, a := range admitted {
 			room := new(big.Rat).Mul(rate, big.NewRat(now-a.at, 1))
-			if room.Add(room, big.NewRat(l.Capacity-since(a.at, now+1), 1)); room.Cmp(least) < 0 {
+			room.Add(room, big.NewRat(l.Capacity-since(a.at, now+1), 1))
+			if room.Cmp(least) < 0 {
 				least = room
 			}
 		}

@@ -122,7 +122,8 @@ func TestNoFailureChargesTwice(t *testing.T) {
 			_, err := c.do(Take)
 			testkit.Equal(t, "a call on a new connection may have run", redisconn.MayHaveRun(err), false)
 		}
-		if step.end(); step.charged {
+		step.end()
+		if step.charged {
 			want++
 		}
 		testkit.Equal(t, "used after "+step.name, c.used(t), want)

@@ -27,7 +27,8 @@ func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
 		l := charges[i].Limit
 		c.names.WriteString(prefix)
 		c.names.Write(appendName(scratch[:0], charges[i].Key, l))
-		if weight++; l.Algorithm == SlidingLog {
+		weight++
+		if l.Algorithm == SlidingLog {
 			weight += max(l.Capacity, min(charges[i].Cost, maxLogCost)) / logUnitWeight
 		}
 		if l.BlockFor > 0 {
@@ -47,7 +48,8 @@ func (c *scriptCall) seal() *redisconn.Call {
 		all[k] = names[k*size : (k+1)*size]
 	}
 	all[c.count] = c.packed.String()
-	if c.Keys, c.Args = all[:c.count], all[c.count:]; c.mixed { // Redis refuses declared keys of several slots
+	c.Keys, c.Args = all[:c.count], all[c.count:]
+	if c.mixed { // Redis refuses declared keys of several slots
 		c.Keys, c.Args = nil, all
 	}
 	return &c.Call

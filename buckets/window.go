@@ -9,7 +9,8 @@ import "math"
 type fixedWindow struct{}
 
 func (fixedWindow) settle(l *Limit, s State, now int64) State {
-	if now = max(now, s.at); s.at == 0 || now >= l.windowEnd(s.at) {
+	now = max(now, s.at)
+	if s.at == 0 || now >= l.windowEnd(s.at) {
 		return State{at: now}
 	}
 	return State{at: now, n: s.n}

@@ -23,7 +23,8 @@ type report struct {
 }
 
 func (r *report) add(ms float64, failed bool) {
-	if r.Requests++; failed {
+	r.Requests++
+	if failed {
 		r.Errors++
 	}
 	if len(r.Latencies) < maxLatencies {
@@ -81,7 +82,8 @@ func (r *reporter) send() {
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.scheduled = len(r.waiting) > 0; r.scheduled {
+	r.scheduled = len(r.waiting) > 0
+	if r.scheduled {
 		time.AfterFunc(reportEvery, r.send)
 	}
 }

@@ -21,7 +21,8 @@ type stopwatch struct {
 func (s *stopwatch) pause() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.waiting++; s.waiting == 1 {
+	s.waiting++
+	if s.waiting == 1 {
 		s.total += time.Since(s.since)
 	}
 }

@@ -15,7 +15,8 @@ func TestACrowdGetsNoBurstWhenTheHeavyLineLeavesZero(t *testing.T) {
 	offerFor := func(length time.Duration, heavyAbove float64) (admitted int) {
 		g.set([law.Priorities]float64{1, 1, 1}, [law.Priorities]float64{heavyAbove, heavyAbove, heavyAbove}, law.Split(10, new(law.Flows)), true, now)
 		for end := now.Add(length); now.Before(end); now = now.Add(10 * time.Millisecond) {
-			if key++; g.Admit(&Claim{Key: key<<32 | key, Cost: 1}, now) {
+			key++
+			if g.Admit(&Claim{Key: key<<32 | key, Cost: 1}, now) {
 				admitted++
 			}
 		}

@@ -95,7 +95,8 @@ func (l *Loop) brief(t *law.Target, s *law.State, now time.Time) {
 	k := &l.lookout
 	outlook, on := s.Outlook(t)
 	l.mu.Lock()
-	if k.on = on && (l.pin == nil || l.pin.Shed); on {
+	k.on = on && (l.pin == nil || l.pin.Shed)
+	if on {
 		k.outlook, l.outlook = outlook, outlook
 	}
 	l.mu.Unlock()

@@ -236,7 +236,8 @@ func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap tim
 }
 
 func (l *Loop) miss(t *law.Target, now time.Time) {
-	if l.misses++; l.misses > maxMisses {
+	l.misses++
+	if l.misses > maxMisses {
 		l.stepAlone(t, now)
 	}
 }

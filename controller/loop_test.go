@@ -93,7 +93,8 @@ func TestGate(t *testing.T) {
 		for range 10_000 {
 			now = now.Add(time.Millisecond)
 			if c := (Claim{Priority: Normal, Cost: cost}); g.Admit(&c, now) {
-				if total += cost; giveBack {
+				total += cost
+				if giveBack {
 					g.Return(&c)
 				}
 			}

@@ -31,7 +31,8 @@ func (s *sketch) fade(dt float64) {
 	k := float32(1 - law.Weight(dt, law.UsageMemory))
 	for row := range s {
 		for i := range s[row] {
-			if s[row][i] *= k; s[row][i] < forgotten {
+			s[row][i] *= k
+			if s[row][i] < forgotten {
 				s[row][i] = 0 // denormal floats are slow
 			}
 		}

@@ -153,7 +153,8 @@ func (b *breaker) probed(now time.Time, err error) {
 	if b.openedAt.Sub(b.closedAt) < relapseWindow {
 		needed = probesAfterRelapse
 	}
-	if b.probes++; b.probes < needed {
+	b.probes++
+	if b.probes < needed {
 		return
 	}
 	b.closedAt = now

@@ -43,7 +43,8 @@ func (s *Store) takeAmends(e *entry, sl *slot) (a buckets.Amends) {
 	if sl.amends == nil {
 		return a
 	}
-	if a = sl.amends.Amends; s.micros(s.now())+e.skew >= sl.amends.until {
+	a = sl.amends.Amends
+	if s.micros(s.now())+e.skew >= sl.amends.until {
 		a.Returned = 0
 	}
 	sl.amends = nil
@@ -68,7 +69,8 @@ func (s *Store) collect(p part) {
 // takeDebt moves a slot's debt into a charge, less what time has repaid: tokens
 // refill and windows end during an outage too.
 func (s *Store) takeDebt(e *entry, sl *slot, c *buckets.Charge) {
-	if c.Amends = s.takeAmends(e, sl); sl.owed > 0 {
+	c.Amends = s.takeAmends(e, sl)
+	if sl.owed > 0 {
 		c.Owed, c.Firm = min(sl.owed, (s.spend(e, sl, 0)+sl.weight-1)/sl.weight), sl.firm
 		sl.owed, sl.firm = 0, false
 	}

@@ -18,7 +18,8 @@ const outageRetry = time.Second
 //
 // This is exact because other daemons can only have spent more since.
 func (s *Store) Denies(r *Request) bool {
-	if r.Allowed, r.Source = true, Redis; s.redis == nil {
+	r.Allowed, r.Source = true, Redis
+	if s.redis == nil {
 		r.Source = Memory
 	}
 	for p := range s.parts(r) {
@@ -168,7 +169,8 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, un
 // noteOutcome starts a remembered denial, or ends one.
 func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64) {
 	e := n.entry
-	if e.deniedUntil = 0; denied {
+	e.deniedUntil = 0
+	if denied {
 		e.deniedUntil, e.deniedCost = now+denialLife.Microseconds(), n.cost
 		s.cache.denialsUntil(key).Store(e.deniedUntil)
 	}

@@ -104,7 +104,8 @@ func (s *Store) appendDue(due [][]buckets.Charge, sh *shard) [][]buckets.Charge 
 		var charges []buckets.Charge
 		for i := range e.slots {
 			c := buckets.Charge{Key: key, Limit: e.slots[i].limit}
-			if s.takeDebt(e, &e.slots[i], &c); carriesDebt(&c) {
+			s.takeDebt(e, &e.slots[i], &c)
+			if carriesDebt(&c) {
 				charges = append(charges, c)
 			}
 		}

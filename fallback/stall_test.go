@@ -26,7 +26,8 @@ func TestAQuotaThatRunsOutInAStallHolds(t *testing.T) {
 			)
 			freezeAt, ticks := quota-int(rate*stall.Seconds()/2), time.Tick(time.Second/rate)
 			for i := 0; denials.Load() < rate && i < 60*rate; i++ {
-				if <-ticks; i == freezeAt {
+				<-ticks
+				if i == freezeAt {
 					f.server.Signal(syscall.SIGSTOP)
 					time.AfterFunc(stall, func() { f.server.Signal(syscall.SIGCONT); thawed.Store(true) })
 				}
@@ -62,7 +63,8 @@ func TestASlowLinkIsUsedThoughAHandshakeOutlastsTheTimeout(t *testing.T) {
 				}
 				inARow := 0
 				testkit.Eventually(t, "Redis answers five checks in a row", func() bool {
-					if inARow++; d.do(buckets.Take, "k", limits, 1, Local).Source != Redis {
+					inARow++
+					if d.do(buckets.Take, "k", limits, 1, Local).Source != Redis {
 						inARow = 0
 					}
 					return inARow == 5

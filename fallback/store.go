@@ -106,7 +106,8 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	// What Redis may have done already must not be done again, so the call
 	// is booked only once it is known that it never ran.
 	unpaid, done := slices.Clone(p.charges), buckets.Peek
-	if allowed = s.applyLocal(op, p, Fallback, false); allowed {
+	allowed = s.applyLocal(op, p, Fallback, false)
+	if allowed {
 		done = op
 	}
 	redisconn.IfNeverRun(err, func() { s.restore(unpaid, done) })

@@ -83,7 +83,8 @@ func clientAddress(peer netip.Addr, hops []string, server *config.Server) (netip
 func list(lines [][]byte) (items []string) {
 	for _, line := range lines {
 		for item := range strings.SplitSeq(string(line), ",") {
-			if item = strings.TrimSpace(item); item != "" {
+			item = strings.TrimSpace(item)
+			if item != "" {
 				items = append(items, item)
 			}
 		}

@@ -36,7 +36,8 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 		single, longest = keyFields, maxHeaders // as long as a key at /auth can be
 	}
 	known := append([]string{}, single...)
-	if known = append(known, "checks"); r.Op == buckets.Take {
+	known = append(known, "checks")
+	if r.Op == buckets.Take {
 		known = append(known, "peek")
 	}
 	o := parseBody(body, known...)
@@ -84,7 +85,8 @@ func (o *object) check(longest int) limiter.Check {
 	}
 	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1, maxCost)}
 	if o.flag("keyless") {
-		if c.Origin = limiter.Keyless; !config.IsAddress(string(key)) {
+		c.Origin = limiter.Keyless
+		if !config.IsAddress(string(key)) {
 			o.invalid("key", `an IPv4 or IPv6 address, with "keyless"`)
 		}
 	}

@@ -30,7 +30,8 @@ func (s *Server) report(c *fasthttp.RequestCtx) *problem {
 		if err != nil {
 			return undecidable(err)
 		}
-		if r.target = policy.Target; r.target == "" {
+		r.target = policy.Target
+		if r.target == "" {
 			return nil // fixed limits have no use for it
 		}
 	}
@@ -43,10 +44,12 @@ func (s *Server) report(c *fasthttp.RequestCtx) *problem {
 
 func parseReport(body []byte) (r report, p *problem) {
 	o := parseBody(body, "target", "policy", "instance", "latencies_ms", "requests", "errors", "cpu", "memory")
-	if r.target, r.policy = o.text("target", ""), o.text("policy", ""); (r.target == "") == (r.policy == "") {
+	r.target, r.policy = o.text("target", ""), o.text("policy", "")
+	if (r.target == "") == (r.policy == "") {
 		o.invalid("target", `the name of a target, unless "policy" is given instead`)
 	}
-	if r.Instance = o.text("instance", ""); len(r.Instance) > maxInstanceName {
+	r.Instance = o.text("instance", "")
+	if len(r.Instance) > maxInstanceName {
 		o.invalid("instance", "at most 256 bytes")
 	}
 	r.Errors = int(o.whole("errors", 0, 1_000_000_000))
@@ -57,7 +60,8 @@ func parseReport(body []byte) (r report, p *problem) {
 			o.invalid("latencies_ms", "a list of numbers, none below 0")
 		}
 	}
-	if r.Requests = int(o.whole("requests", 0, 1_000_000_000)); o.fields["requests"] != nil && r.Requests < max(len(r.Latencies), r.Errors) {
+	r.Requests = int(o.whole("requests", 0, 1_000_000_000))
+	if o.fields["requests"] != nil && r.Requests < max(len(r.Latencies), r.Errors) {
 		o.invalid("requests", "at least the number of latencies and of errors, as they are among those requests")
 	}
 	for i := range r.Latencies {

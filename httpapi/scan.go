@@ -39,10 +39,12 @@ func scanCheck(body []byte, r *limiter.Request) bool {
 		seen |= field
 	}
 	closed := s.take("}")
-	if s.skipSpace(); !closed || len(s) > 0 || len(check.Key) == 0 || len(check.Key) > maxKey {
+	s.skipSpace()
+	if !closed || len(s) > 0 || len(check.Key) == 0 || len(check.Key) > maxKey {
 		return false
 	}
-	if r.Checks = append(r.Checks[:0], check); peek {
+	r.Checks = append(r.Checks[:0], check)
+	if peek {
 		r.Op = buckets.Peek
 	}
 	return true
@@ -86,7 +88,8 @@ func (s *scanner) text() (text []byte, ok bool) {
 func (s *scanner) digits() (n int64, ok bool) {
 	s.skipSpace()
 	for i := 0; i < 9 && len(*s) > 0 && '0' <= (*s)[0] && (*s)[0] <= '9'; i++ {
-		if n, *s = n*10+int64((*s)[0]-'0'), (*s)[1:]; n == 0 {
+		n, *s = n*10+int64((*s)[0]-'0'), (*s)[1:]
+		if n == 0 {
 			break
 		}
 	}

@@ -143,7 +143,8 @@ func (p *processes) resident(ctx context.Context) (bytes float64, err error) {
 			if errors.Is(err, os.ErrPermission) {
 				return 0, fmt.Errorf(`the memory that the %q processes share can be read only by their user, or with CAP_SYS_PTRACE: or use source = "cgroup"`, p.spec.Command)
 			}
-			if bytes += kib * 1024; err == nil {
+			bytes += kib * 1024
+			if err == nil {
 				continue
 			}
 		}

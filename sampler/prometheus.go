@@ -60,7 +60,8 @@ func authorize(req *http.Request, spec Spec) error {
 		}
 		defer f.Close()
 		text, err := io.ReadAll(io.LimitReader(f, maxToken))
-		if token = strings.TrimSpace(string(text)); err != nil || token == "" {
+		token = strings.TrimSpace(string(text))
+		if err != nil || token == "" {
 			return cmp.Or(err, fmt.Errorf("%s is empty", spec.TokenFile))
 		}
 	}

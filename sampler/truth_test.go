@@ -79,7 +79,8 @@ func TestAQuotaIsReadRightAtAnyInterval(t *testing.T) {
 				if err != nil {
 					continue
 				}
-				if sum, n = sum+value, n+1; demand == 1 {
+				sum, n = sum+value, n+1
+				if demand == 1 {
 					testkit.Equal(t, fmt.Sprint("throttled, every ", every), value, 1)
 				}
 			}

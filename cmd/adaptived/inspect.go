@@ -28,9 +28,11 @@ limit's balance, debt, lockout and reset time. It takes the daemon's address and
 admin token from the config and the environment. A KEY of - is read from standard input.`,
 		Args: cobra.ExactArgs(2),
 		RunE: func(cmd *cobra.Command, args []string) error {
-			if query.Policy, query.Key = args[0], args[1]; query.Key == "-" {
+			query.Policy, query.Key = args[0], args[1]
+			if query.Key == "-" {
 				key, err := io.ReadAll(io.LimitReader(cmd.InOrStdin(), maxAnswer))
-				if query.Key = strings.TrimRight(string(key), "\r\n"); err != nil {
+				query.Key = strings.TrimRight(string(key), "\r\n")
+				if err != nil {
 					return err
 				}
 			}

@@ -45,7 +45,8 @@ func findDaemon(cmd *cobra.Command) (*remote, error) {
 		return d, nil
 	}
 	address := dialable(cfg.Server.Listen)
-	if d.url = "http://" + address; cfg.Server.TLSCert != "" {
+	d.url = "http://" + address
+	if cfg.Server.TLSCert != "" {
 		d.url = "https://" + address
 		d.tls, err = pinned(cfg.Server.TLSCert)
 	}
@@ -109,7 +110,8 @@ func (d *remote) call(ctx context.Context, method, path string, body io.Reader) 
 		return answer, err
 	}
 	var problem struct{ Message string }
-	if _ = json.Unmarshal(answer, &problem); resp.StatusCode == http.StatusUnauthorized { // otherwise the status speaks
+	_ = json.Unmarshal(answer, &problem)
+	if resp.StatusCode == http.StatusUnauthorized { // otherwise the status speaks
 		problem.Message = "the admin token is wrong or missing: set ADAPTIVED_ADMIN_TOKEN, or name the daemon's config with --config"
 	}
 	return nil, errors.New(cmp.Or(problem.Message, "the daemon answered "+resp.Status))

@@ -70,7 +70,8 @@ func serve(cmd *cobra.Command, _ []string) error {
 	}
 	watching.Go(func() { drain(ctx, cmd.Context(), func() { web.Drain(); grpc.Drain() }, e, log); cancel() })
 	err = web.Serve(ctx, ln)
-	if cancel(); datagrams != nil {
+	cancel()
+	if datagrams != nil {
 		_ = datagrams.Close() // nothing was written
 	}
 	watching.Wait()

@@ -139,7 +139,8 @@ func (e Entry) report() (r sampler.Report) {
 		r.Unanswered = []sampler.Unanswered{{Waited: e.Wait, Failed: failed}}
 		return r
 	}
-	if r.Latencies = []float64{e.Wait}; failed {
+	r.Latencies = []float64{e.Wait}
+	if failed {
 		r.Errors = 1
 	}
 	return r

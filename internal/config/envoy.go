@@ -46,7 +46,8 @@ func readEnvoy(root *table, targets []Target, policies []Policy) Envoy {
 	e.Rules = readRules(t)
 	names := slices.Sorted(maps.Keys(e.Rules.Domains))
 	for name, settings := range t.table("domains").named() {
-		if e.Domains[name] = readDomain(name, settings, targets); e.Rules.Domains[name] == nil {
+		e.Domains[name] = readDomain(name, settings, targets)
+		if e.Rules.Domains[name] == nil {
 			settings.warnAt(settings.line, "", "no file of envoy.rules has this domain, so it applies only to descriptors that bring their own limit; "+Suggest(name, names))
 		}
 	}

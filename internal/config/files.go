@@ -50,7 +50,8 @@ func (w *folderWalk) read(path string, depth int) error {
 	if err != nil {
 		return err
 	}
-	if w.size, w.entries = w.size+int(info.Size()), w.entries+1; w.size > maxFolderSize || w.entries > maxFolderFiles || depth > maxFolderDepth {
+	w.size, w.entries = w.size+int(info.Size()), w.entries+1
+	if w.size > maxFolderSize || w.entries > maxFolderFiles || depth > maxFolderDepth {
 		return fmt.Errorf("%s is past the bound of 4 MiB, in 1,000 files and 8 levels", path)
 	}
 	if !info.IsDir() {
@@ -76,7 +77,8 @@ type Watched struct {
 // add reads a path, and returns the files as they are recorded, so that no later change is missed.
 func (w *Watched) add(path string) ([]envoyrules.File, error) {
 	files, err := readFiles(path)
-	if w.paths, w.files = append(w.paths, path), append(w.files, files...); err != nil {
+	w.paths, w.files = append(w.paths, path), append(w.files, files...)
+	if err != nil {
 		w.files = append(w.files, envoyrules.File{Text: []byte(err.Error())})
 	}
 	return files, err

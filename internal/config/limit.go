@@ -52,7 +52,8 @@ func readLimit(t *table, target *Target) (l Limit, ok bool) {
 	capacity := read(t, "burst", max(1, int64(r.count)), wholeIn(1, buckets.MaxCapacity))
 	calendar := readCalendar(t, r, algorithm)
 	blockFor := read(t, "block_for", 0, DurationIn(time.Millisecond, buckets.MaxPeriod))
-	if l.Name = periodName(r.period); r.unit >= buckets.Month {
+	l.Name = periodName(r.period)
+	if r.unit >= buckets.Month {
 		l.Name = r.unit.String()
 	}
 	l.Name = read(t, "name", l.Name, parseName)
@@ -81,7 +82,8 @@ func readLimit(t *table, target *Target) (l Limit, ok bool) {
 		t.faultf("rate", "the bucket would take more than 366 days to fill: raise the rate, or lower the burst")
 	}
 	l.Limit = buckets.NewLimit(l.Name, algorithm, r.count, r.period, capacity, minScale)
-	if l.BlockFor = blockFor; calendar.Unit != 0 {
+	l.BlockFor = blockFor
+	if calendar.Unit != 0 {
 		l.Limit = l.On(calendar)
 	}
 	return l, true

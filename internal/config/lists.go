@@ -49,7 +49,8 @@ func (p *Policy) eachEntry(t *table, key string, add func(e keylist.Entry, line 
 	for _, n := range t.list(key) {
 		text, ok := readNode(t, key, n, notEmpty)
 		e, doubt, err := p.entry(text)
-		switch t.warnAt(n.line, key, doubt); {
+		t.warnAt(n.line, key, doubt)
+		switch {
 		case ok && err != nil:
 			t.faults.add(n.line, t.pathTo(key)+": "+err.Error())
 		case ok:
@@ -115,7 +116,8 @@ func (p *Policy) readOverrides(t *table, policies []Policy) {
 func (p *Policy) addOverride(written string, e keylist.Entry, policy string) (fault, warning string) {
 	const exempt, twice = "a key is also exempt, so its override would never apply: remove one of the two", "two keys are the same client: keep one"
 	added := !p.Overridden.Has(e)
-	if p.Overridden.Add(e); p.Overrides[e.Text] == "" {
+	p.Overridden.Add(e)
+	if p.Overrides[e.Text] == "" {
 		p.Overrides[e.Text] = policy
 	}
 	switch {

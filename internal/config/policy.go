@@ -38,7 +38,8 @@ func readPolicy(name string, t *table, targets []Target) Policy {
 		FoldKeys:    read(t, "fold_keys", false, oneOf(true, false)),
 		RetryJitter: read(t, "retry_jitter", 0, DurationIn(0, time.Hour)),
 	}
-	if p.hasScheme = carriesScheme(p.KeyHeader) && !p.ByAddress; p.FoldKeys && p.ByAddress {
+	p.hasScheme = carriesScheme(p.KeyHeader) && !p.ByAddress
+	if p.FoldKeys && p.ByAddress {
 		t.faultf("fold_keys", `has no effect with key_type = "ip", where spelling never matters: remove it`)
 	}
 	p.readLists(t)
@@ -58,7 +59,8 @@ func (p *Policy) readProtection(t *table, targets []Target) (target *Target) {
 	p.OnOutage = read(t, "on_outage", fallback.Local, oneOf(fallback.Local, fallback.Allow, fallback.Deny))
 	var names []string
 	for i := range targets {
-		if names = append(names, targets[i].Name); targets[i].Name == p.Target {
+		names = append(names, targets[i].Name)
+		if targets[i].Name == p.Target {
 			target = &targets[i]
 		}
 	}
@@ -75,7 +77,8 @@ func (p *Policy) readProtection(t *table, targets []Target) (target *Target) {
 var headerName = regexp.MustCompile("^[-!#$%&'*+.^_`|~0-9A-Za-z]*$")
 
 func parseHeaderName(text string) (string, error) {
-	if text = strings.TrimSpace(text); !headerName.MatchString(text) {
+	text = strings.TrimSpace(text)
+	if !headerName.MatchString(text) {
 		return "", fmt.Errorf(`%q is not a header name, such as "X-API-Key"`, text)
 	}
 	return text, nil

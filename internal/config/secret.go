@@ -29,7 +29,8 @@ func (t *table) secret(key string, parse func(string) (string, error), o Secret,
 	)
 	switch {
 	case o.Value != nil:
-		if value, err = written(*o.Value); key == "url" {
+		value, err = written(*o.Value)
+		if key == "url" {
 			from = "--redis or " + variable
 		}
 	case o.File != "":
@@ -43,7 +44,8 @@ func (t *table) secret(key string, parse func(string) (string, error), o Secret,
 	default:
 		return read(t, key, "", written)
 	}
-	if t.get(fileKey); err != nil {
+	t.get(fileKey)
+	if err != nil {
 		t.faults.add(0, from+": "+err.Error())
 	}
 	return value

@@ -86,7 +86,8 @@ func readRedis(t *table, o Overrides) redisconn.Options {
 	}
 	parseURL := func(text string) (string, error) {
 		candidate := r
-		if candidate.URL = strings.TrimSpace(text); candidate.URL == "" {
+		candidate.URL = strings.TrimSpace(text)
+		if candidate.URL == "" {
 			return "", nil
 		}
 		return candidate.URL, candidate.Check()

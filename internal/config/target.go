@@ -35,7 +35,8 @@ func readTarget(name string, t *table) Target {
 	}
 	var builtIn []string
 	for kind := range controller.Custom {
-		if builtIn = append(builtIn, kind.String()); t.has(kind.String()) {
+		builtIn = append(builtIn, kind.String())
+		if t.has(kind.String()) {
 			add(readSignal(kind.String(), kind, t.table(kind.String())))
 		}
 	}
@@ -83,7 +84,8 @@ func readSignal(name string, kind controller.Kind, t *table) sampler.Spec {
 		spec.Query = t.required("query", `"a PromQL expression"`, notEmpty)
 		spec.Timeout = read(t, "timeout", 2*time.Second, DurationIn(time.Millisecond, time.Minute))
 		spec.Lag = read(t, "lag", 15*time.Second, DurationIn(0, 5*time.Minute))
-		if spec.Token, spec.TokenFile = read(t, "token", "", literally(parseToken, "token_file")), t.file("token_file"); spec.Token != "" && spec.TokenFile != "" {
+		spec.Token, spec.TokenFile = read(t, "token", "", literally(parseToken, "token_file")), t.file("token_file")
+		if spec.Token != "" && spec.TokenFile != "" {
 			t.faultf("token_file", "is set beside token: remove one of them")
 		}
 	}

@@ -43,7 +43,8 @@ func (h *history) read() []Moment {
 func (h *history) add(m Moment) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
-	if h.moments = append(h.moments, m); len(h.moments) > historyLength {
+	h.moments = append(h.moments, m)
+	if len(h.moments) > historyLength {
 		h.moments = h.moments[1:]
 	}
 }

@@ -36,13 +36,15 @@ func (m *missing) look(v controller.View, c config.Target, accessLogs bool, log 
 		if i >= len(v.Signals) || v.Signals[i].Seen { // they differ for an instant during a reload
 			continue
 		}
-		if traffic[spec.Name] = m.traffic[spec.Name]; v.Admitted > 0 {
+		traffic[spec.Name] = m.traffic[spec.Name]
+		if v.Admitted > 0 {
 			traffic[spec.Name]++
 		}
 		if traffic[spec.Name] < patientSeconds+spec.Lag.Seconds()+patientIntervals*c.Interval.Seconds() {
 			continue
 		}
-		if advice[spec.Name] = adviceFor(spec, accessLogs); m.advice[spec.Name] == "" {
+		advice[spec.Name] = adviceFor(spec, accessLogs)
+		if m.advice[spec.Name] == "" {
 			log.Warn(advice[spec.Name], "target", c.Name, "signal", spec.Name)
 		}
 	}

@@ -83,7 +83,8 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		} else if err == nil {
 			now.others = cfg.Watched
 		}
-		if tried = now; e.finishReload(cfg, err) {
+		tried = now
+		if e.finishReload(cfg, err) {
 			inForce = now
 		}
 	}
@@ -103,7 +104,8 @@ func look(path string, last snapshot) (s snapshot) {
 	if path == "" {
 		return s
 	}
-	if s.info, s.err = os.Stat(path); s.err != nil {
+	s.info, s.err = os.Stat(path)
+	if s.err != nil {
 		return s
 	}
 	if last.settled && os.SameFile(s.info, last.info) && s.info.Size() == last.info.Size() && s.info.ModTime().Equal(last.info.ModTime()) {
@@ -140,7 +142,8 @@ func (e *Engine) finishReload(cfg *config.Config, err error) (ok bool) {
 	if err == nil {
 		err = e.reconfigure(cfg)
 	}
-	if status.OK = err == nil; status.OK {
+	status.OK = err == nil
+	if status.OK {
 		status.NeedsRestart = append([]string{}, e.initial.NeedsRestart(cfg)...)
 		e.opts.Log.Info("config reloaded", "policies", len(cfg.Policies), "targets", len(cfg.Targets))
 		if len(status.NeedsRestart) > 0 {

@@ -159,7 +159,8 @@ func (t *Target) status(c config.Target) TargetStatus {
 		ShedAtMinScale: []string{}, Signals: []SignalStatus{}, Changes: append([]controller.Change{}, v.Changes...),
 	}
 	slices.Reverse(s.Changes)
-	if s.Mode, s.Budget = "enforce", finite(v.Budget); v.Would != nil {
+	s.Mode, s.Budget = "enforce", finite(v.Budget)
+	if v.Would != nil {
 		scales := v.Would.Scales
 		s.Mode, s.Would = "observe", &Would{v.Would.Phase, finite(v.Would.Budget), ByPriority{scales[controller.High], scales[controller.Normal], scales[controller.Low]}}
 	}

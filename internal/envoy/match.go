@@ -42,7 +42,8 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 			}
 			m.own, m.check.Under = d.GetLimit(), policies[domain.OwnLimits].With(domain.Limit(d.GetLimit().GetRequestsPerUnit(), period))
 		case tree != nil:
-			if m.rule, c.keys, known = envoyrules.Match(tree, entries, c.keys); m.rule != nil && !m.rule.Unlimited {
+			m.rule, c.keys, known = envoyrules.Match(tree, entries, c.keys)
+			if m.rule != nil && !m.rule.Unlimited {
 				m.check.Under, m.check.Optional = policies[settings.PolicyOf[m.rule.Index]], m.rule.Quota
 			}
 		}

@@ -81,7 +81,8 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 		if m.item >= 0 {
 			d = &c.Items[m.item].Decision
 		}
-		if resp.Statuses[i] = m.status(d, now); d != nil && d.Reason.Allows() && m.rule != nil && m.rule.Metadata != nil {
+		resp.Statuses[i] = m.status(d, now)
+		if d != nil && d.Reason.Allows() && m.rule != nil && m.rule.Metadata != nil {
 			resp.DynamicMetadata = withMetadata(resp.GetDynamicMetadata(), m.rule.Metadata)
 		}
 	}

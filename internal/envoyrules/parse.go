@@ -58,7 +58,8 @@ func Parse(files []File, o Options) (*Set, []Problem) {
 
 func (p *parser) readDomain(root *yaml.Node) {
 	fields := p.mapping(root, "the file", "domain", "descriptors")
-	switch p.domain = p.text(fields["domain"], "domain"); {
+	p.domain = p.text(fields["domain"], "domain")
+	switch {
 	case p.domain == "":
 		p.faultf(root, "the file needs a domain")
 	case p.set.Domains[p.domain] == nil:
@@ -71,7 +72,8 @@ func (p *parser) readDomain(root *yaml.Node) {
 
 func (p *parser) readChildren(parent *Node, list *yaml.Node, keys []string) {
 	for _, item := range p.list(list, "descriptors") {
-		if p.descriptors++; p.descriptors > maxDescriptors || len(keys) == maxDepth {
+		p.descriptors++
+		if p.descriptors > maxDescriptors || len(keys) == maxDepth {
 			if p.descriptors <= maxDescriptors+1 {
 				p.faultf(item, "there are more than %d descriptors, or they are more than %d deep", maxDescriptors, maxDepth)
 			}
@@ -85,7 +87,8 @@ func (p *parser) readChildren(parent *Node, list *yaml.Node, keys []string) {
 		if parent.children[n.text] != nil && n.text != "" {
 			p.faultf(item, "an earlier descriptor at this level has the same key and value")
 		}
-		if parent.children[n.text] = n; n.glob != nil {
+		parent.children[n.text] = n
+		if n.glob != nil {
 			parent.wildcards = append(parent.wildcards, n)
 		}
 	}
@@ -95,7 +98,8 @@ func (p *parser) readDescriptor(item *yaml.Node, keys []string) *Node {
 	fields := p.mapping(item, "a descriptor",
 		"key", "value", "rate_limit", "descriptors", "shadow_mode", "quota_mode", "share_threshold", "metadata", "detailed_metric", "value_to_metric")
 	n := &Node{text: p.text(fields["key"], "key"), shared: p.flag(fields["share_threshold"], "share_threshold")}
-	if keys = append(slices.Clip(keys), n.text); n.text == "" {
+	keys = append(slices.Clip(keys), n.text)
+	if n.text == "" {
 		p.faultf(item, "a descriptor needs a key")
 	}
 	if value := p.text(fields["value"], "value"); value != "" {
@@ -143,7 +147,8 @@ func (p *parser) readRule(limit *yaml.Node) *Rule {
 	}
 	for _, item := range p.list(fields["replaces"], "replaces") {
 		name := p.text(p.mapping(item, "an item of replaces", "name")["name"], "name")
-		if r.Replaces = append(r.Replaces, name); name == "" || name == r.Name {
+		r.Replaces = append(r.Replaces, name)
+		if name == "" || name == r.Name {
 			p.faultf(item, "each item of replaces needs the name of another rate_limit")
 		}
 	}

@@ -74,10 +74,12 @@ func Match[E Entry](domain *Node, entries []E, counter []byte) (rule *Rule, _ []
 	for _, e := range entries {
 		key, value := e.GetKey(), e.GetValue()
 		var wild bool
-		if n, wild = n.child(key, value); n == nil {
+		n, wild = n.child(key, value)
+		if n == nil {
 			return nil, counter, known
 		}
-		if known = true; wild && n.shared {
+		known = true
+		if wild && n.shared {
 			value = strings.TrimPrefix(n.text, key+"_")
 		}
 		counter = AppendEntry(counter, key, value)

@@ -78,7 +78,8 @@ func (p *parser) mapping(n *yaml.Node, what string, known ...string) map[string]
 	}
 	fields := map[string]*yaml.Node{}
 	for name, field := range all {
-		if fields[name] = value(&field); !slices.Contains(known, name) {
+		fields[name] = value(&field)
+		if !slices.Contains(known, name) {
 			p.faultf(nameOf(n, name, &field), "unknown field %.64q in %s; %s", name, what, p.Suggest(name, known))
 		}
 	}

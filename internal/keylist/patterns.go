@@ -115,7 +115,8 @@ func (g Glob) Matches(key []byte) bool {
 	}
 	rest, found := string(key[len(first):len(key)-len(last)]), true
 	for _, piece := range g[1 : len(g)-1] {
-		if _, rest, found = strings.Cut(rest, piece); !found {
+		_, rest, found = strings.Cut(rest, piece)
+		if !found {
 			break
 		}
 	}

@@ -30,7 +30,8 @@ func (a *alarm) hear(o *observation, scatter float64, surging bool) {
 		*a = alarm{}
 		return
 	}
-	if a.Overs++; a.Overs == 1 {
+	a.Overs++
+	if a.Overs == 1 {
 		a.Since = o.now
 	}
 	c := o.reading.count(o.sig.Threshold)

@@ -70,7 +70,8 @@ func (s *State) learnUsual(t *Target, p pressure, wasCutting bool, dt float64) {
 		if calm > minPast && end-calm < maxLookBack {
 			s.Usual = max(s.Usual, s.Ledger.rate(max(0, calm-recentSpan), calm))
 		}
-		if s.NoPast = s.Usual < trickle || end <= minPast; s.NoPast {
+		s.NoPast = s.Usual < trickle || end <= minPast
+		if s.NoPast {
 			s.Usual = guessedShare * admitted
 		}
 		s.noteRelapse()
@@ -104,14 +105,16 @@ func (s *State) release(t *Target, dt float64) {
 	if flow.Offered() > closeShare*s.Budget {
 		wait *= 1 + s.Relapses // load right at capacity would otherwise flap
 	}
-	if s.Slack += dt; s.Slack >= wait {
+	s.Slack += dt
+	if s.Slack >= wait {
 		s.Release = s.Clock
 		s.withdrawBids()
 	}
 }
 
 func (s *State) noteRelapse() {
-	if s.Relapses = min(2*(s.Relapses+1), maxRelapses); s.Release == 0 || s.Clock-s.Release > relapseWindow {
+	s.Relapses = min(2*(s.Relapses+1), maxRelapses)
+	if s.Release == 0 || s.Clock-s.Release > relapseWindow {
 		s.Relapses = 0
 	}
 }

@@ -67,11 +67,13 @@ func (tr *track) excuse(o *observation, seen, rested window) {
 		e := excuse{Seen: seen, Threshold: sig.Threshold}
 		if len(seen.Latencies) > 0 { // the middle of the fast requests or the slow, whichever are more
 			slow := seen.count(sig.Threshold).share()
-			if e.Percentile = 50 * (1 - slow); slow > majority {
+			e.Percentile = 50 * (1 - slow)
+			if slow > majority {
 				e.Percentile = 100 - 50*slow
 			}
 		}
-		switch e.Level = e.atMost(sig, rested); {
+		e.Level = e.atMost(sig, rested)
+		switch {
 		case sig.Kind == Errors:
 			e.Level = max(e.Level, min(seen.value(sig), hopeless))
 		case sig.Kind == Latency && seen.tailOnly(o): // however few the trial saw
@@ -191,7 +193,8 @@ func (e *excuse) lower(w window, o *observation) {
 	if sig.Kind == Latency && o.steadiness(e.Level) < steadyShare {
 		return
 	}
-	if e.Lately = e.Lately.join(w); w.Requests > 0 && e.Lately.count(0).all < levelRequests {
+	e.Lately = e.Lately.join(w)
+	if w.Requests > 0 && e.Lately.count(0).all < levelRequests {
 		return
 	}
 	e.Level, e.Lately = min(e.Level, Toward(e.Level, e.atMost(sig, e.Lately), fallWeight)), window{}
@@ -201,7 +204,8 @@ func (e *excuse) lower(w window, o *observation) {
 // its threshold, however narrowly.
 func (e *excuse) stayedUnder(w window, o *observation) bool {
 	sig := o.configured
-	if e.Under = e.Under.join(w); sig.Kind.isResource() && w.value(sig) > sig.Threshold {
+	e.Under = e.Under.join(w)
+	if sig.Kind.isResource() && w.value(sig) > sig.Threshold {
 		e.Under = window{} // shrunken limits may be what keeps it down in between
 	}
 	if e.Under.Span < underWindows*o.windowLength() || w.Requests > 0 && e.Under.count(0).all*sig.allowance() < underBad {
@@ -223,7 +227,8 @@ func (tr *track) reviewExcuse(w window, o *observation) {
 	// A queue that only the slow requests wait in does not show in the watched ones.
 	ownQueue := sig.Kind == Latency && tr.Stage == Watching && tr.Rest.clear(o) && e.Level < sig.Threshold &&
 		compare(sig, e.Seen, w, runaway) == rose && w.count(sig.Threshold).bad >= minExcess
-	if e.Odds = min(0, e.Odds+persistence(o, e.Seen, bar, w)); e.Odds <= -excuseOdds || ownQueue || e.stayedUnder(w, o) {
+	e.Odds = min(0, e.Odds+persistence(o, e.Seen, bar, w))
+	if e.Odds <= -excuseOdds || ownQueue || e.stayedUnder(w, o) {
 		tr.endExcuse(o)
 	}
 }

@@ -49,7 +49,8 @@ func (h histogram) at(rank float64) (seconds float64) {
 	const rounding = 1e-9
 	for _, bucket := range h {
 		seconds = middle(bucket)
-		if rank -= bucket[1]; rank <= rounding {
+		rank -= bucket[1]
+		if rank <= rounding {
 			break
 		}
 	}

@@ -42,7 +42,8 @@ func (p *plateau) extend(w window, o *observation, rest, latest float64) {
 	if p.Throughput < lostShare*latest { // as a latency jumps, few requests finish for a while
 		p.Throughput, p.Spared = latest, 0
 	}
-	if p.Overs++; w.value(o.sig) <= o.sig.Threshold {
+	p.Overs++
+	if w.value(o.sig) <= o.sig.Threshold {
 		p.Overs = 0
 	}
 	p.window, p.Windows, p.Latest = p.join(w), p.Windows+1, latest

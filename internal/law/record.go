@@ -34,7 +34,8 @@ type format1Track struct {
 func (s *State) Encode() string {
 	r := record{State: *s, Format1: map[string]format1Track{}, Degraded: s.Phase == Degraded}
 	if r.Degraded {
-		if r.Phase = Healthy; s.Budget > 0 || slices.Min(s.Scales[:]) < 1 {
+		r.Phase = Healthy
+		if s.Budget > 0 || slices.Min(s.Scales[:]) < 1 {
 			r.Phase = Limiting
 		}
 	}

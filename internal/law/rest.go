@@ -61,11 +61,13 @@ func (r *rest) follow(o *observation, m model, stage Stage, a *alarm) {
 	default:
 		r.Room += dimRoom * o.since
 	}
-	if r.Stuck += o.since; o.value < r.setpoint(o.sig) || a.Overs > 0 || stage != Holding {
+	r.Stuck += o.since
+	if o.value < r.setpoint(o.sig) || a.Overs > 0 || stage != Holding {
 		r.Stuck, r.StuckFrom = 0, m.throughput()
 	}
 	expected := clamp(guessedShare*o.flow.Offered(), o.usual, undoMargin*o.usual)
-	if r.Starved += o.since; stage != Holding || a.Confirmed || m.throughput() > starvedShare*expected {
+	r.Starved += o.since
+	if stage != Holding || a.Confirmed || m.throughput() > starvedShare*expected {
 		r.Starved = 0
 	}
 	if a.Overs > 0 {

@@ -77,7 +77,8 @@ type Standing struct {
 func (s *State) Standing(t *Target, sig Signal) Standing {
 	tr := s.Tracks[sig.Name]
 	v := Standing{Value: tr.Value, Seen: tr.SeenAt > 0, Stale: tr.stale(t, sig, s.Clock), Stage: tr.Stage, Excused: tr.excused()}
-	if v.HasUsual = tr.Norm.Spans > 0; v.HasUsual {
+	v.HasUsual = tr.Norm.Spans > 0
+	if v.HasUsual {
 		v.Usual, v.Suggested = tr.Norm.Level, suggest(sig.Kind, tr.Norm.Level)
 	}
 	return v

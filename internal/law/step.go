@@ -57,7 +57,8 @@ func (s *State) observe(t *Target, in *Sample, dt float64) (undone bool) {
 func (s *State) latency(t *Target) (l latencyState) {
 	for _, sig := range t.Signals {
 		if tr := s.Tracks[sig.Name]; sig.Kind == Latency {
-			if l.threshold = tr.judged(sig).Threshold; tr.fresh(t, sig, s.Clock) {
+			l.threshold = tr.judged(sig).Threshold
+			if tr.fresh(t, sig, s.Clock) {
 				l.known, l.over, l.value = true, tr.Alarm.Overs > 0, tr.Value
 			}
 		}

@@ -123,7 +123,8 @@ func TestASpikeChangesNothing(t *testing.T) {
 				in = reading(sig, 1)
 			}
 			in.Counts[HeavyLane(Normal)].Admitted = 100
-			if s = Step(api, s, in, tick, nil); s.Phase != Healthy {
+			s = Step(api, s, in, tick, nil)
+			if s.Phase != Healthy {
 				t.Fatalf("%s: %s at step %d", sig.Name, s.Phase, i)
 			}
 		}
@@ -184,7 +185,8 @@ func TestTheStepIsPureAndStaysInRangeOnAnyInput(t *testing.T) {
 				t.Fatalf("seed %d, step %d cannot be stored: %+v", seed, i, next)
 			}
 			testkit.Between(t, "scale", next.Scales[i%3], 0.1, 1)
-			if s = next; s.Budget != 0 {
+			s = next
+			if s.Budget != 0 {
 				testkit.Between(t, "budget", s.Budget, api.MinBudget, math.MaxFloat64)
 			}
 		}

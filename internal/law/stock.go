@@ -39,7 +39,8 @@ func (s *stock) bid(o *observation, g goal) float64 {
 	}
 	horizon, band := s.horizon(o), band(o.sig, g.setpoint)
 	slope := (o.value - s.Level) / o.since
-	if s.Level = o.value; g.bid == 0 {
+	s.Level = o.value
+	if g.bid == 0 {
 		s.Speed *= 1 - Weight(o.since, slowest*horizon)
 	}
 	s.Speed = clamp(max(s.Speed, math.Abs(slope)), band/(slowest*horizon), band/(fastest*horizon))

@@ -32,7 +32,8 @@ func (t *tally) follow(o *observation, healthy bool) {
 		kept := 1 - Weight(o.since, tallyMemory)
 		t.Cost, t.Requests = kept*t.Cost+t.LastCost, kept*t.Requests+t.LastRequests
 	}
-	if t.LastCost, t.LastRequests = 0, 0; healthy && !o.first {
+	t.LastCost, t.LastRequests = 0, 0
+	if healthy && !o.first {
 		end := o.now - o.typical
 		t.LastCost, t.LastRequests = o.ledger.rate(end-o.since, end)*o.since, o.reading.Requests
 	}

@@ -64,7 +64,8 @@ const (
 func (fs *Flows) Follow(counts *Flows, dt float64) {
 	k := Weight(dt, rateMemory)
 	for i := range fs {
-		if fs[i] = fs[i].times(1 - k).plus(counts[i].times(k / dt)); fs[i].Offered() < noRate {
+		fs[i] = fs[i].times(1 - k).plus(counts[i].times(k / dt))
+		if fs[i].Offered() < noRate {
 			fs[i] = Flow{}
 		}
 	}

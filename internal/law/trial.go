@@ -175,11 +175,13 @@ func (tr *track) undo(o *observation, rested window) {
 	}
 	tr.excuse(o, tr.Trial.Before.join(rested), rested)
 	tr.Alarm = alarm{}
-	if tr.resume(o, known); o.flow.Demand() <= undoMargin*known || o.sig.Kind == CPU {
+	tr.resume(o, known)
+	if o.flow.Demand() <= undoMargin*known || o.sig.Kind == CPU {
 		tr.enter(Watching, o.now)
 	}
 	if o.sig.Kind == CPU && tr.excused() {
-		if tr.Excuse.Ceiling = undoMargin * o.usual; o.noPast {
+		tr.Excuse.Ceiling = undoMargin * o.usual
+		if o.noPast {
 			tr.Excuse.Ceiling = undoMargin * known
 		}
 	}

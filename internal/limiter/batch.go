@@ -71,7 +71,8 @@ func (l *Limiter) DecideEach(b *Batch, now time.Time) (allowed bool, err error) 
 			}
 		}
 	}
-	if allowed = b.allowed(); !allowed {
+	allowed = b.allowed()
+	if !allowed {
 		if admitted {
 			b.request.Op = buckets.Take
 			b.request.giveBack(b.request.claims)
@@ -156,7 +157,8 @@ func (b *Batch) admit(now time.Time) (admitted bool) {
 			r.enforced[len(r.enforced)-1].cost = max(1, it.Cost)
 		}
 	}
-	if r.claim(); !b.allowed() {
+	r.claim()
+	if !b.allowed() {
 		r.turnAway(slices.ContainsFunc(b.Items, func(it Item) bool { return it.Decision.Reason == Overload }))
 		return false
 	}
@@ -245,7 +247,8 @@ func (b *Batch) count(allowed bool, usual fallback.Source) {
 			d.Source = usual
 		}
 		if it.Way != Returned && (allowed || !d.Reason.Allows()) {
-			if it.subject.Policy.counts[d.Reason][d.Source].Add(1); !allowed {
+			it.subject.Policy.counts[d.Reason][d.Source].Add(1)
+			if !allowed {
 				return
 			}
 		}

@@ -105,7 +105,8 @@ func describeLimit(r *fallback.Request, charge int, s *subject, i int) Decision 
 	if c.Locked > 0 {
 		d.Remaining = 0
 	}
-	if d.fits = float64(d.Remaining) / float64(max(1, s.cost)); c.Denied {
+	d.fits = float64(d.Remaining) / float64(max(1, s.cost))
+	if c.Denied {
 		d.Reason, d.RetryAfter = Limited, c.Next
 	}
 	if r.Unavailable(charge) {

@@ -74,7 +74,8 @@ func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controll
 	}
 	for _, c := range policies {
 		p := newPolicy(c, gates[c.Target], cmp.Or(earlier[c.Name], new(counts)))
-		if next.list = append(next.list, p); c.Space == "" {
+		next.list = append(next.list, p)
+		if c.Space == "" {
 			next.byName[c.Name] = p
 		}
 		next.deniesNetworks = next.deniesNetworks || c.Deny.HasNets()
@@ -124,7 +125,8 @@ func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, e
 			s.reason, source = Exempt, l.store.Source()
 		case s.Policy.Shadow && r.Op <= buckets.Peek:
 			shadow := l.rehearse(r, i, now)
-			if s.reason, source = shadow.Reason, shadow.Source; d.Scaled == nil || shadow.Reason == Shadow {
+			s.reason, source = shadow.Reason, shadow.Source
+			if d.Scaled == nil || shadow.Reason == Shadow {
 				shadow.Delay = d.Delay
 				d = shadow
 			}
@@ -183,7 +185,8 @@ func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 		d.Source = l.store.Source()
 		return d
 	}
-	if l.store.Do(&r.store); !r.store.Allowed {
+	l.store.Do(&r.store)
+	if !r.store.Allowed {
 		r.giveBack(r.claims)
 	}
 	return describe(&r.store, 0, r.enforced)
@@ -193,7 +196,8 @@ func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 // too large is told what remains, so that it can ask for less.
 func (l *Limiter) refuse(r *Request, subjects []subject, now time.Time) (d Decision, found bool) {
 	d, s := hopeless(subjects)
-	if d.Source = l.store.Source(); d.Reason == CostExceedsLimit {
+	d.Source = l.store.Source()
+	if d.Reason == CostExceedsLimit {
 		r.begin(buckets.Peek, now)
 		r.store.Add(s.key, s.Limits[d.Index:d.Index+1], 0, s.Policy.OnOutage)
 		l.store.Do(&r.store)

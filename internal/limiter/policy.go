@@ -64,7 +64,8 @@ func (p *Policy) InForce() *Scaled {
 	}
 	s := &Scaled{Policy: p, Scale: scale, Limits: make([]buckets.Limit, len(p.Limits))}
 	for i, l := range p.Limits {
-		if s.Limits[i] = l.Limit; l.Adaptive {
+		s.Limits[i] = l.Limit
+		if l.Adaptive {
 			s.Limits[i] = l.Scaled(scale)
 		}
 	}

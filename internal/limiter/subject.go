@@ -45,7 +45,8 @@ func (rs *ruleSet) resolve(c *Check) (s subject, rules [2]Rule, err error) {
 	if err := p.recognise(&who); err != nil {
 		return s, rules, err
 	}
-	if s.listed, rules[0] = p.listing(&who); s.listed == OK && p.Overridden.Len() > 0 {
+	s.listed, rules[0] = p.listing(&who)
+	if s.listed == OK && p.Overridden.Len() > 0 {
 		if m := who.earns(&p.Overridden, p); m.Found() {
 			from := p
 			p, rules[0] = rs.byName[p.Overrides[m.Entry]], Rule{p.Name, "overrides", m.Entry}

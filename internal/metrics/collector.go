@@ -122,7 +122,8 @@ func (s sink) target(name string, v controller.View) {
 			s.put(usual, v.Signals[i].Usual, name, sig.Name)
 		}
 	}
-	if s.put(observing, flag(v.Would != nil), name); v.Would != nil {
+	s.put(observing, flag(v.Would != nil), name)
+	if v.Would != nil {
 		s.would(name, v.Would, v.Target.Signals)
 	}
 	for move, n := range v.Moves {

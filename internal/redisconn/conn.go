@@ -99,7 +99,8 @@ func (c *Conn) nodeAt(addr string) *Node {
 		opts := *c.ends.node
 		opts.Addr = addr
 		n = &Node{Name: addr, client: redis.NewClient(&opts)}
-		if c.nodes[addr] = n; c.closed {
+		c.nodes[addr] = n
+		if c.closed {
 			_ = n.client.Close() // never used
 		}
 	}

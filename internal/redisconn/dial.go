@@ -60,7 +60,8 @@ func (d *dialer) dial(ctx context.Context, network, addr string) (net.Conn, erro
 func (d *dialer) configFor(addr string) *tls.Config {
 	host, _, _ := net.SplitHostPort(addr)
 	config := d.tls.Clone()
-	if config.ServerName = host; slices.Contains(d.hosts, host) || config.InsecureSkipVerify {
+	config.ServerName = host
+	if slices.Contains(d.hosts, host) || config.InsecureSkipVerify {
 		return config
 	}
 	if net.ParseIP(host) != nil {

@@ -63,13 +63,15 @@ func (c *Conn) Discover(ctx context.Context) {
 	for asked, failed := 0, 0; failed < len(nodes); {
 		if asked < len(nodes) {
 			n := nodes[asked]
-			if asked++; !c.spawn(func() { answers <- c.askSlots(ctx, n) }) {
+			asked++
+			if !c.spawn(func() { answers <- c.askSlots(ctx, n) }) {
 				return
 			}
 		}
 		select {
 		case slots := <-answers:
-			if failed++; slots != nil {
+			failed++
+			if slots != nil {
 				c.slots.Store(slots)
 				return
 			}

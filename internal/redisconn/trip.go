@@ -85,7 +85,8 @@ func (n *Node) pipeline(ctx context.Context, calls []*Call, verb, script string,
 	}
 	_, err := pipe.Exec(ctx)
 	for _, call := range calls {
-		if call.Err = call.Reply.Err(); call.Err == nil && call.Reply.Val() == nil {
+		call.Err = call.Reply.Err()
+		if call.Err == nil && call.Reply.Val() == nil {
 			call.Err = err // the connection failed before this reply
 		}
 	}

@@ -33,7 +33,8 @@ func ToUTF8(data []byte) ([]byte, error) {
 	data = bytes.TrimPrefix(data, []byte("\uFEFF"))
 	line := 0
 	for text := range bytes.Lines(data) {
-		if line++; !utf8.Valid(text) {
+		line++
+		if !utf8.Valid(text) {
 			return nil, &Error{line}
 		}
 	}
@@ -50,7 +51,8 @@ func fromUTF16(data []byte, order binary.ByteOrder) (text []byte) {
 				return append(text, 0xFF)
 			}
 			data = data[2:]
-			if r = utf16.DecodeRune(r, rune(order.Uint16(data))); r == utf8.RuneError {
+			r = utf16.DecodeRune(r, rune(order.Uint16(data)))
+			if r == utf8.RuneError {
 				return append(text, 0xFF)
 			}
 		}

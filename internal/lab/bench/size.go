@@ -23,7 +23,8 @@ func (r *rig) fill(ctx context.Context, d *testbed.Daemon, l load) (float64, err
 		if err != nil {
 			return 0, err
 		}
-		if l.first += res.requests; l.first >= l.keys {
+		l.first += res.requests
+		if l.first >= l.keys {
 			if err := testbed.Sleep(ctx, 2*time.Second); err != nil { // for Redis to finish rehashing
 				return 0, err
 			}

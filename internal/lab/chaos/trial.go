@@ -161,11 +161,13 @@ func (t *trial) record(k *key, daemon int, start time.Time, r testbed.Response, 
 		}
 	case t.fromRedis[daemon] >= recoveredAfter:
 	case r.Source == "fallback" && !t.broke.IsZero():
-		if t.recovered[daemon], t.fromRedis[daemon] = (time.Time{}), 0; t.fell[daemon].IsZero() {
+		t.recovered[daemon], t.fromRedis[daemon] = (time.Time{}), 0
+		if t.fell[daemon].IsZero() {
 			t.fell[daemon] = now
 		}
 	case mended:
-		if t.fromRedis[daemon]++; t.recovered[daemon].IsZero() {
+		t.fromRedis[daemon]++
+		if t.recovered[daemon].IsZero() {
 			t.recovered[daemon] = now
 		}
 	}

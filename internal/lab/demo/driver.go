@@ -46,7 +46,8 @@ func (d *driver) play(ctx context.Context, phases []phase) error {
 			d.printSecond(ctx, p, at)
 		}
 		clients.Wait()
-		if stop(); ctx.Err() != nil {
+		stop()
+		if ctx.Err() != nil {
 			return ctx.Err()
 		}
 		all = append(all, played{p, start, time.Now()})

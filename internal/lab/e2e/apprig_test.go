@@ -131,7 +131,8 @@ func startTap(t *testing.T, d daemon) *tap {
 	tp.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		r.Body = io.NopCloser(bytes.NewReader(body))
-		if tp.keep(r.URL.Path, body); tp.silent.Load() {
+		tp.keep(r.URL.Path, body)
+		if tp.silent.Load() {
 			<-r.Context().Done()
 			return
 		}

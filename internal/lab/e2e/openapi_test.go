@@ -75,7 +75,8 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 		{"GET", "/readyz", "", "", 200},
 	} {
 		op := spec.Paths.Value(c.route).GetOperation(c.method)
-		if tried[op] = true; c.body != "" {
+		tried[op] = true
+		if c.body != "" {
 			conforms(t, "the request to "+c.route, c.body, op.RequestBody.Value.Content)
 		}
 		r := d.do(c.method, strings.NewReplacer("{policy}", "one", "{name}", "api").Replace(c.route)+c.query, c.body, "Authorization", "Bearer admin")

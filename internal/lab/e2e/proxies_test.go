@@ -145,7 +145,8 @@ func TestIntegrationProxiesSendOnlyTheHeadersThatAreOn(t *testing.T) {
 		for families, want := range map[string]string{"": "", "'ietf'": "Ratelimit Ratelimit-Policy", "'ietf-06'": "Ratelimit-Limit Ratelimit-Remaining Ratelimit-Reset"} {
 			var names []string
 			for header, values := range startProxy(t, name, start(t, "server.headers = ["+families+"]"), service).get("/").Header {
-				if lacks(t, header, values[0], "{"); strings.Contains(header, "Ratelimit") {
+				lacks(t, header, values[0], "{")
+				if strings.Contains(header, "Ratelimit") {
 					names = append(names, header)
 				}
 			}

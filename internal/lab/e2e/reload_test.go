@@ -43,7 +43,8 @@ func TestReload(t *testing.T) {
 		version := fmt.Sprint("..", count)
 		testkit.OK(t, os.Mkdir(filepath.Join(dir, version), 0o700))
 		writeFile(t, filepath.Join(dir, version, "config.toml"), config(count))
-		if link(version, "..data"); count == 13 {
+		link(version, "..data")
+		if count == 13 {
 			link("..data/config.toml", "config.toml")
 		}
 		becomes("a symlink swap", int64(count))

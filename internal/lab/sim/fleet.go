@@ -59,7 +59,8 @@ func (w *world) pick() *daemon {
 	}
 	at := w.random.Float64() * total
 	for _, d := range alive {
-		if at -= d.share; at < 0 {
+		at -= d.share
+		if at < 0 {
 			return d
 		}
 	}

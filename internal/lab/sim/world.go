@@ -232,7 +232,8 @@ func (w *world) answer(j job) {
 	if timeout := w.Service.Timeout.Seconds(); timeout > 0 && latency > timeout {
 		latency, j.failed = timeout, true
 	}
-	if w.seen.latencies = append(w.seen.latencies, latency); j.failed {
+	w.seen.latencies = append(w.seen.latencies, latency)
+	if j.failed {
 		w.seen.failed++
 	}
 }

@@ -104,14 +104,16 @@ func (l *Load) Tally(deadline time.Duration, counts func(Outcome) bool) (t Tally
 		if !counts(o) {
 			continue
 		}
-		if t.Requests++; o.Status != http.StatusTooManyRequests {
+		t.Requests++
+		if o.Status != http.StatusTooManyRequests {
 			latencies = append(latencies, o.Took)
 		}
 		if (o.Status == http.StatusOK || o.Status == bugStatus) && o.Took <= deadline {
 			t.InTime++
 		}
 	}
-	if t.Admitted = len(latencies); t.Admitted > 0 {
+	t.Admitted = len(latencies)
+	if t.Admitted > 0 {
 		slices.Sort(latencies)
 		t.P95 = latencies[t.Admitted*95/100].Round(time.Millisecond)
 	}
