@@ -17,6 +17,9 @@ const (
 	Overdraw           // record costs that are already spent, past the limits too
 )
 
+// Deniable reports whether a limit can deny op. The other operations are always carried out.
+func (op Op) Deniable() bool { return op == Take || op == Peek }
+
 // A Charge is a cost to one key under one limit. No two charges of one call
 // may share both.
 type Charge struct {
@@ -145,7 +148,7 @@ func (c *Charge) judge(op Op, now int64) {
 		lockedAt = now
 	}
 	c.State.lockedAt = lockedAt
-	c.Denied = op <= Peek && (short || l.lockedFor(lockedAt, now) > 0)
+	c.Denied = op.Deniable() && (short || l.lockedFor(lockedAt, now) > 0)
 }
 
 func (c *Charge) owing(room int64) int64 {
@@ -198,7 +201,7 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	c.Reset = max(c.Locked, until(s, l.Capacity))
 	c.Next = max(c.Locked, until(s, min(c.wanted(), l.Capacity)))
 	c.Delay = 0
-	if l.Algorithm == LeakyBucket && allowed && op <= Peek {
+	if l.Algorithm == LeakyBucket && allowed && op.Deniable() {
 		ahead := count.add(l, s, -spent(op, allowed, c.Cost))
 		c.Delay = until(ahead, l.Capacity)
 	}

@@ -85,7 +85,7 @@ func TestLuaAndGoAgree(t *testing.T) {
 					ours[i].Amends = Amends{Cleared: r.IntN(3) == 0, Returned: randomCost(r, &limits[i]), LockedAt: pick(r, 0, now+5, now-randomPause(r, &limits[i]))}
 				}
 				ours[i].Firm, ours[i].Lenient = r.IntN(3) == 0, r.IntN(5) == 0
-				if op > Peek {
+				if !op.Deniable() {
 					ours[i].Cost = min(ours[i].Cost*pick[int64](r, 1, 1, 3, 50), MaxCapacity)
 				}
 			}

@@ -63,7 +63,7 @@ func appendCall(dst []byte, call *Call) []byte {
 	dst = appendNumbers(dst, float64(call.Expiry))
 	for i := range call.Charges {
 		c, l := &call.Charges[i], call.Charges[i].Limit
-		extras := call.Op > Peek || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
+		extras := !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
 		dst = append(dst, byte(l.Algorithm)+extended*bit(extras))
 		dst = appendNumbers(dst, float64(l.Capacity), l.Count, float64(l.Period.Microseconds()), float64(c.Cost))
 		// As text, which spares Redis formatting a double for each write.

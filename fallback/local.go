@@ -87,9 +87,9 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 		c, n := &p.charges[i], &p.notes[i]
 		c.State, c.Owed, c.Firm, c.Amends = n.entry.slot(n.limit).state, 0, false, buckets.Amends{}
 		c.Limit, c.Cost = weigh(op, n.limit, n.cost, s.weight(source, n.mode))
-		n.unavailable = source == Fallback && n.mode == Deny && op <= buckets.Peek
+		n.unavailable = source == Fallback && n.mode == Deny && op.Deniable()
 		refused = refused || n.unavailable
-		if source == Fallback && n.mode == Allow && op <= buckets.Peek {
+		if source == Fallback && n.mode == Allow && op.Deniable() {
 			c.Cost = 0
 		}
 	}
@@ -156,7 +156,7 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, un
 		switch {
 		case unsettled && s.onShare(e, now):
 			// The answer counts other checks that have yet to be taken from the share.
-		case op > buckets.Peek || !slot.isNewer(redisNow, c.Remaining):
+		case !op.Deniable() || !slot.isNewer(redisNow, c.Remaining):
 			slot.learn(c, redisNow)
 			e.skew = redisNow - now
 			s.cover(e, slot)

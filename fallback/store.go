@@ -74,7 +74,7 @@ func (s *Store) Do(r *Request) {
 func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, source Source) {
 	key := p.charges[0].Key
 	b := s.breaker(key)
-	if b.open.Load() || op <= buckets.Peek && b.unsettled(start) && s.overShare(p) {
+	if b.open.Load() || op.Deniable() && b.unsettled(start) && s.overShare(p) {
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
 	s.collect(p)

@@ -79,7 +79,7 @@ type denial struct {
 }
 
 func deny(c *fasthttp.RequestCtx, d *limiter.Decision) {
-	body := denial{Error: d.Reason.String(), RetryAfter: roundUp(d.RetryAfter, time.Second)}
+	body := denial{Error: d.Reason.String(), RetryAfter: limiter.RoundUp(d.RetryAfter, time.Second)}
 	switch d.Reason { //nolint:exhaustive // the rest are the service's trouble
 	case limiter.Limited:
 		body.Message = fmt.Sprintf("Too many requests. Try again in %d s.", body.RetryAfter)

@@ -52,7 +52,7 @@ func (s *Server) decide(c *fasthttp.RequestCtx, x *exchange) (limiter.Decision, 
 		return d, nil, err
 	}
 	took := time.Since(start)
-	if x.Op <= buckets.Peek {
+	if x.Op.Deniable() {
 		s.metrics.ObserveCheck(took)
 	}
 	t := s.texts.of(d.Scaled)
@@ -69,13 +69,10 @@ func appendAnswer(b []byte, d *limiter.Decision, t *texts) []byte {
 	if d.Debt > 0 {
 		b = strconv.AppendInt(append(b, `,"debt":`...), d.Debt, 10)
 	}
-	b = strconv.AppendInt(append(b, `,"reset_ms":`...), roundUp(d.Reset, time.Millisecond), 10)
-	b = strconv.AppendInt(append(b, `,"retry_after_ms":`...), roundUp(d.RetryAfter, time.Millisecond), 10)
-	b = strconv.AppendInt(append(b, `,"delay_ms":`...), roundUp(d.Delay, time.Millisecond), 10)
+	b = strconv.AppendInt(append(b, `,"reset_ms":`...), limiter.RoundUp(d.Reset, time.Millisecond), 10)
+	b = strconv.AppendInt(append(b, `,"retry_after_ms":`...), limiter.RoundUp(d.RetryAfter, time.Millisecond), 10)
+	b = strconv.AppendInt(append(b, `,"delay_ms":`...), limiter.RoundUp(d.Delay, time.Millisecond), 10)
 	b = append(append(b, `,"scale":`...), t.limits[d.Index].scale...)
 	b = append(append(b, `,"source":"`...), d.Source.String()...)
 	return append(b, "\"}\n"...)
 }
-
-// roundUp counts whole units, so that waiting that many is always enough.
-func roundUp(d, unit time.Duration) int64 { return int64((d + unit - 1) / unit) }

@@ -30,7 +30,7 @@ func setHeaders(h *fasthttp.ResponseHeader, families config.Headers, d *limiter.
 	}
 	if families.IETF {
 		buf = strconv.AppendInt(append(append(buf[:0], t.limits[d.Index].name...), ";r="...), d.Remaining, 10)
-		buf = strconv.AppendInt(append(buf, ";t="...), roundUp(d.Next, time.Second), 10)
+		buf = strconv.AppendInt(append(buf, ";t="...), limiter.RoundUp(d.Next, time.Second), 10)
 		h.AddBytesV("RateLimit", buf)
 		h.Add("RateLimit-Policy", t.quotas)
 	}
@@ -41,10 +41,10 @@ func setHeaders(h *fasthttp.ResponseHeader, families config.Headers, d *limiter.
 		}
 		number("RateLimit-Limit", d.Limit().Capacity)
 		number("RateLimit-Remaining", d.Remaining)
-		number("RateLimit-Reset", roundUp(reset, time.Second))
+		number("RateLimit-Reset", limiter.RoundUp(reset, time.Second))
 	}
 	if d.RetryAfter > 0 {
-		number("Retry-After", roundUp(d.RetryAfter, time.Second))
+		number("Retry-After", limiter.RoundUp(d.RetryAfter, time.Second))
 	}
 	return buf
 }

@@ -24,7 +24,7 @@ func (s *Server) inspect(c *fasthttp.RequestCtx) *problem {
 }
 
 func describeKey(i *limiter.Inspection) inspection.Report {
-	ms := func(d time.Duration) int64 { return roundUp(d, time.Millisecond) }
+	ms := func(d time.Duration) int64 { return limiter.RoundUp(d, time.Millisecond) }
 	next := &i.Next
 	r := inspection.Report{
 		Policy: next.Policy.Name, Rules: []inspection.Rule{}, Source: i.Source.String(),

@@ -26,7 +26,6 @@ type Envoy struct {
 
 // A Domain is what applies to all of a domain's rules.
 type Domain struct {
-	Target      string
 	CountDenied bool
 	OwnLimits   int // the index of the policy for descriptors that bring their own limit
 
@@ -91,9 +90,12 @@ func readDomain(name string, t *table, targets []Target) *Domain {
 		t.warnAt(t.line, "count_denied", "with a token_bucket, a client that keeps retrying builds up a debt, and may never be let in again")
 	}
 	// As in envoyproxy/ratelimit, a count belongs to a descriptor, whichever rule it meets.
-	d.Target, d.base.Space = d.base.Target, "\x02"+name
+	d.base.Space = envoySpace + name
 	return d
 }
+
+// Target returns the name of the target that the domain protects, or "".
+func (d *Domain) Target() string { return d.base.Target }
 
 // Limit returns the limit for so many requests in each period. Its capacity is
 // at most the store's, and a log that could not hold them is a sliding window.
@@ -106,7 +108,7 @@ func (d *Domain) Limit(count uint32, period time.Duration) Limit {
 		algorithm = buckets.SlidingWindow
 	}
 	name := periodName(period)
-	return Limit{Name: name, Adaptive: algorithm.IsBucket() && d.Target != "", Limit: buckets.NewLimit(name, algorithm, float64(capacity), period, capacity, d.minScale)}
+	return Limit{Name: name, Adaptive: algorithm.IsBucket() && d.Target() != "", Limit: buckets.NewLimit(name, algorithm, float64(capacity), period, capacity, d.minScale)}
 }
 
 // makePolicies names each by its domain and its rule's name or keys, and never by a value.

@@ -8,6 +8,14 @@ import (
 	"unicode/utf8"
 )
 
+// Keys are hashed within a space, which is usually their policy's name. These prefixes make
+// spaces that no policy has, as a name holds no control character. They are part of the stored format.
+const (
+	KeylessSpace   = "\x00" // addresses, under a policy whose other keys come from a header
+	PreflightSpace = "\x01"
+	envoySpace     = "\x02"
+)
+
 // Spell returns the one spelling under which the policy counts a key. It allocates
 // only if that differs from key, which it never changes.
 func (p *Policy) Spell(key []byte) []byte {

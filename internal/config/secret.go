@@ -68,12 +68,14 @@ var placeholder = regexp.MustCompile(`\$\{[A-Za-z_]\w*(:?[-?][^}]*)?\}|\$\([A-Z_
 // secretFile reads a secret. An empty file is a fault, or a secret that was not yet
 // written would turn its check off.
 func (t *table) secretFile(path string, parse func(string) (string, error)) (string, error) {
-	_, _ = t.watched.add(path) // that would take a folder too, so the file is read on its own
-	data, err := ReadFile(path)
+	files, err := t.watched.add(path)
 	if err != nil {
 		return "", Advise(err)
 	}
-	text := strings.TrimSpace(strings.TrimPrefix(string(data), "\ufeff"))
+	if len(files) != 1 || files[0].Path != path {
+		return "", errors.New(path + " is a folder: name the file in it")
+	}
+	text := strings.TrimSpace(strings.TrimPrefix(string(files[0].Text), "\ufeff"))
 	if text == "" {
 		return "", errors.New(path + " is empty")
 	}

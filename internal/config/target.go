@@ -3,6 +3,7 @@ package config
 import (
 	"errors"
 	"net/url"
+	"slices"
 	"strings"
 	"time"
 
@@ -90,7 +91,8 @@ func readSignal(name string, kind controller.Kind, t *table) sampler.Spec {
 		}
 	}
 	for _, key := range []string{"percentile", "path", "name", "pid_file", "cores", "limit", "url", "query", "timeout", "lag", "token", "token_file"} {
-		if asked := len(t.known); t.fields[key] != nil && t.has(key) && len(t.known) > asked {
+		if unread := !slices.Contains(t.known, key); unread && t.fields[key] != nil {
+			t.get(key) // so that it is not reported as unknown too
 			t.faultf(key, "has no meaning for %s from source = %q: remove it, or change the source", kind, spec.Source)
 		}
 	}

@@ -49,7 +49,7 @@ func (s *Server) targetOf(name string) *engine.Target {
 		return s.engine.Target(p.Target)
 	}
 	if d := s.engine.Config().Envoy.Domains[name]; d != nil {
-		return s.engine.Target(d.Target)
+		return s.engine.Target(d.Target())
 	}
 	return nil
 }

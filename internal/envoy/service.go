@@ -87,7 +87,7 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 		}
 	}
 	if wait := c.retryAfter(now); !allowed && wait > 0 {
-		resp.ResponseHeadersToAdd = []*core.HeaderValue{{Key: "Retry-After", Value: strconv.FormatInt(wholeSeconds(wait), 10)}}
+		resp.ResponseHeadersToAdd = []*core.HeaderValue{{Key: "Retry-After", Value: strconv.FormatInt(limiter.RoundUp(wait, time.Second), 10)}}
 	}
 	return resp
 }

@@ -42,7 +42,7 @@ func (m *match) status(d *limiter.Decision, now time.Time) *rls.RateLimitRespons
 	}
 	l := d.Limit()
 	s.CurrentLimit = &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(l.Capacity), Unit: unitOf[l.Period]}
-	s.DurationUntilReset = &durationpb.Duration{Seconds: max(1, wholeSeconds(untilReset(d, now)))}
+	s.DurationUntilReset = &durationpb.Duration{Seconds: max(1, limiter.RoundUp(untilReset(d, now), time.Second))}
 	if d.Reason == limiter.OK {
 		s.LimitRemaining = uint32(d.Remaining)
 	}
@@ -66,8 +66,6 @@ func untilReset(d *limiter.Decision, now time.Time) time.Duration {
 	}
 	return d.Reset
 }
-
-func wholeSeconds(d time.Duration) int64 { return int64((d + time.Second - 1) / time.Second) }
 
 // withMetadata merges a rule's metadata into an answer's, which may be nil.
 func withMetadata(answer, rule *structpb.Struct) *structpb.Struct {

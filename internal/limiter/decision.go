@@ -55,6 +55,9 @@ type Decision struct {
 	fits float64 // how many more such requests the limit has room for
 }
 
+// RoundUp counts a wait in whole units, so that waiting that many is always enough.
+func RoundUp(wait, unit time.Duration) int64 { return int64((wait + unit - 1) / unit) }
+
 // Limit returns the limit described, as scaled.
 func (d *Decision) Limit() *buckets.Limit { return &d.Limits[d.Index] }
 

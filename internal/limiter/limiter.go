@@ -105,7 +105,7 @@ func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, e
 	var d Decision
 	switch {
 	case len(r.enforced) == 0:
-	case r.Op > buckets.Peek:
+	case !r.Op.Deniable():
 		d = l.ask(r, r.enforced, now)
 	default:
 		d = l.enforce(r, now)
@@ -123,7 +123,7 @@ func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, e
 		switch {
 		case s.listed == Exempt:
 			s.reason, source = Exempt, l.store.Source()
-		case s.Policy.Shadow && r.Op <= buckets.Peek:
+		case s.Policy.Shadow && r.Op.Deniable():
 			shadow := l.rehearse(r, i, now)
 			s.reason, source = shadow.Reason, shadow.Source
 			if d.Scaled == nil || shadow.Reason == Shadow {
@@ -157,7 +157,7 @@ func (r *Request) resolve(rules *ruleSet) error {
 		}
 	}
 	for _, s := range r.subjects {
-		if s.listed != Exempt && (!s.Policy.Shadow || r.Op > buckets.Peek) {
+		if s.listed != Exempt && (!s.Policy.Shadow || !r.Op.Deniable()) {
 			r.enforced = append(r.enforced, s)
 		}
 	}

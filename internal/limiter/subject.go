@@ -135,13 +135,13 @@ func (who *identity) earns(list *keylist.List, p *Policy) keylist.Match {
 func (p *Policy) keyOf(who *identity, preflight bool) buckets.Key {
 	space := p.Name
 	if preflight {
-		space = "\x01" + space // no policy's name has a control character
+		space = config.PreflightSpace + space
 	}
 	switch {
 	case p.ByAddress:
 		return buckets.NewKey(space, config.ClientNet(who.addr).Addr().AsSlice())
 	case who.origin == Keyless && who.headed:
-		return buckets.NewKey("\x00"+space, who.key)
+		return buckets.NewKey(config.KeylessSpace+space, who.key)
 	}
 	return buckets.NewKey(space, who.key)
 }

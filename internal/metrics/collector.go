@@ -91,9 +91,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 
 func (s sink) policy(p *limiter.Policy, inMemory bool) {
 	p.Counts(func(reason limiter.Reason, source fallback.Source, n int64) {
-		// The usual series start at 0, so that rate() sees their first checks.
-		usual := reason == limiter.OK || reason == limiter.Limited || reason == limiter.Overload
-		if n > 0 || usual && inMemory == (source == fallback.Memory) {
+		// The common series start at 0, so that rate() sees their first checks.
+		common := reason == limiter.OK || reason == limiter.Limited || reason == limiter.Overload
+		if n > 0 || common && inMemory == (source == fallback.Memory) {
 			s.put(checks, float64(n), p.Name, reason.String(), source.String())
 		}
 	})
