@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"net/url"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -37,12 +38,12 @@ type Client struct {
 }
 
 // New returns a client for the daemon at a URL such as "http://127.0.0.1:8080".
-func New(url string, o Options) *Client {
+func New(daemonURL string, o Options) *Client {
 	o.Timeout = cmp.Or(o.Timeout, DefaultTimeout)
 	if o.HTTPClient == nil {
 		o.HTTPClient = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256, IdleConnTimeout: time.Minute}}
 	}
-	return &Client{url: strings.TrimRight(url, "/"), opts: o}
+	return &Client{url: strings.TrimRight(daemonURL, "/"), opts: o}
 }
 
 // A Request is a cost to one key under one policy.
@@ -137,6 +138,9 @@ func decide[T checks | question](ctx context.Context, c *Client, path string, bo
 	ctx, cancel := withTimeout(ctx, c.opts.Timeout)
 	defer cancel()
 	header, text, err := post(ctx, c, path, body)
+	if err != nil && errors.Is(context.Cause(ctx), context.DeadlineExceeded) { // some transports would say "canceled"
+		err = &url.Error{Op: "Post", URL: path, Err: context.DeadlineExceeded}
+	}
 	if err != nil {
 		return Decision{}, err
 	}

@@ -10,9 +10,11 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/adaptived/adaptived/client"
@@ -117,6 +119,45 @@ func TestFailsOpen(t *testing.T) {
 		testkit.Equal(t, "body", get(t, url).Body, "served")
 		testkit.Between(t, "errors told", failures.Load(), 1, 2)
 	}
+}
+
+// A stuck transport never answers, and blames the context as HTTP/2's does.
+type stuck struct{ calls atomic.Int64 }
+
+func (s *stuck) RoundTrip(r *http.Request) (*http.Response, error) {
+	if r.URL.Path == "/check" {
+		s.calls.Add(1)
+	}
+	<-r.Context().Done()
+	return nil, r.Context().Err()
+}
+
+func TestASilentDaemonIsGivenUpOnThoughRequestsEndFirst(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		daemon := new(stuck)
+		c := client.New("http://daemon", client.Options{HTTPClient: &http.Client{Transport: daemon}})
+		began := time.Now()
+		_, err := c.Check(t.Context(), client.Request{Key: "k"})
+		testkit.Equal(t, "a timeout", errors.Is(err, context.DeadlineExceeded) && os.IsTimeout(err), true)
+		testkit.Equal(t, "the wait", time.Since(began), client.DefaultTimeout)
+
+		handler := c.Middleware(client.MiddlewareOptions{OnError: func(error) {}})(http.HandlerFunc(nothing))
+		statuses := func(n int) (all []int) {
+			for range n {
+				ctx, cancel := context.WithTimeout(t.Context(), client.DefaultTimeout/2)
+				w := httptest.NewRecorder()
+				handler.ServeHTTP(w, httptest.NewRequestWithContext(ctx, http.MethodGet, "/", nil))
+				cancel()
+				all = append(all, w.Code)
+			}
+			return all
+		}
+		testkit.Equal(t, "at first", fmt.Sprint(statuses(7)), "[503 503 503 503 503 200 200]")
+		time.Sleep(time.Second)
+		testkit.Equal(t, "a second later", fmt.Sprint(statuses(3)), "[503 200 200]")
+		testkit.Equal(t, "checks", daemon.calls.Load(), 7)
+		time.Sleep(time.Minute) // for the last report to fail
+	})
 }
 
 func TestLatenciesAndErrorsAreReported(t *testing.T) {

@@ -1,6 +1,8 @@
 package client
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -20,9 +22,10 @@ type MiddlewareOptions struct {
 	// OnError is told each time that the daemon could not be used. Where it is
 	// nil, one error a minute goes to slog's default logger.
 	OnError func(error)
-	// PolicyFor chooses each request's policy. Where it is nil or returns "", Policy applies.
+	// PolicyFor chooses each request's policy. Policy applies where it is nil, or
+	// returns "" or a name that the daemon lacks.
 	PolicyFor func(*http.Request) string
-	// Cost prices each request, and 0 is free. Where it is nil or returns less, the cost is 1.
+	// Cost prices each request, and 0 is free. Where it is nil or returns a negative number, the cost is 1.
 	Cost func(*http.Request) int64
 }
 
@@ -39,6 +42,7 @@ func (c *Client) Middleware(o MiddlewareOptions) func(http.Handler) http.Handler
 	if o.OnError == nil {
 		o.OnError = logSparingly()
 	}
+	o.Policy = cmp.Or(o.Policy, "default")
 	instance, _ := os.Hostname()
 	m := &middleware{o, c, &reporter{client: c, instance: instance, onError: o.OnError, waiting: map[string]*report{}}}
 	return func(next http.Handler) http.Handler {
@@ -64,32 +68,40 @@ type middleware struct {
 func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Request) {
 	q := m.question(r)
 	d, err := m.ask(r, q)
+	if refused := refusal(err); refused != nil && refused.Code == "unknown_policy" && q.Policy != m.Policy {
+		m.OnError(err)
+		q.Policy = m.Policy // or an unknown plan would have no limit
+		d, err = m.ask(r, q)
+	}
 	switch refused := refusal(err); {
+	case r.Context().Err() != nil:
+		giveUp(w)
 	case err == nil:
 		if obey(d, w, r) {
 			m.serve(next, w, r, d.Policy)
 		}
-	case r.Context().Err() != nil:
-		giveUp(w)
 	case refused == nil:
 		m.OnError(err)
 		m.serve(next, w, r, q.Policy)
 	case refused.Code == "invalid_key": // failing open would let a client skip its limit
 		refuse(w, http.StatusBadRequest, "invalid_key", "The request does not say whom it is from.", 0)
-	default: // its report would be refused too
+	default: // it goes ahead unchecked, and with no report, which would be refused too
 		m.OnError(err)
 		next.ServeHTTP(w, r)
 	}
 }
 
+// ask outlasts the request's own deadline. If that is the shorter, the breaker would
+// otherwise never learn of a silent daemon, and every request would run out of time.
 func (m *middleware) ask(r *http.Request, q question) (Decision, error) {
+	if err := r.Context().Err(); err != nil {
+		return Decision{}, err
+	}
 	if !m.client.breaker.allows(time.Now()) {
 		return Decision{}, errNotAsked
 	}
-	d, err := decide(r.Context(), m.client, "/check", q)
-	if r.Context().Err() == nil { // a client's leaving says nothing of the daemon
-		m.client.breaker.record(err, time.Now())
-	}
+	d, err := decide(context.WithoutCancel(r.Context()), m.client, "/check", q)
+	m.client.breaker.record(err, time.Now())
 	return d, err
 }
 

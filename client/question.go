@@ -26,23 +26,28 @@ type question struct {
 func (o *MiddlewareOptions) question(r *http.Request) question {
 	q := question{Cost: 1}
 	if o.Key != nil {
-		q.Key = o.Key(r)
+		q.Key = fit(o.Key(r))
 	}
 	if q.Key == "" {
 		q.Key = peer(r)
-	} else if len(q.Key) > maxKey || !utf8.ValidString(q.Key) {
-		q.Key = fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(q.Key)))
 	}
 	if o.PolicyFor != nil {
-		q.Policy = o.PolicyFor(r)
+		q.Policy = fit(o.PolicyFor(r))
 	}
-	q.Policy = cmp.Or(q.Policy, o.Policy, "default")
+	q.Policy = cmp.Or(q.Policy, o.Policy)
 	if o.Cost != nil {
 		if cost := o.Cost(r); cost >= 0 {
 			q.Cost = min(cost, maxCost)
 		}
 	}
 	return q
+}
+
+func fit(text string) string {
+	if len(text) > maxKey || !utf8.ValidString(text) {
+		return fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(text)))
+	}
+	return text
 }
 
 // peer returns the client's IPv4 address or IPv6 /64.

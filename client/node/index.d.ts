@@ -74,7 +74,7 @@ export class Client {
 export type Choice<R, T> = T | undefined | ((request: R) => T | null | undefined | Promise<T | null | undefined>);
 
 export interface MiddlewareOptions<R> extends ClientOptions {
-  /** Reports go to its target. The default is `default`. */
+  /** Reports go to its target. The default is `default`, also where a function gives a name that the daemon lacks. */
   policy?: Choice<R, string>;
   /** Whom a request is from. The default is the client's IPv4 address or IPv6 /64. */
   key?: Choice<R, string | string[] | number>;
@@ -98,6 +98,8 @@ export interface HookRequest {
   raw: IncomingMessage;
   headers: IncomingMessage['headers'];
   ip: string;
+  method: string;
+  url: string;
 }
 
 /** What the hook needs of Fastify's reply. */

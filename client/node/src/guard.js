@@ -1,5 +1,4 @@
 // What to do about a request, whatever the framework.
-import { setTimeout as sleep } from 'node:timers/promises';
 import { Breaker } from './breaker.js';
 import { Client } from './client.js';
 import { RefusedError, UnavailableError } from './errors.js';
@@ -26,6 +25,7 @@ export class Guard {
 
   /** @param {MiddlewareOptions<R>} options */
   constructor(options) {
+    if (typeof options !== 'object') throw new TypeError('adaptived: the options are an object, such as { url, policy, key }');
     this.#options = options;
     this.#client = new Client(options);
     this.#reporter = new Reporter(options, (error) => this.#tell(error));
@@ -38,30 +38,35 @@ export class Guard {
    */
   async judge(request, raw, response) {
     const arrival = this.#lag.readAtArrival();
-    const asked = await question(this.#options, request, request.ip ?? raw.socket.remoteAddress);
-    const outcome = await this.#ask(asked);
+    const asked = await question(this.#options, request, request.ip, raw.socket.remoteAddress);
+    let outcome = await this.#ask(asked);
+    if (outcome instanceof RefusedError && outcome.code === 'unknown_policy' && typeof this.#options.policy === 'function') {
+      this.#tell(outcome);
+      outcome = await this.#ask({ ...asked, policy: 'default' }); // or an unknown plan would have no limit
+    }
     const lagMs = this.#lag.read() - arrival;
     const isGone = () => response.headersSent || raw.socket.destroyed;
     if (isGone()) return 'gone';
 
     let policy = asked.policy;
-    if (outcome instanceof Error) {
-      const refused = outcome instanceof RefusedError;
+    if (outcome instanceof RefusedError) {
       // Failing open here would let a client skip its limit.
-      if (refused && outcome.code === 'invalid_key') return deny(response, 400, outcome.code, 0);
+      if (outcome.code === 'invalid_key') return deny(response, 400, outcome.code, 0);
       this.#tell(outcome);
-      if (refused) return 'admitted'; // its report would be refused too
+      return 'admitted'; // unchecked, and with no report, which would be refused too
+    } else if (outcome instanceof Error) {
+      this.#tell(outcome);
     } else {
       for (const [name, value] of Object.entries(outcome.headers)) response.setHeader(name, value);
       if (!outcome.allowed) return deny(response, 429, outcome.reason, Math.ceil(outcome.retryAfterMs / 1000));
-      if (outcome.delayMs > 0) await sleep(outcome.delayMs, undefined, { ref: false });
+      if (outcome.delayMs > 0) await delay(outcome.delayMs, response);
       policy = outcome.policy;
     }
     const admitted = performance.now();
     await awaitTurn();
     if (isGone()) return 'gone';
     const queuedMs = lagMs + performance.now() - admitted;
-    if (raw.headers.upgrade?.toLowerCase() !== 'websocket') {
+    if (!('upgrade' in raw && raw.upgrade)) {
       time(raw, response, (ms, failed) => this.#reporter.add(policy, queuedMs + ms, failed));
     }
     return 'admitted';
@@ -79,11 +84,8 @@ export class Guard {
   /** @param {Error} error */
   #tell(error) {
     const { onError = (cause) => this.#warnSparingly(cause) } = this.#options;
-    try {
-      onError(error);
-    } catch (cause) { // it must end neither a request nor the process
-      this.#warnSparingly(cause);
-    }
+    // Its own failure must end neither a request nor the process.
+    Promise.resolve(error).then(onError).catch((cause) => this.#warnSparingly(cause));
   }
 
   /** @param {unknown} cause */
@@ -92,6 +94,14 @@ export class Guard {
     this.#nextWarning = performance.now() + warnEveryMs;
     process.emitWarning(`adaptived cannot be used, so requests may go unchecked: ${cause}`);
   }
+}
+
+/** Ends early if the client leaves. @param {number} ms @param {ServerResponse} response @returns {Promise<void>} */
+function delay(ms, response) {
+  return new Promise((resolve) => {
+    const timer = setTimeout(resolve, ms);
+    response.once('close', () => resolve(clearTimeout(timer)));
+  });
 }
 
 /** @param {ServerResponse} response @param {number} status @param {string} reason @param {number} seconds @returns {Denial} */

@@ -1,7 +1,7 @@
 // The event loop's lag. In an overload it is most of a request's latency, and no handler sees it.
 const beatMs = 10;
 
-// Runs only while the loop is late for a timer, which is when whatever is ready has to wait.
+// Its reading advances only while the loop is late for a timer, which is when anything that is ready has to wait.
 class LagClock {
   #total = 0;
   #due = performance.now() + beatMs;
@@ -16,8 +16,8 @@ class LagClock {
     return this.#total + this.#late();
   }
 
-  // What the clock read when a request that is first seen now may have arrived.
-  // If the loop has not rested since it was last late, that is before the delay.
+  // The reading at the time when a request that is first seen now may have arrived. If the loop has just
+  // been blocked for 300 ms and has not been idle since, the request may have sat in its socket for all of them.
   readAtArrival() {
     return this.#total - (performance.nodeTiming.idleTime > this.#idleAtBeat ? 0 : this.#lastLate);
   }

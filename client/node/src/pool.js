@@ -7,11 +7,11 @@ import { RefusedError, UnavailableError } from './errors.js';
 /** @typedef {{ status: number, headers: http.IncomingHttpHeaders, body: string }} Answer */
 
 const maxAnswer = 64 << 10;
-const maxIdle = 256;
+const maxConnections = 256;
 const idleMs = 60_000; // the daemon closes them after 120 s
 
-// A timeout is served in parts, and a turn of the event loop uses up only one, however long it takes.
-// Otherwise checks would fail open in an overload, just when they are needed.
+// A timeout is ten short timers in a row, so that a stall of this process uses up at most a tenth of it.
+// With one timer, checks would fail open in an overload, just when they are needed.
 const timeoutParts = 10;
 
 export class Pool {
@@ -20,6 +20,7 @@ export class Pool {
   #background;
   #protocol;
   #agent;
+  #answers = 0;
   /** @type {http.OutgoingHttpHeaders} */
   #headers = { 'content-type': 'application/json' };
 
@@ -28,7 +29,7 @@ export class Pool {
     if (!/^https?:\/\//.test(url) || !URL.canParse(url)) {
       throw new TypeError('adaptived: the url must be like http://127.0.0.1:8080');
     }
-    if (!(timeoutMs > 0)) throw new TypeError('adaptived: timeoutMs must be a number above 0');
+    if (!(timeoutMs > 0 && timeoutMs <= 3_600_000)) throw new TypeError('adaptived: timeoutMs must be above 0, and at most an hour');
     if (token) {
       this.#headers.authorization = `Bearer ${token}`;
       http.validateHeaderValue('authorization', this.#headers.authorization);
@@ -37,7 +38,7 @@ export class Pool {
     this.#timeoutMs = timeoutMs;
     this.#background = background;
     this.#protocol = this.#url.startsWith('https:') ? https : http;
-    this.#agent = new this.#protocol.Agent({ ...tls, keepAlive: true, maxFreeSockets: maxIdle, timeout: idleMs });
+    this.#agent = new this.#protocol.Agent({ ...tls, keepAlive: true, maxSockets: maxConnections, maxFreeSockets: maxConnections, timeout: idleMs });
   }
 
   /** Gives a success or a denial, and throws for anything else. @param {string} path @param {object} body */
@@ -61,7 +62,14 @@ export class Pool {
         request.destroy();
       };
       let parts = timeoutParts;
-      const timer = setInterval(() => --parts || fail(new Error('timed out')), this.#timeoutMs / timeoutParts).unref();
+      let answers = this.#answers;
+      const timer = setInterval(() => {
+        // Waiting for a connection does not count while the daemon answers, or a flood would fail open.
+        const queued = !request.socket && answers !== this.#answers;
+        answers = this.#answers;
+        if (queued) parts = timeoutParts;
+        else if (--parts === 0) fail(new Error('timed out'));
+      }, this.#timeoutMs / timeoutParts).unref();
       if (this.#background) request.on('socket', (socket) => socket.unref());
       request.on('error', fail).on('response', (response) => {
         let body = '';
@@ -69,6 +77,7 @@ export class Pool {
         response.on('data', (more) => (body += more).length > maxAnswer && fail(new Error('the answer is too large')));
         response.on('end', () => {
           clearInterval(timer);
+          this.#answers++;
           resolve({ status: response.statusCode ?? 0, headers: response.headers, body });
         });
       });

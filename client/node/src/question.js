@@ -10,32 +10,33 @@ const maxCost = 1_000_000_000;
 
 /**
  * @template R
- * @param {MiddlewareOptions<R>} options @param {R} request @param {string | undefined} peer
+ * @param {MiddlewareOptions<R>} options @param {R} request
+ * @param {(string | undefined)[]} peers the first that is an address counts; a Unix socket has none
  * @returns {Promise<Required<Request>>}
  */
-export async function question({ key, policy, cost }, request, peer) {
-  const text = String((typeof key === 'function' ? await key(request) : key) ?? '');
+export async function question({ key, policy, cost }, request, ...peers) {
+  const who = typeof key === 'function' ? await key(request) : key;
   const name = typeof policy === 'function' ? await policy(request) : policy;
-  const price = (typeof cost === 'function' ? await cost(request) : cost) ?? 1;
+  const price = typeof cost === 'function' ? await cost(request) : cost;
   return {
-    key: fitKey(text) || network(peer ?? ''),
-    policy: name || 'default',
-    cost: price >= 0 ? Math.ceil(Math.min(price, maxCost)) : 1,
+    key: fit(who) || peers.map(network).find(Boolean) || '127.0.0.1',
+    policy: fit(name) || 'default',
+    cost: typeof price === 'number' && price >= 0 ? Math.ceil(Math.min(price, maxCost)) : 1,
   };
 }
 
-/** @param {string} key */
-function fitKey(key) {
-  if (key.isWellFormed() && Buffer.byteLength(key) <= maxKey) return key;
+/** @param {unknown} value */
+function fit(value) {
+  const text = String(value ?? '');
+  if (text.isWellFormed() && Buffer.byteLength(text) <= maxKey) return text;
   // As UTF-8, all lone surrogates would be the same.
-  return `sha256:${createHash('sha256').update(key, key.isWellFormed() ? 'utf8' : 'utf16le').digest('hex')}`;
+  return `sha256:${createHash('sha256').update(text, text.isWellFormed() ? 'utf8' : 'utf16le').digest('hex')}`;
 }
 
-/** Gives an IPv4 address or an IPv6 /64. @param {string} peer */
-function network(peer) {
-  const address = peer.replace(/^::ffff:(?=\d+\.)|%.*/gi, '');
-  if (isIPv4(address)) return address;
-  if (!isIPv6(address)) return '127.0.0.1'; // a Unix socket
+/** Gives an IPv4 address or an IPv6 /64, if there is one. Some proxies add a port. @param {string} [peer] */
+function network(peer = '') {
+  const address = peer.replace(/^\[(.*)\](?::\d+)?$|^([\d.]+):\d+$/, '$1$2').replace(/^::ffff:(?=\d+\.)|%.*/gi, '');
+  if (!isIPv6(address)) return isIPv4(address) ? address : '';
   const [head, tail = []] = canonical(address).split('::').map((half) => half.split(':').filter(Boolean));
   const groups = [...head, ...Array(8 - head.length - tail.length).fill('0'), ...tail];
   return canonical(`${groups.slice(0, 4).join(':')}::`);

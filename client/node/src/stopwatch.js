@@ -6,23 +6,26 @@
  * @param {(ms: number, failed: boolean) => void} report
  */
 export function time(request, response, report) {
+  let total = 0;
+  /** @type {number | undefined} while the watch runs */
   let since = performance.now();
   let done = false;
+  const read = () => total + (since === undefined ? 0 : performance.now() - since);
 
-  // A stream does not say when its reader waits, so a body that is still arriving restarts the watch.
-  let uploading = !request.complete;
-  if (uploading) {
-    request.once('end', () => {
-      uploading = false;
-      since = performance.now();
-    });
+  // A stream does not say when its reader waits. So if the body is still arriving,
+  // the watch pauses from when the application begins to read it until it ends.
+  if (!request.complete) {
+    const pause = () => {
+      if (!request.readableEnded) [total, since] = [read(), undefined];
+    };
+    if (request.readableFlowing !== null) pause();
+    request.once('resume', pause).on('newListener', (event) => event === 'readable' && pause());
+    request.once('end', () => (since ??= performance.now()));
   }
 
   const stop = (/** @type {boolean} */ failed) => {
-    if (done) return;
+    if (!done) report(read(), failed && !request.socket?.destroyed);
     done = true;
-    const waitsForClient = uploading && request.readableFlowing !== null;
-    report(waitsForClient ? 0 : performance.now() - since, failed && !request.socket?.destroyed);
   };
 
   // The finish event would wait for the client to read everything.

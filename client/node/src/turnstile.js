@@ -6,7 +6,8 @@ import { nextTick } from 'node:process';
 import { setImmediate as nextTurn } from 'node:timers/promises';
 
 const sliceMs = 5;
-const pollTurns = 16; // between slices, as Node accepts one connection a turn
+// Turns of the loop between two slices. Node accepts only one connection a turn, and idle turns are cheap.
+const pollTurns = 16;
 
 /** @type {(() => void)[]} at most one for each request that the server has open */
 const waiting = [];
@@ -22,18 +23,21 @@ export function awaitTurn() {
 
 async function run() {
   running = true;
-  for (let turns = 1; waiting.length > 0; turns = pollTurns) {
-    const paused = performance.now();
-    do await nextTurn();
-    while (--turns > 0 && performance.now() < paused + sliceMs);
-
-    // However long other work takes, new requests get as long.
-    const resumed = performance.now();
-    const until = resumed + Math.max(sliceMs, resumed - paused);
+  await nextTurn();
+  for (let length = sliceMs; ; length = Math.max(sliceMs, await poll())) {
+    const until = performance.now() + length;
     do {
       waiting.shift()?.();
-      await new Promise(nextTick); // after the handler's first steps
+      await new Promise(nextTick); // ticks come after all pending promises, so the handler has begun by then
     } while (waiting.length > 0 && performance.now() < until);
+    if (waiting.length === 0) break;
   }
   running = false;
+}
+
+// Gives how long it took. The next slice is as long, so that other work cannot starve new requests.
+async function poll() {
+  const began = performance.now();
+  for (let turn = 0; turn === 0 || (turn < pollTurns && performance.now() < began + sliceMs); turn++) await nextTurn();
+  return performance.now() - began;
 }

@@ -1,8 +1,10 @@
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
+import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { createServer } from 'node:http';
+import { Agent, createServer } from 'node:http';
 import { connect } from 'node:net';
+import { text } from 'node:stream/consumers';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
@@ -13,9 +15,9 @@ import { Reporter } from '../src/reporter.js';
 import { awaitTurn } from '../src/turnstile.js';
 import { block, daemon } from './daemon.js';
 
-async function serve(t, options) {
+async function serve(t, options, handle = () => 'ok') {
   const protect = middleware({ ...daemon, ...options });
-  const server = createServer((req, res) => protect(req, res, (error) => res.end(error?.message ?? 'ok')));
+  const server = createServer((req, res) => protect(req, res, async (error) => res.end(error?.message ?? await handle(req))));
   await once(server.listen(0, '127.0.0.1'), 'listening');
   t.after(() => server.close().closeAllConnections());
   return server.address().port;
@@ -58,8 +60,27 @@ test('the loop turns between slow handlers, and keeps their order', async () => 
 test('a failing key goes to next, and a failing onError to a warning', async (t) => {
   assert.equal(await get(await serve(t, { key: () => Promise.reject(new Error('no database')) })), 'no database');
   const warned = once(process, 'warning');
-  assert.equal(await get(await serve(t, { policy: 'unknown', onError: assert.fail })), 'ok');
+  assert.equal(await get(await serve(t, { policy: 'unknown', onError: (error) => Promise.reject(error) })), 'ok');
   assert.match(String(await warned), /unknown_policy/);
+});
+
+test('a flood on one connection neither escapes its limit nor opens a connection for each check', async (t) => {
+  const opened = t.mock.method(Agent.prototype, 'createConnection');
+  const socket = connect(await serve(t, { policy: 'small', key: randomUUID() }), '127.0.0.1');
+  socket.write(`${'GET / HTTP/1.1\r\nHost: x\r\n\r\n'.repeat(999)}GET / HTTP/1.0\r\n\r\n`);
+  const answers = await text(socket);
+  assert.deepEqual([answers.match(/ 200 OK/g).length, answers.match(/ 429 Too/g).length], [2, 998]);
+  assert.ok(opened.mock.callCount() < 300);
+});
+
+test('work before a long body is read is latency', async (t) => {
+  const add = t.mock.method(Reporter.prototype, 'add');
+  const port = await serve(t, {}, async (req) => {
+    await sleep(300);
+    return String((await text(req)).length);
+  });
+  assert.equal(await (await fetch(`http://127.0.0.1:${port}`, { method: 'POST', body: 'x'.repeat(1e6) })).text(), '1000000');
+  assert.ok(add.mock.calls[0].arguments[1] > 290);
 });
 
 test('nothing keeps a process alive', async () => {
@@ -78,14 +99,14 @@ test('nothing keeps a process alive', async () => {
 });
 
 test("without a key it is the peer's network", async () => {
-  const peers = ['2001:db8:1:2:3::4', '2001:db8::1:2:3:4:5', '::ffff:1.2.3.4', 'fe80::1%a', '::1', undefined];
+  const peers = ['2001:db8:1:2:3::4', '2001:db8::1:2:3:4:5', '::ffff:1.2.3.4', 'fe80::1%a', '::1', '1.2.3.4:56', '[2001:db8::1]:56', undefined];
   const keys = await Promise.all(peers.map(async (peer) => (await question({}, {}, peer)).key));
-  assert.deepEqual(keys, ['2001:db8:1:2::', '2001:db8:0:1::', '1.2.3.4', 'fe80::', '::', '127.0.0.1']);
+  assert.deepEqual(keys, ['2001:db8:1:2::', '2001:db8:0:1::', '1.2.3.4', 'fe80::', '::', '1.2.3.4', '2001:db8::', '127.0.0.1']);
 });
 
 test('any cost becomes one that the daemon takes', async () => {
-  const costs = await Promise.all([0, 1.2, -1, null, NaN, Infinity].map(async (cost) => (await question({ cost }, {}, '')).cost));
-  assert.deepEqual(costs, [0, 2, 1, 1, 1, 1e9]);
+  const costs = await Promise.all([0, 1.2, -1, null, NaN, '', Infinity].map(async (cost) => (await question({ cost }, {}, '')).cost));
+  assert.deepEqual(costs, [0, 2, 1, 1, 1, 1, 1e9]);
 });
 
 test('a full report is a fair sample', async (t) => {

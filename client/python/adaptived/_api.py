@@ -33,13 +33,13 @@ class Refused(Error):
 class Request:
     """A cost to one key under one policy."""
 
-    key: str
+    key: str | int
     policy: str = "default"
     cost: int = 1
 
 
 # One key, or 1 to 16 requests that pass or fail together.
-Subject = str | list[Request] | tuple[Request, ...]
+Subject = str | int | list[Request] | tuple[Request, ...]
 
 
 @dataclass(frozen=True, slots=True)
@@ -76,12 +76,15 @@ class Answer:
 def encode(key: Subject, policy: str, cost: int, *, peek: bool = False) -> bytes:
     body: dict[str, object]
     if isinstance(key, list | tuple):
+        if (policy, cost) != ("default", 1):
+            raise TypeError("adaptived: with a list, each Request has its own policy and cost")
         body = {"checks": [asdict(request) for request in key]}
     else:
         body = {"key": key, "policy": policy, "cost": cost}
     if peek:
         body["peek"] = True
-    return json.dumps(body, ensure_ascii=False).encode(errors="surrogatepass")  # for the daemon to refuse
+    # A lone surrogate is sent as it is, so that the daemon's error names it.
+    return json.dumps(body, ensure_ascii=False).encode(errors="surrogatepass")
 
 
 def require_success(answer: Answer) -> None:

@@ -2,10 +2,15 @@
 
 import asyncio
 import contextlib
+import ipaddress
+import socket
+import ssl
 from collections.abc import AsyncIterator
+from concurrent.futures import ThreadPoolExecutor
 
 from ._api import Answer, Unavailable
-from ._http import IDLE_SECONDS, MAX_IDLE, TIMEOUT_PARTS, Endpoint, keeps_alive, parse
+from ._http import IDLE_SECONDS, MAX_CONNECTIONS, TIMEOUT_PARTS, Endpoint, keeps_alive, parse
+from ._process import PerProcess
 
 
 class _Connection(asyncio.Protocol):
@@ -37,53 +42,106 @@ class _Connection(asyncio.Protocol):
             self._answer.set_exception(exc or ConnectionError("it closed the connection"))
 
 
-class AsyncPool:
-    def __init__(self, endpoint: Endpoint, timeout: float) -> None:
-        self._endpoint = endpoint
-        self._timeout = timeout
-        self._idle: dict[asyncio.AbstractEventLoop, list[_Connection]] = {}
+class _LoopPool:
+    """One event loop's connections. They work on no other, and tests and forked workers each run their own."""
 
-    async def post(self, path: str, body: bytes) -> Answer:
-        loop = asyncio.get_running_loop()
-        try:
-            with contextlib.ExitStack() as unless_kept:
-                async with _timeout_in_parts(self._timeout):
-                    connection = self._reuse(loop) or await self._connect(loop)
-                    unless_kept.callback(connection.transport.abort)
-                    answer = await connection.exchange(self._endpoint.post(path, body))
-                if keeps_alive(answer) and len(idle := self._idle_on(loop)) < MAX_IDLE:
-                    unless_kept.pop_all()
-                    connection.expires = loop.time() + IDLE_SECONDS
-                    idle.append(connection)
-                return answer
-        except (OSError, ValueError) as cause:
-            raise Unavailable(f"no answer from the daemon: {str(cause) or 'timed out'}") from cause
+    def __init__(self) -> None:
+        self.idle: list[_Connection] = []
+        self.slots = asyncio.Semaphore(MAX_CONNECTIONS)
+        self.failing = False  # the latest call got no answer
+        self.lifetime = self._close_with_the_loop()
 
-    def close(self) -> None:
-        for connection in self._idle.pop(asyncio.get_running_loop(), []):
-            connection.transport.abort()
-
-    def _idle_on(self, loop: asyncio.AbstractEventLoop) -> list[_Connection]:
-        """A connection works only on the loop that made it, and tests and forked workers each run their own."""
-        for other in list(self._idle):
-            if other.is_closed():
-                self._idle.pop(other, None)
-        return self._idle.setdefault(loop, [])
-
-    def _reuse(self, loop: asyncio.AbstractEventLoop) -> _Connection | None:
-        idle = self._idle_on(loop)
-        while idle:
-            connection = idle.pop()
-            if loop.time() < connection.expires and not connection.transport.is_closing():
+    def reuse(self, now: float) -> _Connection | None:
+        while self.idle:
+            connection = self.idle.pop()
+            if now < connection.expires and not connection.transport.is_closing():
                 return connection
             connection.transport.abort()
         return None
 
+    def close(self) -> None:
+        while self.idle:
+            self.idle.pop().transport.abort()
+
+    async def _close_with_the_loop(self) -> AsyncIterator[None]:
+        """A loop that ends finalizes the async generators that have started on it. It has no other hook."""
+        try:
+            yield
+        finally:
+            self.close()
+
+
+class AsyncPool:
+    def __init__(self, endpoint: Endpoint, timeout: float) -> None:
+        self._endpoint = endpoint
+        self._timeout = timeout
+        self._by_loop: dict[asyncio.AbstractEventLoop, _LoopPool] = {}
+        # The loop's own executor may be full of the application's work.
+        self._resolver = PerProcess(lambda: ThreadPoolExecutor(1, "adaptived-resolver"))
+
+    async def post(self, path: str, body: bytes) -> Answer:
+        pool = await self._for_running_loop()
+        had_to_wait = pool.slots.locked()
+        async with pool.slots:  # outside the timeout, or a burst would fail open
+            if had_to_wait and pool.failing:
+                raise Unavailable("no answer from the daemon to the calls ahead of this one")
+            try:
+                answer = await self._exchange(pool, self._endpoint.post(path, body))
+            except (OSError, ValueError) as cause:
+                pool.failing = True
+                raise Unavailable(f"no answer from the daemon: {str(cause) or 'timed out'}") from cause
+            pool.failing = False
+            return answer
+
+    def close(self) -> None:
+        if pool := self._by_loop.get(asyncio.get_running_loop()):
+            pool.close()
+
+    async def _for_running_loop(self) -> _LoopPool:
+        loop = asyncio.get_running_loop()
+        if (pool := self._by_loop.get(loop)) is None:
+            for other in list(self._by_loop):
+                if other.is_closed():
+                    self._by_loop.pop(other, None)
+            pool = self._by_loop[loop] = _LoopPool()
+            await anext(pool.lifetime)
+        return pool
+
+    async def _exchange(self, pool: _LoopPool, request: bytes) -> Answer:
+        loop = asyncio.get_running_loop()
+        with contextlib.ExitStack() as unless_kept:
+            async with _timeout_in_parts(self._timeout):
+                connection = pool.reuse(loop.time()) or await self._connect(loop)
+                unless_kept.callback(connection.transport.abort)
+                answer = await connection.exchange(request)
+            if keeps_alive(answer):
+                unless_kept.pop_all()
+                connection.expires = loop.time() + IDLE_SECONDS
+                pool.idle.append(connection)
+            return answer
+
     async def _connect(self, loop: asyncio.AbstractEventLoop) -> _Connection:
-        to = self._endpoint
-        transport, connection = await loop.create_connection(_Connection, to.host, to.port, ssl=to.tls)
-        connection.transport = transport
-        return connection
+        to, failure = self._endpoint, OSError("its name has no address")
+        for address in await self._resolve(loop):
+            try:
+                transport, connection = await loop.create_connection(
+                    _Connection, address, to.port, ssl=to.tls, server_hostname=to.host if to.tls else None
+                )
+            except ssl.SSLError:
+                raise
+            except OSError as error:  # localhost is often ::1 first, where nothing listens
+                failure = error
+            else:
+                connection.transport = transport
+                return connection
+        raise failure
+
+    async def _resolve(self, loop: asyncio.AbstractEventLoop) -> list[str]:
+        host = self._endpoint.host
+        with contextlib.suppress(ValueError):
+            return [str(ipaddress.ip_address(host))]
+        found = await loop.run_in_executor(self._resolver.get(), socket.getaddrinfo, host, None, 0, socket.SOCK_STREAM)
+        return [str(address[0]) for *_, address in found]
 
 
 @contextlib.asynccontextmanager

@@ -3,7 +3,7 @@ from typing import Self
 
 from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Decision, Subject, decode, encode
 from ._asyncpool import AsyncPool
-from ._http import Endpoint
+from ._http import Endpoint, checked_timeout
 from ._pool import Pool
 
 
@@ -22,7 +22,7 @@ class Client:
         timeout: float = DEFAULT_TIMEOUT,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        self._pool = Pool(Endpoint(url, token, tls), timeout)
+        self._pool = Pool(Endpoint(url, token, tls), checked_timeout(timeout))
 
     def check(self, key: Subject, policy: str = "default", cost: int = 1) -> Decision:
         """Spends the cost, if every limit allows it."""
@@ -62,7 +62,7 @@ class AsyncClient:
         timeout: float = DEFAULT_TIMEOUT,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        self._pool = AsyncPool(Endpoint(url, token, tls), timeout)
+        self._pool = AsyncPool(Endpoint(url, token, tls), checked_timeout(timeout))
 
     async def check(self, key: Subject, policy: str = "default", cost: int = 1) -> Decision:
         """See Client.check."""

@@ -5,7 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 
 from ._api import Decision, Error, Refused, Request, Unavailable
@@ -35,7 +35,11 @@ class Admission:
 
 
 class Guard:
-    """Its breaker takes no lock: a race between threads costs at most one more trial."""
+    """One middleware's breaker, reporter and error handler.
+
+    The breaker opens after some failures in a row. Then one request after each pause still asks, as a trial,
+    and any answer closes it. It takes no lock: a race between threads costs at most one more trial.
+    """
 
     def __init__(self, endpoint: Endpoint, on_error: Callable[[Error], None] | None, pause: float = 0) -> None:
         self._on_error = on_error or self._log_sparingly
@@ -45,7 +49,7 @@ class Guard:
         self._next_trial = self._next_log = -math.inf
 
     def consult_breaker(self) -> None:
-        """Spares a request the wait for a daemon that keeps failing, but for one trial after each pause."""
+        """Raises Unavailable if the daemon is not to be asked."""
         if self._failures < FAILURES_TO_OPEN:
             return
         if time.monotonic() < self._next_trial:
@@ -59,6 +63,13 @@ class Guard:
             return Admission(decision.policy, headers, decision.delay)
         seconds = math.ceil(decision.retry_after)
         return _deny(HTTPStatus.TOO_MANY_REQUESTS, headers, decision.reason, seconds)
+
+    def instead_of(self, request: Request, error: Error) -> Request | None:
+        """Returns the check to make if a function chose an unknown policy, which would otherwise have no limit."""
+        if not isinstance(error, Refused) or error.code != "unknown_policy" or request.policy == "default":
+            return None
+        self._tell(error)
+        return replace(request, policy="default")
 
     def cope(self, request: Request, error: Error) -> Admission | Denial:
         if isinstance(error, Refused):

@@ -6,11 +6,11 @@ from urllib.parse import quote, urlsplit
 from ._api import Answer
 
 MAX_ANSWER = 64 << 10
-MAX_IDLE = 256  # connections kept
+MAX_CONNECTIONS = 64  # that are kept, and for an event loop also that are in use
 IDLE_SECONDS = 60.0  # the daemon closes them after 120
 
-# A timeout is served in parts, and a pause or backlog in this process uses up only one.
-# Otherwise checks would fail open in an overload, just when they are needed.
+# A timeout is ten short waits in a row, so that a stall of this process uses up at most a tenth of it.
+# With one wait, checks would fail open in an overload, just when they are needed.
 TIMEOUT_PARTS = 10
 
 
@@ -72,3 +72,9 @@ def _join_chunks(data: bytes) -> bytes | None:
 
 def keeps_alive(answer: Answer) -> bool:
     return answer.headers.get("connection", "").lower() != "close"
+
+
+def checked_timeout(seconds: float) -> float:
+    if not isinstance(seconds, int | float) or not 0 < seconds <= 3600:
+        raise ValueError("adaptived: the timeout must be a number of seconds above 0, and at most an hour")
+    return seconds

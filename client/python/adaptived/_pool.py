@@ -7,7 +7,7 @@ import time
 from collections import deque
 
 from ._api import Answer, Unavailable
-from ._http import IDLE_SECONDS, MAX_ANSWER, MAX_IDLE, TIMEOUT_PARTS, Endpoint, keeps_alive, parse
+from ._http import IDLE_SECONDS, MAX_ANSWER, MAX_CONNECTIONS, TIMEOUT_PARTS, Endpoint, keeps_alive, parse
 from ._process import PerProcess
 
 
@@ -22,7 +22,7 @@ class Pool:
             with contextlib.ExitStack() as unless_kept:
                 connection = unless_kept.enter_context(self._reuse() or self._connect())
                 answer = self._exchange(connection, self._endpoint.post(path, body))
-                if keeps_alive(answer) and len(idle := self._idle.get()) < MAX_IDLE:
+                if keeps_alive(answer) and len(idle := self._idle.get()) < MAX_CONNECTIONS:
                     unless_kept.pop_all()
                     idle.append((connection, time.monotonic() + IDLE_SECONDS))
                 return answer
@@ -54,10 +54,12 @@ class Pool:
         connection.sendall(request)
         connection.settimeout(self._timeout / TIMEOUT_PARTS)
         data = b""
-        for _ in range(TIMEOUT_PARTS):
+        waits = TIMEOUT_PARTS
+        while waits:
             try:
                 more = connection.recv(MAX_ANSWER)
             except TimeoutError:
+                waits -= 1
                 continue
             if not more:
                 raise ConnectionError("it closed the connection")

@@ -4,6 +4,7 @@ A refused check fails open, and would let a client skip its limit.
 """
 
 import hashlib
+import inspect
 import ipaddress
 import math
 
@@ -13,18 +14,20 @@ MAX_KEY = 1024
 MAX_COST = 1_000_000_000
 
 Key = str | bytes | int | None
-Policy = str | None
+Policy = str | bytes | None
 Cost = float | None
 
 
 def question(key: Key, policy: Policy, cost: Cost, peer: str | None) -> Request:
-    return Request(_key(key) or _network(peer), policy or "default", _cost(cost))
+    return Request(_fit(key) or _network(peer), _fit(policy) or "default", _cost(cost))
 
 
-def _key(key: Key) -> str:
-    if key is None:
+def _fit(value: Key) -> str:
+    if value is None:
         return ""
-    raw = key if isinstance(key, bytes) else str(key).encode(errors="surrogatepass")
+    if inspect.isawaitable(value):
+        raise TypeError("adaptived: under WSGI, key and policy must not be async")
+    raw = value if isinstance(value, bytes) else str(value).encode(errors="surrogatepass")
     text = raw.decode(errors="ignore")
     if len(raw) > MAX_KEY or text.encode() != raw:
         return "sha256:" + hashlib.sha256(raw).hexdigest()
@@ -35,7 +38,7 @@ def _network(peer: str | None) -> str:
     """Returns an IPv4 address or an IPv6 /64."""
     try:
         address = ipaddress.ip_address(peer or "")
-    except ValueError:  # a Unix socket
+    except ValueError:  # a peer on a Unix socket has none
         return "127.0.0.1"
     if isinstance(address, ipaddress.IPv6Address):
         address = address.ipv4_mapped or ipaddress.IPv6Address(int(address) >> 64 << 64)

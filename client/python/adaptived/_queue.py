@@ -7,22 +7,25 @@ import sys
 
 BEAT = 0.01
 
-_LAST_DATA_RECV = struct.Struct("52xI")  # tcpi_last_data_recv in struct tcp_info, in ms
+_SILENCES = struct.Struct("44xI4xI")  # tcpi_last_data_sent and tcpi_last_data_recv in struct tcp_info, in ms
 
 
 def time_in_socket(connection: object) -> float:
-    """Returns the seconds since the client last sent data, where Linux knows them."""
+    """Returns the seconds since either side last sent data, where Linux knows them.
+
+    The server's side counts because a pipelined request may have waited for its client to read the answer before it.
+    """
     if sys.platform != "linux" or not isinstance(connection, socket.socket):
         return 0.0
     try:
-        info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _LAST_DATA_RECV.size)
-        return int(_LAST_DATA_RECV.unpack(info)[0]) / 1000
+        info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SILENCES.size)
+        return int(min(_SILENCES.unpack(info))) / 1000
     except (OSError, struct.error):  # a Unix socket
         return 0.0
 
 
 class LagClock:
-    """Runs only while the event loop is late for a timer, which is when whatever is ready has to wait."""
+    """Adds up how late the event loop is for a timer, which is how long anything that is ready has to wait."""
 
     def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
         self.loop = loop

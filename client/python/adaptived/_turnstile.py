@@ -15,7 +15,7 @@ class Turnstile:
         self._loop = loop
         self._length = SLICE
         self._ends: float | None = None  # once a slice has begun
-        self._reopened = asyncio.Event()  # at most one waiter for each request that the server has open
+        self._reopened = asyncio.Event()  # the server's bound on open requests is the bound on its waiters
 
     async def enter(self) -> None:
         while self._ends is not None and self._loop.time() > self._ends:
@@ -29,10 +29,12 @@ class Turnstile:
         self._poll(POLL_TURNS if now > ends else 0, now)
 
     def _poll(self, turns: int, since: float) -> None:
+        """Lets the loop turn, and then opens the next slice."""
         paused = self._loop.time() - since
         if turns and paused < SLICE:
             self._loop.call_soon(self._poll, turns - 1, since)
             return
-        self._length, self._ends = max(SLICE, paused), None  # however long other work takes, new requests get as long
+        # The slice is as long as the pause was, so that other work cannot starve new requests.
+        self._length, self._ends = max(SLICE, paused), None
         self._reopened.set()
         self._reopened.clear()

@@ -7,7 +7,7 @@ import ssl
 from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any, TypeAlias, TypeVar
 
-from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Error
+from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Error, Request
 from ._client import AsyncClient
 from ._guard import Admission, Denial, Guard
 from ._http import Endpoint
@@ -89,10 +89,15 @@ class Middleware:
             await _choose(self._cost, scope),
             scope["client"][0] if scope.get("client") else None,
         )
+        return await self._ask(request)
+
+    async def _ask(self, request: Request) -> Admission | Denial:
         try:
             self._guard.consult_breaker()
             return self._guard.obey(await self._client.check(request.key, request.policy, request.cost))
         except Error as error:
+            if callable(self._policy) and (other := self._guard.instead_of(request, error)):
+                return await self._ask(other)
             return self._guard.cope(request, error)
 
 
@@ -113,7 +118,8 @@ class _Exchange:
             cancelled = True
             raise
         finally:
-            self._watch.stop(failed=not cancelled)  # the server answers 500 if no answer has begun
+            # This does nothing once an answer has begun. Without one, the server answers 500.
+            self._watch.stop(failed=not cancelled)
 
     async def _receive(self) -> Message:
         if self._uploading:

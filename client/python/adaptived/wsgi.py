@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
 from wsgiref.types import InputStream, StartResponse, WSGIApplication, WSGIEnvironment
 
-from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Error
+from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Error, Request
 from ._client import Client
 from ._guard import Admission, Denial, Guard
 from ._http import Endpoint
@@ -52,13 +52,14 @@ class Middleware:
         verdict = self._judge(environ)
         if isinstance(verdict, Denial):
             start_response(f"{verdict.status.value} {verdict.status.phrase}", verdict.headers)
-            return [verdict.body]
+            return [] if environ["REQUEST_METHOD"] == "HEAD" else [verdict.body]
         if verdict.delay:
             time.sleep(verdict.delay)
-        if environ.get("HTTP_UPGRADE", "").lower() == "websocket":
+        if environ["REQUEST_METHOD"] == "GET" and environ.get("HTTP_UPGRADE", "").lower() == "websocket":
             return self.app(environ, start_response)
         watch = Stopwatch(functools.partial(self._guard.report, verdict), queued)
-        environ["wsgi.input"] = _TimedInput(environ["wsgi.input"], watch)
+        if not _is_buffered(environ["wsgi.input"]):
+            environ["wsgi.input"] = _TimedInput(environ["wsgi.input"], watch)
         return _Exchange(start_response, verdict.headers, watch).run(self.app, environ)
 
     def _judge(self, environ: WSGIEnvironment) -> Admission | Denial:
@@ -68,10 +69,15 @@ class Middleware:
             self._cost(environ) if callable(self._cost) else self._cost,
             environ.get("REMOTE_ADDR"),
         )
+        return self._ask(request)
+
+    def _ask(self, request: Request) -> Admission | Denial:
         try:
             self._guard.consult_breaker()
             return self._guard.obey(self._client.check(request.key, request.policy, request.cost))
         except Error as error:
+            if callable(self._policy) and (other := self._guard.instead_of(request, error)):
+                return self._ask(other)
             return self._guard.cope(request, error)
 
 
@@ -127,8 +133,13 @@ class _Exchange:
         self._watch.stop(failed=self._status.startswith("5"))
 
 
+def _is_buffered(stream: InputStream) -> bool:
+    """A server whose input can seek has read the whole body already."""
+    return isinstance(stream, io.IOBase) and stream.seekable()
+
+
 class _TimedInput(io.BufferedIOBase):
-    """Stops the watch while it waits for the client. Its other ways to read come down to these two."""
+    """Stops the watch while it waits for the client. The base class builds its other ways to read on these."""
 
     def __init__(self, stream: InputStream, watch: Stopwatch) -> None:
         self._stream = stream
@@ -140,6 +151,9 @@ class _TimedInput(io.BufferedIOBase):
     def read(self, size: int | None = -1, /) -> bytes:
         with self._watch.paused():
             return self._stream.read() if size is None or size < 0 else self._stream.read(size)
+
+    def read1(self, size: int = -1, /) -> bytes:
+        return self.read(size if size >= 0 else io.DEFAULT_BUFFER_SIZE)
 
     def readline(self, size: int | None = -1, /) -> bytes:
         with self._watch.paused():

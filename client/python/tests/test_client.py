@@ -1,6 +1,8 @@
 import asyncio
+import gc
 import os
 import socket
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -29,6 +31,10 @@ def test_faulty_calls_name_their_cause(daemon, key):
 def test_faulty_options_name_their_cause_and_no_secret():
     with pytest.raises(ValueError, match="the url must be like"):
         Client("127.0.0.1:8080")
+    with pytest.raises(ValueError, match="the timeout must be"):
+        AsyncClient(timeout=None)
+    with pytest.raises(TypeError, match="its own policy"):
+        Client().check([Request("k")], "small")
     with pytest.raises(ValueError, match="line break") as caught:
         Client(token="hush\r\nX-Other: 1")
     assert "hush" not in str(caught.value)
@@ -59,6 +65,33 @@ def test_threads_and_forks_never_get_each_others_answers(daemon, key):
 def test_an_async_client_serves_one_loop_after_another(daemon, key):
     client = AsyncClient(**daemon)
     assert [asyncio.run(client.check(key, "small")).allowed for _ in range(3)] == [True, True, False]
+
+
+def test_a_burst_shares_few_connections_which_end_with_the_loop(daemon, key):
+    def open_files():
+        return len(os.listdir("/dev/fd"))
+
+    async def main():
+        decisions = await asyncio.gather(*(client.check(key, "small") for _ in range(500)))
+        return sum(map(bool, decisions)), open_files() - before < 100
+
+    gc.collect()
+    client, before = AsyncClient(**daemon), open_files()
+    assert asyncio.run(main()) == (2, True)
+    assert open_files() <= before
+
+
+def test_a_name_is_resolved_while_the_loops_executor_is_full(daemon, key):
+    async def main():
+        loop, done = asyncio.get_running_loop(), threading.Event()
+        loop.set_default_executor(ThreadPoolExecutor(1))
+        loop.run_in_executor(None, done.wait)
+        try:
+            return await AsyncClient(**daemon | {"url": daemon["url"].replace("127.0.0.1", "localhost")}).check(key)
+        finally:
+            done.set()
+
+    assert asyncio.run(main()).allowed
 
 
 def test_a_loop_runs_on_while_a_daemon_is_silent(key):

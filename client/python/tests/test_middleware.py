@@ -1,25 +1,26 @@
 import asyncio
+import io
 import json
 import logging
 import socket
 import sys
 import time
-from wsgiref.util import setup_testing_defaults
-from wsgiref.validate import validator
+from wsgiref import util, validate
 
 import pytest
 
 from adaptived import asgi, wsgi
 from adaptived._question import question
+from adaptived._queue import time_in_socket
 from adaptived._reporter import MAX_LATENCIES, Report
 from adaptived._turnstile import Turnstile
 
 
 def call(app, **environ):
     """Makes a request as a WSGI server would, and holds both sides to the specification."""
-    setup_testing_defaults(environ)
+    util.setup_testing_defaults(environ)
     environ["QUERY_STRING"] = ""
-    body = validator(app)(environ, lambda *_: len)
+    body = validate.validator(app)(environ, lambda *_: len)
     try:
         return b"".join(body)
     finally:
@@ -56,7 +57,23 @@ def test_the_wait_in_gunicorns_socket_is_latency(daemon, reports):
         time.sleep(0.5)
         with server.accept()[0] as accepted:
             call(wsgi.Middleware(hello, **daemon), **{"gunicorn.socket": accepted})
+            time.sleep(2)
+            accepted.sendall(b"the answer, which its client was slow to take")
+            assert time_in_socket(accepted) < 2
     assert 0.45 < reports.get_nowait()[0] < 60
+
+
+def test_a_body_reads_as_a_file_and_a_denied_head_has_none(daemon, key):
+    def echo(environ, start_response):
+        start_response("200 OK", [])
+        return [line.encode() for line in io.TextIOWrapper(environ["wsgi.input"])]
+
+    def request(method):
+        environ = {"REQUEST_METHOD": method, "wsgi.input": validate.InputWrapper(io.BytesIO(b"a\nb"))}
+        return app(environ, lambda *_: len)
+
+    app = wsgi.Middleware(echo, **daemon, policy="small", key=key, cost=2)
+    assert (request("POST"), request("HEAD")) == ([b"a\n", b"b"], [])
 
 
 def test_the_event_loops_lag_is_latency(daemon, reports):

@@ -69,13 +69,14 @@ var middlewareCases = map[string]func(*testing.T, app){
 		testkit.Equal(t, "the address", checks[0].Key, "127.0.0.1")
 		testkit.Equal(t, "the long key", checks[3].Key, fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(strings.Repeat("k", 5000)))))
 	},
-	"a client's bad keys are refused, and switch nothing off": func(t *testing.T, a app) {
+	"bad keys and plans neither escape nor switch anything off": func(t *testing.T, a app) {
 		for range 12 {
 			r := a.get("/", "X-Plan", "ip", "X-API-Key", "junk")
 			testkit.Equal(t, "a key that is no address", fmt.Sprint(r.Status, r.Error), "400invalid_key")
 		}
-		for range 12 {
-			testkit.Equal(t, "an unknown plan", a.get("/", "X-Plan", "platinum").Body, "ok")
+		for _, plan := range slices.Repeat([]string{"platinum", "\xff", strings.Repeat("p", 5000)}, 4) {
+			r := a.get("/", "X-Plan", plan)
+			testkit.Equal(t, "an unknown plan has the default's limit", r.Body+" "+r.Header.Get("X-RateLimit-Limit"), "ok 1000")
 		}
 		testkit.Equal(t, "others", a.statuses(http.MethodGet, "X-Plan", "small"), freshBucket)
 	},
