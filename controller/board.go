@@ -98,7 +98,7 @@ func (b redisBoard) Exchange(ctx context.Context, beats []law.Beat) (*law.Pulse,
 	if err != nil {
 		return nil, err
 	}
-	text, _ := reply.Text() // anything else is too short
+	text, _ := reply.Text() // A reply that is not text fails to decode below.
 	fleet := new(law.Pulse)
 	_, err = binary.Decode([]byte(text), binary.LittleEndian, fleet)
 	return fleet, err

@@ -137,7 +137,9 @@ func (g *Gate) offer(c *Claim) {
 }
 
 func (g *Gate) lane(c *Claim, rate float64) int {
-	if rate <= g.heavyAbove[c.Priority] { // a new key is light even while the line is at 0
+	if rate <= g.heavyAbove[c.Priority] {
+		// The comparison includes equality, so that a new key is light even while heavyAbove
+		// is 0.
 		return law.LightLane(law.Priority(c.Priority))
 	}
 	return law.HeavyLane(law.Priority(c.Priority))
@@ -170,7 +172,8 @@ func (g *Gate) drain(dt float64) law.Sample {
 	seen.Cost = g.cost
 	g.seen = law.Sample{}
 	for i := range seen.Counts {
-		// A request admitted before the last call and returned since.
+		// The count is negative if a request admitted before the last call has been returned
+		// since. Carry the difference over to the next sample.
 		if admitted := seen.Counts[i].Admitted; admitted < 0 {
 			seen.Counts[i].Admitted, g.seen.Counts[i].Admitted = 0, admitted
 		}

@@ -84,8 +84,8 @@ func (j *journal) noteLimits(t *law.Target, old, s *law.State, now time.Time) {
 
 // weigh says whether a decision is news since the last note, and how serious.
 func (j *journal) weigh(d law.Decision, now time.Time) (level slog.Level, news bool) {
-	// A budget brushes its floor whenever a long queue drains, and one that is
-	// held there lifts a little with each good reading.
+	// Two changes are too brief to note. A budget touches its floor whenever a long queue
+	// drains, and a budget held at the floor lifts a little with each good reading.
 	brief := d.Phase == law.AtFloor && now.Sub(j.at) < noteEvery ||
 		j.phase == law.AtFloor && d.Phase == law.Limiting && d.Budget > 0 && d.Budget < j.budget*noteFactor
 	switch {
@@ -108,7 +108,7 @@ func (j *journal) add(level slog.Level, c Change) {
 	j.log.Log(context.Background(), level, c.Message, "phase", c.Phase, "signal", c.Signal)
 }
 
-// count records a move of the scales or, when they stand, of the budget.
+// count records a move of the scales or, if their sum is unchanged, of the budget.
 func (j *journal) count(old, s *law.State) {
 	var change float64
 	for p := range s.Scales {

@@ -7,14 +7,14 @@ import (
 	"github.com/adaptived/adaptived/internal/law"
 )
 
-// A lookout watches for a surge between steps. It costs the board nothing until
-// this daemon sees something stir: then the daemons pool their pulses each beat,
-// and each brakes its own gate, until a step takes over.
+// A lookout watches for a surge between steps. It does not call the board until this daemon's
+// own pulse hints at one. Then the daemons pool their pulses each beat and, if it is a surge,
+// each brakes: it sets its own gate to the surge's budget until a step takes over.
 type lookout struct {
 	outlook law.Outlook
 	on      bool // the outlook is valid
 	next    time.Time
-	sent    law.Pulse // what the board has of this daemon's
+	sent    law.Pulse // the part of this daemon's pulse that was sent to the board
 
 	surge    law.Surge // while braking
 	brakeEnd time.Time
@@ -27,7 +27,8 @@ type beatBoard interface {
 }
 
 const (
-	// calmBeats pass between looks while nothing stirs. A surge takes longer to show in a report.
+	// While there is no hint of a surge, the lookout looks only every calmBeats beats. A surge
+	// takes longer than that to show in a report.
 	calmBeats = 4
 	// brakeIntervals is the longest that a brake waits for a step to take over. A
 	// daemon of format 1 ignores surges, and takes this long to confirm an overload.
@@ -36,8 +37,9 @@ const (
 
 func (k *lookout) braking() bool { return k.surge.Throughput > 0 }
 
-// Finished tells the loop at once of a report that [Options.Read] will also give:
-// latencies in seconds that are a sample of so many requests.
+// Finished passes a report to the loop as it arrives, so that a surge is seen before
+// [Options.Read] returns the same report. The latencies, in seconds, are a sample of the given
+// number of requests.
 func (l *Loop) Finished(seconds []float64, requests float64, now time.Time) {
 	l.mu.Lock()
 	outlook := l.outlook
@@ -57,7 +59,7 @@ func (l *Loop) look(ctx context.Context, t *law.Target, now time.Time) (next tim
 	s, _ := l.current(now)
 	fleet, ok := l.pool(ctx, &mine, number, s.Daemons)
 	if !ok {
-		return now.Add(t.Interval) // the next step will see it, if later
+		return now.Add(t.Interval) // The steps will still find the overload, only later.
 	}
 	surge, believed := k.outlook.Measure(fleet, number)
 	switch {
@@ -85,7 +87,8 @@ func (l *Loop) pool(ctx context.Context, mine *law.Pulse, now int64, daemons int
 			news = append(news, b)
 		}
 	}
-	l.lookout.sent = *mine // after an error too: they may have arrived
+	// Count the beats as sent even if the call fails, because they may have arrived.
+	l.lookout.sent = *mine
 	fleet, err := board.Exchange(ctx, news)
 	return fleet, err == nil
 }

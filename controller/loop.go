@@ -30,17 +30,17 @@ type Loop struct {
 
 	// Only Tick uses these.
 	stage   stage
-	due     time.Time     // of that stage
+	due     time.Time     // when the next stage is due
 	began   time.Time     // when this interval's sample was taken
 	skew    time.Duration // the board's clock less the local one
 	mine    law.Sample
 	dt      float64
 	rates   law.Flows // this daemon's own
-	part    float64   // of the fleet's traffic
-	keyPart float64   // of a heavy key's traffic
+	part    float64   // this daemon's part of the fleet's traffic
+	keyPart float64   // this daemon's part of a heavy key's traffic
 	misses  int       // intervals in a row without the board
 	stepped bool
-	text    string // of the state in force, which spares reading it again
+	text    string // the state in force as the board holds it, so that it need not be decoded again
 	lookout lookout
 
 	pinning   sync.Mutex // held across the board's calls, so a read cannot undo a newer pin
@@ -48,10 +48,10 @@ type Loop struct {
 
 	mu      sync.Mutex
 	given   Target
-	target  *law.Target // the same
+	target  *law.Target // given, converted for the law
 	state   law.State
 	pin     *Pin
-	outlook law.Outlook // the lookout's, for reports
+	outlook law.Outlook // a copy of the lookout's, which Finished can read under mu
 	journal journal
 }
 
@@ -66,8 +66,9 @@ const (
 const (
 	// After maxMisses intervals without the board, a daemon steps alone.
 	maxMisses = 2
-	// A stored state that has missed this many intervals yields to the state of
-	// a daemon that kept stepping; after forgetAfter, to a fresh one as well.
+	// A stored state older than staleIntervals gives way to the state of a daemon that kept
+	// stepping. After forgetAfter, it also gives way to that of a daemon that has just
+	// started.
 	staleIntervals = 8
 	forgetAfter    = time.Minute
 	// The step is taken a tenth of an interval after publishing, and read after
@@ -148,7 +149,8 @@ func (l *Loop) advance(ctx context.Context, t *law.Target, now time.Time) (due t
 	// At least half an interval on, so that no sample is too short to mean much.
 	boardTime := l.began.Add(l.skew)
 	wait := boardTime.Add(t.Interval * 3 / 2).Truncate(t.Interval).Sub(boardTime)
-	return l.began.Add(wait) // on the monotonic clock, which Truncate drops
+	// Add to l.began to keep its monotonic clock reading, which Truncate drops.
+	return l.began.Add(wait)
 }
 
 // publish takes this daemon's sample, and reports whether the board has it.
@@ -167,7 +169,8 @@ func (l *Loop) publish(ctx context.Context, t *law.Target, now time.Time) bool {
 		l.mine.Observers = 1
 	}
 	for p := range l.mine.Usage {
-		l.mine.Usage[p] = l.mine.Usage[p].Times(1 / l.part) // as if its keys were as busy on the other daemons
+		// Assume that this daemon's keys are as busy on the other daemons.
+		l.mine.Usage[p] = l.mine.Usage[p].Times(1 / l.part)
 	}
 	l.rates.Follow(&l.mine.Counts, l.dt)
 	if l.board == nil {
@@ -231,7 +234,7 @@ func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap tim
 	shared.Observe = t.Observe && merged.Observers == merged.Daemons
 	next := law.Step(&shared, current, merged, dt.Seconds(), pin)
 	l.adopt(t, next, next.Encode(), now)
-	_ = l.board.Store(ctx, record.Turn, l.text) // the next turn starts one step back
+	_ = l.board.Store(ctx, record.Turn, l.text) // If this fails, the next turn only starts one step back.
 	return false
 }
 
@@ -297,7 +300,8 @@ func (l *Loop) enforce(t *law.Target, s *law.State, now time.Time) {
 	l.gate.set(d.Scales, heavyAbove, rates, d.Budget > 0, now)
 }
 
-// partOf returns mine/all, with an amount even spread over the daemons as well.
+// partOf returns this daemon's part of a total, mine/all, after adding the amount even to the
+// total and an equal part of it to each daemon.
 func partOf(mine, all, even, daemons float64) float64 {
 	if all+even <= 0 {
 		return 1 / daemons

@@ -7,7 +7,8 @@ import (
 	"github.com/adaptived/adaptived/internal/law"
 )
 
-// A Pin holds a target's scales by hand: at Scale, until Until, and under the budget only with Shed.
+// A Pin holds a target's scales at Scale until the time Until. The budget still applies only
+// if Shed is set.
 type Pin law.Pin
 
 // MaxPin is the longest that a pin can last.

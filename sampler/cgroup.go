@@ -68,12 +68,13 @@ func (c *cpuCount) readQuota(g cgroup) {
 		micros, period := quota(dir)
 		return micros / period
 	})
-	if cores > c.cores || cores == 0 { // it cannot bind, or has no period
+	if cores > c.cores || cores == 0 {
+		// Ignore a quota that exceeds the available cores or has no period.
 		return
 	}
 	_, period := quota(dir)
 	c.cores, c.period = cores, time.Duration(period)*time.Microsecond
-	c.periods, _ = statField(dir, "cpu.stat", "nr_periods") // without them, usage alone counts
+	c.periods, _ = statField(dir, "cpu.stat", "nr_periods") // If these counts are missing, usage alone is used.
 	c.throttled, _ = statField(dir, "cpu.stat", "nr_throttled")
 }
 

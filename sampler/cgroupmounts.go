@@ -49,7 +49,8 @@ func (m *cgroupMounts) find(controller string) (cgroup, error) {
 			return cgroup{}, err
 		}
 	}
-	// A container sees a part of the tree, and people give paths with the mount.
+	// Make the path relative to the mount. A configured path may start with the mount point,
+	// and in a container the mount shows only the subtree at top.
 	for _, prefix := range []string{mount, top} {
 		if rest, ok := strings.CutPrefix(path+"/", prefix+"/"); ok {
 			path = rest

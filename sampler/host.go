@@ -19,8 +19,9 @@ type busyMeter struct {
 	carried     float64 // busy time that did not fit the last span
 }
 
-// share carries what is over 100% into the next span. Time is counted in ticks and
-// spent in bursts, so cutting it off would make the average too low.
+// share returns the busy share of the time since the last call, and carries any excess over
+// 100% into the next span. CPU time is counted in ticks and spent in bursts, so dropping the
+// excess would make the average too low.
 func (m *busyMeter) share(busy, total float64) (float64, error) {
 	last := *m
 	*m = busyMeter{busy: busy, total: total, started: true}

@@ -82,7 +82,8 @@ func (p *prober) probe(ctx context.Context, s *Sampler) {
 	}
 	if err == nil && status >= http.StatusMultipleChoices {
 		err = fmt.Errorf("the probe was answered %d %s, not 2xx", status, http.StatusText(status))
-		if status < http.StatusInternalServerError { // it has not reached the work that it is meant to time
+		if status < http.StatusInternalServerError {
+			// A 3xx or 4xx answer has not reached the work that the probe is meant to time.
 			s.setFault(p.spec, err)
 			return
 		}

@@ -115,8 +115,9 @@ func (p *processes) cpuShare(ctx context.Context) (float64, error) {
 	return p.meter.share(p.used, p.capacity)
 }
 
-// memoryPause is how many times as long as a measurement took it stands. The kernel
-// walks a process's pages for one, and holds up its page faults meanwhile.
+// A memory measurement is reused for memoryPause times as long as it took, up to rescanEvery.
+// The kernel walks a process's pages to make one, and holds up the process's page faults
+// meanwhile.
 const memoryPause = 50
 
 func (p *processes) memoryShare(ctx context.Context) (float64, error) {

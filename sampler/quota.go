@@ -5,9 +5,9 @@ import "time"
 // A cpuCount is a cgroup's running totals.
 type cpuCount struct {
 	used  float64 // core-seconds
-	cores float64 // that it may use
+	cores float64 // the cores that the cgroup may use
 
-	// Of the strictest quota over it, if there is one.
+	// These describe the strictest quota on the cgroup or its ancestors, if there is one.
 	period             time.Duration
 	periods, throttled float64
 }

@@ -15,7 +15,7 @@ type Report struct {
 	CPU       *float64  // ratios; nil when not reported
 	Memory    *float64
 
-	Unanswered []Unanswered // besides those requests
+	Unanswered []Unanswered // requests that are not counted in the fields above
 }
 
 // Unanswered is a request that ended before the service answered it.
@@ -26,7 +26,7 @@ type Unanswered struct {
 
 const (
 	maxInstances = 1024
-	// An instance's level stands in for it until this long after its report.
+	// An instance's CPU or memory counts for levelLife after its report.
 	levelLife = 2 * time.Second
 )
 
@@ -53,12 +53,15 @@ func (s *Sampler) Report(report Report, now time.Time) {
 
 func (report *Report) addLatencies(r *controller.Reading, threshold float64) {
 	r.AddLatencies(report.Latencies, float64(report.Requests))
-	// Errors beyond the latencies are of requests that have none.
+	// If there are more errors than timed requests, the errors are of requests without a
+	// latency, so they are not counted as failed latencies.
 	if len(report.Latencies) > 0 && report.Errors <= max(len(report.Latencies), report.Requests) {
 		r.Failed += float64(report.Errors)
 	}
 	for _, u := range report.Unanswered {
-		if u.Waited > threshold { // slow for certain; a shorter wait might have become anything
+		if u.Waited > threshold {
+			// A wait past the threshold is certainly slow. A shorter one might have ended
+			// either way.
 			r.AddLatency(u.Waited)
 			r.Failed++
 		}
@@ -106,7 +109,8 @@ func (s *Sampler) setLevel(spec Spec, instance string, value *float64, now time.
 	l[instance] = &level{*value, now, true}
 }
 
-// read returns all live instances' levels, if any of them is news.
+// read returns the levels of all live instances, and reports whether any is new since the last
+// call.
 func (l levels) read() (r controller.Reading, news bool) {
 	var newest time.Time
 	for _, v := range l {

@@ -8,7 +8,7 @@ type alarm struct {
 	Since     float64 `json:"over_since"`
 	Peak      float64 `json:"peak"`
 	Excess    float64 `json:"excess"`             // bad requests beyond what the threshold allows
-	Requests  float64 `json:"requests,omitempty"` // among this many
+	Requests  float64 `json:"requests,omitempty"` // all the requests observed during the run
 	Confirmed bool    `json:"confirmed"`
 }
 
@@ -17,14 +17,15 @@ const (
 	// already passing, and after twice as many regardless. At the default interval
 	// that is 0.75 s: a spike or a GC pause is over by then, and has denied nothing.
 	minOvers = 3
-	// passingShare of its peak, or less, shows that a signal is on its way down.
+	// A signal that is below passingShare of its peak is on its way down.
 	passingShare = 0.95
-	// minExcess bad requests too many are needed, as at a low rate a few are chance.
+	// An overload needs minExcess more bad requests than the threshold allows, because at a
+	// low rate a few occur by chance.
 	minExcess = 6
 )
 
-// hear extends or ends the run. Scatter is how far, in each request, the count
-// of bad ones strays by chance. In a surge one reading is enough.
+// hear extends or ends the run with one reading. Chance may add scatter times the root of the
+// number of requests to the count of bad ones. In a surge, one reading is a long enough run.
 func (a *alarm) hear(o *observation, scatter float64, surging bool) {
 	if o.value <= o.sig.Threshold {
 		*a = alarm{}

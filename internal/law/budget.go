@@ -45,10 +45,11 @@ func (s *State) setBudget(t *Target, p pressure) (atFloor bool) {
 const (
 	// usualMemory is the time constant of the usual throughput, in seconds.
 	usualMemory = 30
-	// As cuts begin, the last recentSpan seconds before the trouble count as usual
-	// too: that traffic may have begun too lately for the average. Less than minPast is no past.
+	// As cuts begin, the rate in the last recentSpan seconds before the trouble counts as
+	// usual too, because that traffic may be too new to show in the average. A history shorter
+	// than minPast seconds counts as none.
 	recentSpan, minPast = 3, 1
-	// maxLookBack keeps the search for that time within the ledger.
+	// maxLookBack keeps the search for the time before the trouble within the ledger.
 	maxLookBack = minLedgerSpan / 2
 	// Trouble may have begun this many intervals and latency thresholds before a cut.
 	troubleIntervals, troubleThresholds = 2 * minOvers, 2
@@ -103,7 +104,9 @@ func (s *State) release(t *Target, dt float64) {
 	}
 	wait := max(releaseAfter, releaseIntervals*t.Interval.Seconds())
 	if flow.Offered() > closeShare*s.Budget {
-		wait *= 1 + s.Relapses // load right at capacity would otherwise flap
+		// Wait longer after each relapse, or a load right at capacity would make the budget
+		// flap.
+		wait *= 1 + s.Relapses
 	}
 	s.Slack += dt
 	if s.Slack >= wait {

@@ -13,9 +13,10 @@ const (
 	cpuDelays = 2    // the horizon, in feedback delays: CPU follows the rate at once
 	saturated = 0.98 // a reading this high says only that the load is too great
 	idle      = 0.01 // a lower reading is too coarse to divide by
-	// spikeReadings saturated readings in a row may still be a spike.
+	// Up to spikeReadings saturated readings in a row may be only a spike.
 	spikeReadings = 2
-	// earlyShare of a delay is enough for a cut to show, as readings jitter.
+	// A cut is taken to show after earlyShare of a delay, because readings may come a little
+	// early.
 	earlyShare = 0.9
 )
 

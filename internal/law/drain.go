@@ -7,18 +7,21 @@ package law
 // drift, so the queue model takes over again as soon as it can.
 type drain struct {
 	Backlog  float64 `json:"backlog"`  // the cost inside the service
-	Finished float64 `json:"finished"` // the cost that has come out,
-	Span     float64 `json:"span"`     // in this much time
-	Peak     float64 `json:"peak"`     // of the signal
+	Finished float64 `json:"finished"` // the cost that the service has finished during Span
+	Span     float64 `json:"span"`     // the seconds over which Finished was counted
+	Peak     float64 `json:"peak"`     // the signal's highest value during the drain
 }
 
 const (
-	// surgeWeight is how many seconds of counting a surge's own throughput is worth.
+	// The throughput measured when a surge was detected weighs as much as surgeWeight seconds
+	// of the drain's own counts.
 	surgeWeight = 0.1
-	// drainIntervals is the horizon. It is short, as a count has no latency to wait out.
+	// drainIntervals is a drain's horizon, in intervals. It is short because counts, unlike
+	// latencies, show a cut at once.
 	drainIntervals = 2
-	// After a false alarm the counts are doubted for this many seconds. The service may
-	// be refusing requests without reporting them, which would raise it again and again.
+	// After a false alarm, surges are not looked for during doubtFor seconds. The service may
+	// be refusing requests without reporting them, which would raise the alarm again and
+	// again.
 	doubtFor = 10
 )
 
@@ -41,7 +44,8 @@ func (tr *track) bidDrain(sig Signal, s surroundings) {
 	tr.Bid = throughput * clamp(1+(tr.Rest.setpoint(sig)-tr.Drain.Backlog/throughput)/horizon, minFactor, 1)
 }
 
-// endDrain hands over once the requests that finish were admitted after the surge was stopped.
+// endDrain leaves the Draining stage once the requests that finish were admitted after the
+// surge was stopped, or the latency shows no queue.
 func (tr *track) endDrain(o *observation) {
 	d := tr.Drain
 	tr.Drain.Peak = max(d.Peak, o.value)

@@ -6,8 +6,8 @@ import "math"
 // there, and whether they are as bad as they were. Both look only at the bad ones,
 // so they work alike when those are all of the traffic or a twentieth of it.
 
-// barShare of its value is where the slow requests of a latency start, unless the
-// threshold is lower. Near the threshold, that takes in most of a queue.
+// A request counts as slow above barShare of the signal's value, or above the threshold if
+// that is lower. For a value near the threshold, this includes most of a queue's requests.
 const barShare = 0.7
 
 // bar returns the value above which the window's trouble counts as still there.
@@ -56,10 +56,10 @@ const (
 	// cpuTolerance is the fall in CPU that shows a cut to trialDepth at work. With
 	// less, most of the CPU is not going to the requests that are admitted.
 	cpuTolerance = 0.45
-	// stockTolerance of its band is the move that shows in a stock. A large stock
-	// drains no faster than a small one, so its level is no measure.
+	// A stock has moved when it changes by stockTolerance of its band. The margin is not a
+	// share of its level, because a large stock drains no faster than a small one.
 	stockTolerance = 0.1
-	// A move is chance up to this many standard errors.
+	// A move of up to chanceErrors standard errors is put down to chance.
 	chanceErrors = 2
 )
 
@@ -93,12 +93,14 @@ func compare(sig Signal, before, after window, tolerance float64) trend {
 }
 
 const (
-	// A share of bad requests is taken to be at least shareDoubt of what was
-	// measured, which was chosen for being high.
+	// If the trouble persists, its share of bad requests is taken to be shareDoubt of the
+	// share measured. The measurement was singled out for being high, so it may overstate.
 	shareDoubt = 0.5
-	// It has gone when it is down to goneShare of that.
+	// The trouble has gone when its share of bad requests is down to goneShare of that
+	// estimate.
 	goneShare = 0.2
-	// A reading that has no requests to count is worth levelOdds, or farOdds if it is far below.
+	// A reading with no requests to count moves the log odds by levelOdds, or by farOdds if
+	// its value is far below the bar.
 	levelOdds, farOdds = 1.5, 3.5
 )
 
@@ -118,7 +120,8 @@ func persistence(o *observation, before window, bar float64, r window) float64 {
 	}
 	there := min(max(shareDoubt*before.count(bar).share(), sig.allowance()), shareDoubt)
 	gone, c := goneShare*there, r.count(bar)
-	if there <= 0 { // at the 100th percentile
+	if there <= 0 {
+		// The 100th percentile allows no bad requests, and a share of 0 has no logarithm.
 		there, gone = shareDoubt, goneShare*shareDoubt
 	}
 	good := c.all - c.bad

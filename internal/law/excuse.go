@@ -21,26 +21,29 @@ type excuse struct {
 }
 
 const (
-	// nearShare of its threshold is too near for a signal to be held under it.
+	// A signal that rests at nearShare of its threshold or more is too near to be held under
+	// it.
 	nearShare = 0.85
-	// excuseOdds end an excuse. They are long, as the question is asked all day, and
-	// a false end costs a new trial.
+	// An excuse ends when the log odds against its cause reach excuseOdds. They are higher
+	// than a trial's, because the test runs all day and a false end costs a new trial.
 	excuseOdds = 10
-	// A signal just under its threshold takes underWindows to be believed, and enough
-	// requests for underBad of them to be allowed to be bad.
+	// A signal is believed to be just under its threshold only after underWindows windows,
+	// with so many requests that the threshold allows underBad bad ones.
 	underWindows, underBad = 40, 50
 	// runaway is how far slow requests may rise, as a share of their level, before
 	// they are taken to have a queue of their own.
 	runaway = 1
 	// confidence is how many standard errors a level, or a count, is allowed to stray.
 	confidence = 3
-	// A level falls by fallWeight toward a lower window, as one in a thousand is that
-	// low by chance, and only while the traffic is at least steadyShare steady.
+	// A level falls only fallWeight of the way toward a lower window, because one window in a
+	// thousand is that low by chance. A latency's level falls only while the traffic's
+	// steadiness is at least steadyShare.
 	fallWeight, steadyShare = 0.5, 0.7
 	// A dependency has recovered when beliedShare of a reading takes less than
 	// beliedLevel of the excused latency. Traffic that is less than beliedSteady steady says nothing.
 	beliedShare, beliedLevel, beliedSteady = 0.25, 0.5, 0.5
-	// levelRequests place a median to within a fifth of the requests.
+	// A level is lowered only on levelRequests requests or more, which place a median to
+	// within a fifth of them.
 	levelRequests = 60
 	// memoryHeadroom is the part of the free memory that an overload may take.
 	memoryHeadroom = 0.5
@@ -57,15 +60,18 @@ const (
 
 func (tr *track) excused() bool { return tr.Excuse.Threshold > 0 }
 
-// excuse takes the signal to rest where a trial left it. The window rested is
-// the trial's last look. The window seen adds the plateau, which may hold a queue.
+// excuse sets the signal's rest to where a trial left it, and excuses the signal if it is CPU
+// or is near or over its threshold. The window rested is the trial's last. The window seen
+// also includes the plateau, which may hold a queue.
 func (tr *track) excuse(o *observation, seen, rested window) {
 	sig := o.configured
 	tr.Excuse = excuse{}
 	level := rested.value(sig)
 	if seen.value(sig) >= nearShare*sig.Threshold || sig.Kind == CPU {
 		e := excuse{Seen: seen, Threshold: sig.Threshold}
-		if len(seen.Latencies) > 0 { // the middle of the fast requests or the slow, whichever are more
+		if len(seen.Latencies) > 0 {
+			// Watch the median of the fast requests or of the slow ones, whichever are more
+			// numerous.
 			slow := seen.count(sig.Threshold).share()
 			e.Percentile = 50 * (1 - slow)
 			if slow > majority {
@@ -76,7 +82,9 @@ func (tr *track) excuse(o *observation, seen, rested window) {
 		switch {
 		case sig.Kind == Errors:
 			e.Level = max(e.Level, min(seen.value(sig), hopeless))
-		case sig.Kind == Latency && seen.tailOnly(o): // however few the trial saw
+		case sig.Kind == Latency && seen.tailOnly(o):
+			// Most requests are fast, so cap the level even if the trial saw too few to show
+			// that.
 			e.Level = min(e.Level, o.quick())
 		}
 		tr.Excuse = e
@@ -96,7 +104,7 @@ func (e *excuse) atMost(sig Signal, w window) float64 {
 		if p := e.Percentile + 100*margin(e.Percentile/100); p < 100 {
 			return w.percentile(p)
 		}
-		return max(w.percentile(100), e.Seen.percentile(e.Percentile), e.Level) // too few to say
+		return max(w.percentile(100), e.Seen.percentile(e.Percentile), e.Level) // There are too few requests to bound the percentile.
 	case w.Requests > 0:
 		return min(w.value(sig)+margin(max(w.value(sig), e.Seen.value(sig))), hopeless)
 	case sig.Kind == Latency || sig.Kind == Errors: // a few probes, or a query's own percentile
@@ -125,8 +133,9 @@ func (tr *track) judged(sig Signal) Signal {
 	return sig
 }
 
-// scatter returns how far chance moves the count of bad requests, for one request.
-// It matters only under an excuse, where a large share of them is bad to begin with.
+// scatter returns how far chance may move the count of bad requests, per square root of the
+// number of requests. It matters only for excused errors, where a large share is bad to begin
+// with.
 func (e *excuse) scatter(judged Signal) float64 {
 	if e.Threshold == 0 || judged.Kind != Errors {
 		return 0
@@ -139,15 +148,15 @@ func (e *excuse) holds(sig Signal, silence float64) bool {
 	return e.Threshold == sig.Threshold && silence <= excuseLife
 }
 
-// guard sets the ceiling. A full CPU shows no overload at all, and a slow
-// dependency shows one only as late as it is slow.
+// guard sets the ceiling, which stands in for a signal that cannot show an overload in time. A
+// full CPU shows none at all, and a slow dependency shows one only after its own latency.
 func (e *excuse) guard(o *observation, throughput, costEach float64) {
 	switch {
 	case o.sig.Kind == CPU:
 		e.Ceiling = max(e.Ceiling, Toward(e.Ceiling, undoMargin*o.flow.Admitted, Weight(o.since, ceilingMemory)))
 	case o.sig.Kind == Latency && e.Level > e.Threshold:
 		ceiling, demand := slowStart*max(throughput, o.usual), max(o.flow.Demand(), o.latest.Demand())
-		chance := minSurge * costEach / o.dt // a bunch of requests at a low rate
+		chance := minSurge * costEach / o.dt // At a low rate, this much can arrive together by chance.
 		switch {
 		case demand < ceiling:
 			e.Ceiling = 0
@@ -174,8 +183,9 @@ func (e *excuse) age(o *observation, stage Stage) {
 
 func (e *excuse) due() bool { return e.Held >= retrialAfter }
 
-// belied reports whether one reading has many requests that are too fast for the
-// cause. Waiting for more would let a queue grow into the room that it has left.
+// belied reports whether one reading has so many fast requests that the excuse's cause must
+// have gone. Waiting for more readings would let a queue grow unseen under the raised
+// threshold.
 func (e *excuse) belied(o *observation) bool {
 	steady := o.steadiness(e.Level)
 	if len(o.reading.Latencies) == 0 || e.Level < e.Threshold || steady < beliedSteady {
@@ -206,7 +216,9 @@ func (e *excuse) stayedUnder(w window, o *observation) bool {
 	sig := o.configured
 	e.Under = e.Under.join(w)
 	if sig.Kind.isResource() && w.value(sig) > sig.Threshold {
-		e.Under = window{} // shrunken limits may be what keeps it down in between
+		// Start again, as shrunken limits may be all that keeps the signal down between such
+		// windows.
+		e.Under = window{}
 	}
 	if e.Under.Span < underWindows*o.windowLength() || w.Requests > 0 && e.Under.count(0).all*sig.allowance() < underBad {
 		return false
@@ -234,7 +246,8 @@ func (tr *track) reviewExcuse(w window, o *observation) {
 }
 
 func (tr *track) endExcuse(o *observation) {
-	if tr.Stage == Watching && tr.Excuse.Ceiling > 0 && o.flow.Sheds() { // or what it held back would flood in
+	if tr.Stage == Watching && tr.Excuse.Ceiling > 0 && o.flow.Sheds() {
+		// Keep the ceiling as a bid, so that the traffic it held back does not flood in.
 		tr.enter(Holding, o.now)
 		tr.Bid = tr.Excuse.Ceiling
 	}

@@ -21,7 +21,8 @@ func (l ledger) add(now, dt, cost, threshold float64) ledger {
 		l = ledger{{now - dt, 0}}
 	}
 	l = append(l, [2]float64{now, l.total() + cost})
-	// The last two stay as they are, for the latest rate.
+	// Drop a point that is too close to the one before it, but keep the last two, which give
+	// the latest rate.
 	if n := len(l); n > 4 && l[n-3][0]-l[n-4][0] < threshold/recentPoints {
 		l = slices.Delete(l, n-3, n-2)
 	}

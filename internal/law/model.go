@@ -12,7 +12,8 @@ type model interface {
 	// horizon is the time over which a gap to the setpoint is closed.
 	horizon(o *observation) float64
 	throughput() float64
-	// resume sets the throughput, which a stage other than Holding knows better.
+	// resume overrides the measured throughput, for when the track knows it better, as after a
+	// drain, a trial or a lull.
 	resume(throughput float64)
 }
 
@@ -49,10 +50,10 @@ func (a *anchor) resume(throughput float64) { a.Anchor = throughput }
 type goal struct {
 	setpoint float64
 	clear    bool    // the reading shows no queue
-	room     float64 // for how long it has been so
+	room     float64 // seconds spent with room under the setpoint; see rest.Room
 	overs    int     // readings in a row over the threshold
 	excused  bool
-	bid      float64 // the one in force; 0 is none
+	bid      float64 // the bid in force, or 0 if there is none
 }
 
 func (tr *track) goal(o *observation) goal {
@@ -62,11 +63,13 @@ func (tr *track) goal(o *observation) goal {
 const (
 	// minFactor lets a queue drain at up to nine tenths of capacity.
 	minFactor = 0.1
-	// maxFactor bounds what any one reading can be worth.
+	// maxFactor bounds a bid as a multiple of the throughput, so that no one reading can raise
+	// it far.
 	maxFactor = 2
 
-	// Only trying finds capacity that has come back. After probeAfter horizons with
-	// room, a correction doubles probeDoublings times a horizon, up to maxDoublings.
+	// Capacity that has come back can be found only by admitting more. So after probeAfter
+	// horizons with room, an upward correction doubles probeDoublings times per horizon, up to
+	// maxDoublings times in all.
 	probeAfter, probeDoublings, maxDoublings = 1.5, 4, 20
 	// maxGrowth is how much a probing bid gains with each reading: twofold in 2.3 s.
 	// Faster would find spare capacity sooner, and overshoot it by more.
@@ -76,8 +79,9 @@ const (
 	farAfter, maxHaste = 5, 3
 )
 
-// factor turns a model's correction into a factor, for an anchor that moves by k
-// with each reading.
+// factor returns the multiple of the anchor to bid, given a model's correction as a share of
+// the anchor. The anchor moves by the weight k with each reading, so the bound on growth is
+// divided by k.
 func (g goal) factor(correction, horizon, k float64) float64 {
 	probing := max(0, g.room/horizon-probeAfter)
 	if correction > 0 {

@@ -16,8 +16,8 @@ const (
 	normSpan, normRequests, maxNormSpan = 2, 100, 30
 	// normSpans is how many the level averages: ten minutes of a busy service.
 	normSpans = 300
-	// A span counts as at most normOutlier times the level, so that an incident
-	// hardly moves it, or else as at most normStep of the threshold above it.
+	// So that an incident hardly moves the level, a span's value is capped at normOutlier
+	// times the level, or at normStep of the threshold above the level if that is more.
 	normOutlier, normStep = 1.5, 0.05
 )
 
@@ -42,7 +42,8 @@ const (
 	suggestedCPU, suggestedMemory = 0.8, 0.9
 	// Errors scatter, so their threshold is twice the level and this much more.
 	suggestedErrors = 0.05
-	// maxSuggestedRatio leaves a threshold something to be exceeded by.
+	// maxSuggestedRatio keeps a suggested threshold under 100%, so that a signal can exceed
+	// it.
 	maxSuggestedRatio = 0.99
 )
 

@@ -6,7 +6,7 @@ type surroundings struct {
 	now, dt float64
 	ledger  ledger
 	flow    Flow    // the rates of all lanes
-	latest  Flow    // the same, of the last interval alone
+	latest  Flow    // the rates of all lanes in the last interval alone
 	cost    float64 // of a typical request
 	budget  float64 // in force until now
 	usual   float64
@@ -19,7 +19,7 @@ type surroundings struct {
 type latencyState struct {
 	known, over bool
 	value       float64
-	threshold   float64 // as it is judged
+	threshold   float64 // as raised by any excuse
 }
 
 func (s surroundings) interval() float64 { return s.target.Interval.Seconds() }
@@ -29,12 +29,12 @@ type observation struct {
 	surroundings
 	reading    window
 	configured Signal
-	sig        Signal  // as it is judged, which an excuse changes
+	sig        Signal  // the configured signal, as changed by any excuse
 	value      float64 // of sig
-	typical    float64 // of a latency: the mean, where value is a percentile
+	typical    float64 // the mean latency if value is a percentile, and otherwise value
 	rest       float64 // where value lies without a queue
 	since      float64 // the time since the signal's previous reading
-	first      bool    // there was none, or it is too old to build on
+	first      bool    // there is no previous reading recent enough to build on
 }
 
 // delay is how long a change of budget takes to show in a reading.
@@ -46,8 +46,9 @@ func (o *observation) admitted() float64 {
 	return o.ledger.rate(end-o.since, end)
 }
 
-// steadiness returns the least traffic of the last two latencies, as a share of
-// the present one. While traffic grows, fewer slow requests finish than there are.
+// steadiness returns the lowest admitted rate over about the last two latencies, as a share of
+// the present rate. While traffic grows, slow requests are under-counted, because those that
+// finish now were admitted when there was less of it.
 func (o *observation) steadiness(latency float64) float64 {
 	span := max(o.windowLength(), latency/2)
 	now := max(o.ledger.rate(o.now-span, o.now), noRate)
@@ -58,6 +59,7 @@ func (o *observation) steadiness(latency float64) float64 {
 	return least / now
 }
 
-// queueElsewhere reports whether the latency, being another signal, shows a queue.
-// No trial of this one can be trusted meanwhile.
+// queueElsewhere reports whether the observed signal is not a latency, and the target's
+// latency is over its threshold. No trial of the observed signal can be trusted while that
+// queue lasts.
 func (o *observation) queueElsewhere() bool { return o.sig.Kind != Latency && o.latency.over }

@@ -7,9 +7,9 @@ const Beats = 64
 type Beat struct {
 	Number   int64   // the time, in beats
 	Admitted float64 // cost
-	Finished float64 // requests reported,
-	Late     float64 // of which these took longer than at rest,
-	Waited   float64 // by this many seconds in all
+	Finished float64 // requests reported as finished
+	Late     float64 // finished requests that took longer than at rest
+	Waited   float64 // the seconds by which they were late, in all
 }
 
 // Plus returns the beat with k times another's counts added.

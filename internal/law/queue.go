@@ -28,7 +28,7 @@ const (
 	maxBlindFactor = 1.2
 )
 
-// horizon is one threshold for a slow service, whose readings are that old.
+// horizon is at least one threshold, because a slow service's readings are that old.
 func (*queue) horizon(o *observation) float64 { return max(queueDelays*o.delay(), o.sig.Threshold) }
 
 func (q *queue) bid(o *observation, g goal) float64 {
@@ -64,11 +64,12 @@ func (q *queue) bid(o *observation, g goal) float64 {
 // is long enough to hold a pause together with the burst that follows one.
 const surgeSpan = 1
 
-// surging reports whether arrivals are far above the throughput lately shown. It
-// is false for every other kind of signal, whose queue is empty.
+// surging reports whether arrivals are far above the throughput lately shown. It is false for
+// signals other than latency, which leave the queue model at its zero value.
 func (q *queue) surging(o *observation) bool {
 	span := max(surgeSpan, o.delay())
-	before := o.now - span - o.sig.Threshold // a pause lowers the anchor, but not what was admitted then
+	// A pause lowers the anchor, so the rate admitted before the span also counts as shown.
+	before := o.now - span - o.sig.Threshold
 	shown := max(q.Anchor, o.usual, o.ledger.rate(before-span, before))
 	return q.Anchor > 0 && o.ledger.rate(o.now-span, o.now) > surgeRatio*shown+minSurge*q.Tally.costEach()/span
 }

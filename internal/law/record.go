@@ -11,7 +11,8 @@ import (
 type record struct {
 	State
 	Format1 map[string]format1Track `json:"tracks"`
-	// Degraded stands for that phase, which format 1 cannot show.
+	// Degraded is set when the phase is Degraded. Format 1 lacks that phase, so another is
+	// stored in its place.
 	Degraded bool `json:"degraded,omitempty"`
 }
 
@@ -51,8 +52,8 @@ func (s *State) Encode() string {
 	return string(text)
 }
 
-// Decode reads a stored state. If a daemon of format 1 stored it, what that has
-// dropped is taken from the last state known.
+// Decode reads a stored state. If a daemon of format 1 stored it, the fields that format 1
+// drops are taken from known, the last state that this daemon saw.
 func Decode(text string, t *Target, known *State) (s State, ok bool) {
 	var r record
 	if json.Unmarshal([]byte(text), &r) != nil {
@@ -76,13 +77,15 @@ func Decode(text string, t *Target, known *State) (s State, ok bool) {
 // over returns the track with everything that format 1 knows of it replaced.
 func (f format1Track) over(tr track, kind Kind) track {
 	tr.Value, tr.SeenAt, tr.Gap = f.Value, f.SeenAt, f.Gap
-	if !tr.excused() { // format 1 has judged it without the excuse
+	if !tr.excused() {
+		// Format 1 knows no excuses, so its alarm and rest are wrong for an excused signal.
 		tr.Alarm, tr.Rest = f.alarm, f.rest
 	}
 	switch {
 	case f.Bid == 0:
 		tr.enter(Watching, f.SeenAt)
-	case tr.Stage == Watching && tr.excused() || tr.Stage == Testing: // format 1 bids in ignorance of both
+	case tr.Stage == Watching && tr.excused() || tr.Stage == Testing:
+		// Ignore the bid, which format 1 made without knowing of the excuse or the trial.
 	default:
 		tr.enter(Holding, f.SeenAt)
 		tr.Bid = f.Bid

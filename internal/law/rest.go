@@ -12,7 +12,7 @@ type rest struct {
 	StuckFrom float64 `json:"stuck_from"`       // the throughput when that began
 	Starved   float64 `json:"starved"`          // time spent far below the usual throughput, and not over
 	Proven    bool    `json:"proven,omitempty"` // a trial has shown that this overload's cuts help
-	Held      bool    `json:"held,omitempty"`   // they have brought it under its threshold before
+	Held      bool    `json:"held,omitempty"`   // cuts have brought the signal under its threshold before
 }
 
 // setpointShare is the share of its threshold at which each kind is held. The
@@ -20,24 +20,28 @@ type rest struct {
 var setpointShare = [...]float64{CPU: 0.95, Memory: 0.95, Latency: 0.55, Errors: 0.5, Custom: 0.6}
 
 const (
-	// minHeadroom is the least part of the way from rest to the threshold that the
-	// setpoint lies. A service is only kept busy with some queue.
+	// The setpoint lies at least minHeadroom of the way from the rest to the threshold,
+	// because a service stays busy only if it has some queue.
 	minHeadroom = 0.35
-	// clearShare of the way from rest to the setpoint is less than a held queue shows.
+	// A value less than clearShare of the way from the rest to the setpoint is too low to come
+	// from a queue held at the setpoint.
 	clearShare = 0.75
-	// dimRoom is how much time counts as room between there and the setpoint.
+	// While the value is under the setpoint but not clear, only dimRoom of the time counts as
+	// room.
 	dimRoom = 0.25
 	// restMemory is how many horizons of healthy readings the level averages.
 	restMemory = 3
-	// A signal is resting where it is after stuckAfter horizons of either: staying
-	// above its setpoint while the throughput falls to stuckShare, or staying under
-	// its threshold on starvedShare of the usual traffic, where readings are too noisy to stay anywhere.
+	// A held signal's rest is raised to its mean after stuckAfter horizons in either of two
+	// states. In one, it stays above its setpoint although the throughput has fallen to
+	// stuckShare of what it was. In the other, it stays under its threshold on starvedShare of
+	// the usual traffic or less, where readings are too noisy to stay above the setpoint.
 	stuckAfter, stuckShare, starvedShare = 5, 0.975, 0.5
 )
 
 // setpoint is where the signal is steered: under its threshold, and above its rest.
 func (r *rest) setpoint(sig Signal) float64 {
-	if r.Excused { // the threshold is counted from the level, and so is its share
+	if r.Excused {
+		// An excused threshold is counted from the level, so the setpoint is too.
 		return Toward(r.Level, sig.Threshold, min(setpointShare[sig.Kind], setpointShare[Latency]))
 	}
 	return max(setpointShare[sig.Kind]*sig.Threshold, Toward(r.Level, sig.Threshold, minHeadroom))
@@ -74,7 +78,8 @@ func (r *rest) follow(o *observation, m model, stage Stage, a *alarm) {
 		return
 	}
 	r.Held = stage != Watching
-	if r.Level == 0 && o.sig.Kind == Latency && stage == Watching { // a surge is told from it at once
+	if r.Level == 0 && o.sig.Kind == Latency && stage == Watching {
+		// Start from the first reading, because surge detection needs a level at once.
 		r.Level, r.Mean = o.value, o.value
 	}
 	r.Mean = Toward(r.Mean, o.value, Weight(o.since, horizon))

@@ -41,11 +41,14 @@ func (s *State) rescale(t *Target, pr pressure, in *Sample, dt float64) {
 			scale *= math.Pow(pressureDecay, dt)
 		case s.Budget > 0 && f.Demand() > crowded*share && latest.Demand() > share:
 			scale = clamp(s.fit(p, in), scale*math.Pow(fitDecay, dt), max(scale, min(1, scale*math.Pow(regrowth, dt))))
-		case pr.squeezed: // sheltered
+		case pr.squeezed:
+			// The priority is sheltered, so its scale stays as it is.
 		case scale < 1:
 			scale = min(1, scale*growth(latest, share, dt))
 		case s.Budget > 0 && latest.Limited > 0 && in.Counts.Total().Shed == 0:
-			scale *= growth(latest, share, dt) // or the budget would look slack, and be lifted
+			// Per-key limits are all that deny. Let them grow, or the budget would look unused
+			// and be lifted.
+			scale *= growth(latest, share, dt)
 		case s.Budget == 0 && pr.roomy:
 			scale *= math.Pow(expansion, dt)
 		case !pr.known || pr.excused != "":
@@ -67,9 +70,9 @@ func (s *State) restoreScales() {
 	}
 }
 
-// fit returns the scale at which the heavy keys' limits add up to their share.
-// It is worked out from what those keys are admitted, because feeling for it
-// would oscillate: saved-up tokens hide a scale that has gone too low.
+// fit returns the scale at which the heavy keys' limits add up to their share. It is computed
+// from what those keys are admitted, because a search by feedback would oscillate: saved-up
+// tokens hide a scale that has gone too low.
 func (s *State) fit(p Priority, in *Sample) float64 {
 	admitted := in.Usage[p].Scale / in.Counts.Of(p).Offered()
 	return generosity * admitted * s.Shares[LightLane(p)] / max(s.Lately[p], noRate)

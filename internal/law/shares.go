@@ -3,9 +3,11 @@ package law
 const (
 	// laneFloor is the share of the budget that no lane can be denied.
 	laneFloor = 0.02
-	// A key is heavy from this share of the usage behind the average request.
+	// A key is heavy when its usage exceeds heavyShare of the usage of the key behind the
+	// average request.
 	heavyShare = 0.6
-	// heavyWeight moves that line halfway with each step, so that it does not jitter.
+	// heavyWeight moves State.HeavyAbove only halfway with each step, so that it does not
+	// jitter.
 	heavyWeight = 0.5
 )
 

@@ -16,7 +16,7 @@ type State struct {
 	Lately  [Priorities]float64 `json:"lately"` // the rate admitted, smoothed as a key's usage is
 
 	Usual   float64 `json:"usual"`             // the rate admitted while all was well
-	NoPast  bool    `json:"no_past,omitempty"` // the cuts began before that was known, so Usual is a guess
+	NoPast  bool    `json:"no_past,omitempty"` // Usual is a guess, as the cuts began before it was learned
 	Slack   float64 `json:"slack"`             // for how long the budget has held nothing back
 	Release float64 `json:"released_at"`       // when the last budget was lifted
 	// Relapses grows while budgets return soon after their release.
@@ -51,7 +51,8 @@ func (s *State) Intended() Decision {
 	return s.Decision
 }
 
-// clone is shallow inside a track, whose readings are never changed in place.
+// clone returns a copy that a step may change. The copy shares each track's histograms, which
+// is safe because they are never changed in place.
 func (s State) clone() State {
 	s.Ledger, s.Tracks = slices.Clone(s.Ledger), maps.Clone(s.Tracks)
 	if s.Tracks == nil {

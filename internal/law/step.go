@@ -52,8 +52,8 @@ func (s *State) observe(t *Target, in *Sample, dt float64) (undone bool) {
 	return undone
 }
 
-// latency returns what the latency signal says, which the others lean on because
-// it sees a queue that they may not.
+// latency returns the state of the latency signal. The other signals consult it, because
+// latency shows a queue that they may miss.
 func (s *State) latency(t *Target) (l latencyState) {
 	for _, sig := range t.Signals {
 		if tr := s.Tracks[sig.Name]; sig.Kind == Latency {
@@ -70,15 +70,16 @@ func (s *State) latency(t *Target) (l latencyState) {
 type pressure struct {
 	over     bool    // some signal is confirmed over its threshold, with no excuse
 	calm     bool    // no signal is over, even unconfirmed
-	squeezed bool    // that, or CPU or memory is over with one: per-key limits shrink
-	overFor  float64 // the longest that one has been
-	signal   string  // that one
+	squeezed bool    // per-key limits shrink: over is set, or an excused CPU or memory signal is over
+	overFor  float64 // the longest time for which a signal has been confirmed over
+	signal   string  // the name of that signal
 	excused  string  // a signal that is known, and has an excuse
-	roomy    bool    // all are known, and well under their thresholds
-	known    bool    // all are known
+	roomy    bool    // all signals are known, unexcused and well under their setpoints
+	known    bool    // no signal is stale
 }
 
-// roomyShare of its setpoint leaves a signal room enough for limits to grow past their size.
+// Limits may grow past their configured size while every signal is under roomyShare of its
+// setpoint.
 const roomyShare = 0.9
 
 func (s *State) pressure(t *Target) pressure {
@@ -98,7 +99,8 @@ func (s *State) pressure(t *Target) pressure {
 		}
 	}
 	if p.squeezed {
-		p.overFor = max(p.overFor, shelter) // the trial took longer than any priority is sheltered
+		// The trial that led to the excuse has already outlasted every priority's shelter.
+		p.overFor = max(p.overFor, shelter)
 	}
 	p.squeezed = p.squeezed || p.over
 	return p

@@ -14,8 +14,8 @@ type stock struct {
 
 const (
 	stockDelays = 3 // the horizon, in feedback delays, as for a queue
-	// A stock is taken to cross its band in no more than slowest horizons, which is
-	// also how long its speed is remembered, and no less than fastest.
+	// A stock is taken to need between fastest and slowest horizons to cross its band. Its
+	// speed is also remembered for slowest horizons.
 	slowest, fastest = 40, 0.25
 	// A custom stock is in real trouble at troubleTimes its threshold.
 	troubleTimes = 2

@@ -36,15 +36,15 @@ const (
 	surgeWait, minWaitBeats = 0.8, 8
 	// rateBeats is the least time over which completions give a throughput.
 	rateBeats = 6
-	// Requests are queueing when lateShare of them, and at least minLate, are late.
-	// At rest about a twentieth are.
+	// Requests are queueing when the share lateRequests of them, and at least minLate, are
+	// late. At rest about a twentieth are.
 	lateRequests, minLate = 0.25, 3
 	// In a queue that grows from nothing, the newest wait is newestWait times the mean.
 	// That wait must account for the explained share of the overdue work.
 	newestWait, explained = 2, 0.5
 	// restMargin keeps a service that always takes the same time from being late.
 	restMargin = 1.05
-	// maxGapIntervals is how sparse reports may be, and still fit a pulse twice.
+	// Reports may be at most maxGapIntervals apart, so that a pulse holds two of them.
 	maxGapIntervals = 1.6
 )
 
@@ -97,7 +97,8 @@ func (o Outlook) Stirring(p *Pulse, now int64, part float64) bool {
 	return o.burst(p, now, part) >= minSurge/2*o.costEach || hearsForOthers && o.queueing(lately)
 }
 
-// burst returns the most by which the arrivals since any beat exceed a surge's.
+// burst returns the largest excess of admitted cost over surgeRatio times this part of the
+// throughput shown, in any run of beats that ends now.
 func (o Outlook) burst(p *Pulse, now int64, part float64) (most float64) {
 	var excess float64
 	for n := now; n > now-Beats; n-- {
@@ -113,7 +114,7 @@ func (Outlook) queueing(b Beat) bool { return b.Late >= max(minLate, lateRequest
 // they amount to a surge. That takes three things, each of which has an innocent
 // cause on its own.
 func (o Outlook) Measure(p *Pulse, now int64) (s Surge, believed bool) {
-	// Counts are whole only from one report to another.
+	// Completions arrive in batches, so they are counted only from one report to another.
 	lag := int64(math.Ceil(o.rest / o.beat))
 	oldest := now - Beats + 1 + lag
 	last, _ := p.report(now, oldest, -1)
@@ -127,14 +128,15 @@ func (o Outlook) Measure(p *Pulse, now int64) (s Surge, believed bool) {
 	s.Backlog = max(p.sum(first-lag, now).Admitted-finished-s.Throughput*float64(now-last)*o.beat, o.costEach)
 	tooMuch := o.limit * s.Throughput
 
-	// There are far more arrivals than usual. A service with room has that too.
+	// First, arrivals are far above the usual. Alone, this may be a service with capacity to
+	// spare.
 	surplus := p.sum(now-Beats, now).Admitted - o.shown*Beats*o.beat
 	arriving := o.burst(p, now, 1) >= minSurge*o.costEach && surplus >= tooMuch
-	// Work that should have finished has not. A lost report looks like that too.
+	// Second, work that should have finished has not. Alone, this may be a lost report.
 	due := last - lag
 	overdue := p.sum(first-lag, due).Admitted-finished >= tooMuch
-	// What did finish had to wait, and much of that work arrived meanwhile. A pause
-	// makes requests wait too.
+	// Third, the requests that did finish had to wait, and much of the overdue work arrived
+	// during that wait. Waiting alone may be a pause.
 	waited := int64(math.Ceil(newestWait * latest.Waited / max(latest.Late, 1) / o.beat))
 	waiting := o.queueing(latest) && p.sum(max(due-waited, now-Beats), due).Admitted >= explained*tooMuch
 	return s, arriving && overdue && waiting

@@ -4,8 +4,8 @@ package law
 // admitted. Costs, sampling, lost reports and traffic that bypasses the limiter
 // all change the ratio, so it is measured, in healthy times.
 type tally struct {
-	Cost     float64 `json:"cost"`     // admitted, fading
-	Requests float64 `json:"requests"` // reported, fading alike
+	Cost     float64 `json:"cost"`     // the cost admitted, fading over tallyMemory
+	Requests float64 `json:"requests"` // the requests reported, fading over tallyMemory
 	Rate     float64 `json:"rate"`     // requests reported a second, lately
 	// DoubtUntil is when counts may raise an alarm again.
 	DoubtUntil float64 `json:"doubt_until,omitempty"`
@@ -18,7 +18,7 @@ type tally struct {
 
 const (
 	tallyMemory = 20 // seconds: long, as few requests give a rough ratio
-	shownMemory = 1  // seconds: a service that finishes a surge on time has soon shown it can
+	shownMemory = 1  // seconds: short, so that a burst served on time soon counts as throughput shown
 	// minTally requests give a ratio to within about a tenth.
 	minTally = 20
 )

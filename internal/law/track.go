@@ -28,7 +28,7 @@ const (
 type track struct {
 	Value  float64 `json:"value"`
 	SeenAt float64 `json:"seen_at"` // 0 until the first reading
-	Gap    float64 `json:"gap"`     // the longest lately between two readings
+	Gap    float64 `json:"gap"`     // the longest recent time between two readings
 
 	Stage Stage   `json:"stage,omitempty"`
 	Since float64 `json:"since,omitempty"` // when the stage began
@@ -123,7 +123,8 @@ func (tr *track) read(o *observation) {
 	tr.Alarm.hear(o, tr.Excuse.scatter(o.sig), tr.Models.Queue.surging(o))
 	m := tr.Models.of(o.sig.Kind)
 	tr.Rest.follow(o, m, tr.Stage, &tr.Alarm)
-	if tr.excused() { // its level is less noisy than single readings
+	if tr.excused() {
+		// The excuse's level serves as the rest, as it is less noisy than single readings.
 		tr.Rest.Level, tr.Rest.Excused = tr.Excuse.Level, true
 	}
 	throughput := m.throughput()
@@ -159,17 +160,18 @@ func (tr *track) read(o *observation) {
 	tr.review(o)
 }
 
-// slackShare of a bid, or less, is in use when something else is holding the traffic
-// down. One interval alone, which is noisier, must be down to lullShare.
+// When less than slackShare of a bid is in use, something else is holding the traffic down. A
+// single interval is noisier, so it counts as a lull only below lullShare.
 const slackShare, lullShare = 0.9, 0.7
 
-// hold takes the model's bid. But a lull says nothing about capacity, and nor does
-// another signal's cut, so those leave the bid as it was.
+// hold adopts the model's bid. While the signal is under its setpoint, a lull or another
+// signal's cut may not lower the bid, as neither says anything about capacity.
 func (tr *track) hold(o *observation, bid, throughput float64) {
 	lull := o.latest.Demand() < lullShare*tr.Bid
 	if o.value < tr.Rest.setpoint(o.sig) && (lull || min(o.flow.Demand(), o.budget) < slackShare*tr.Bid) {
 		bid = max(bid, tr.Bid)
-		if lull && o.sig.Kind == Latency { // so that the next wave is met at the full capacity
+		if lull && o.sig.Kind == Latency {
+			// Keep the throughput from falling, so that the next wave is met at full capacity.
 			tr.Models.Queue.resume(max(throughput, tr.Models.Queue.Anchor))
 		}
 	}
@@ -218,9 +220,9 @@ func (tr *track) throughput(w window, o *observation) float64 {
 	return min(w.admitted(o), countSlack*o.cost*w.Requests/w.Span)
 }
 
-// countSlack is how far a count of the requests that finished may fall short. Beyond
-// it, the rest are taken to be stuck inside: a server that starves some requests
-// answers the others in a steady time.
+// countSlack is the factor by which admissions may exceed counted completions and still be
+// taken as throughput. Any more are taken to be stuck in the service, because a server that
+// starves some requests still answers the others in a steady time.
 const countSlack = 1.5
 
 const (
@@ -231,7 +233,7 @@ const (
 	// A signal may be silent for this many seconds and intervals, which covers
 	// reports once a second, or else for lateShare of its longest gap.
 	patienceSeconds, patienceIntervals, lateShare = 1.5, 2, 1.5
-	// staleAfter is how many times that long its bid is held.
+	// A silent signal's bid is held for staleAfter times its patience.
 	staleAfter = 3
 )
 

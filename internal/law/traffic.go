@@ -1,7 +1,7 @@
 package law
 
-// Lanes is how many a budget is split into. Each priority has two, and its light
-// keys are served before its heavy ones.
+// Lanes is the number of lanes among which a budget is split. Each priority has two, and its
+// light keys are served before its heavy ones.
 const Lanes = 2 * int(Priorities)
 
 // LightLane returns the lane of a priority's light keys.
@@ -116,7 +116,8 @@ func (s *Sample) Merge(o Sample) {
 	for name, r := range o.Readings {
 		s.Readings[name] = s.Readings[name].plus(r)
 	}
-	if o.Surge.Backlog > s.Surge.Backlog { // each daemon's is about the whole fleet
+	if o.Surge.Backlog > s.Surge.Backlog {
+		// Each daemon measures the whole fleet's surge, so surges are not added up.
 		s.Surge = o.Surge
 	}
 }

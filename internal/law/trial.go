@@ -8,7 +8,7 @@ package law
 // meanwhile, the signal rises first, and the trial starts again, deeper.
 type trial struct {
 	Before     window  `json:"before"`
-	Throughput float64 `json:"throughput"`           // to go back to
+	Throughput float64 `json:"throughput"`           // the throughput to resume from after the trial
 	Wait       float64 `json:"wait"`                 // the time left until any queue is empty
 	FreshOnly  bool    `json:"fresh_only,omitempty"` // only requests admitted since it began count
 	Rounds     int     `json:"rounds"`
@@ -19,25 +19,28 @@ const (
 	// trialDepth is the share of the throughput that a trial admits. Less would leave
 	// too few requests to judge by.
 	trialDepth = 0.3
-	// errorsDepth will do for errors, which only need the rate to be under the capacity.
+	// errorsDepth replaces trialDepth for errors, which stop as soon as the rate is under the
+	// capacity.
 	errorsDepth = 0.5
 	// minTrialShare of the usual traffic is admitted however often a trial deepens.
 	minTrialShare = 0.01
-	// trialOdds decide either way: about fifty to one.
+	// A trial is decided, either way, when the log odds reach trialOdds: about fifty to one.
 	trialOdds = 4
-	// At a low rate those take long. So after hastyLooks windows, hastyOdds will do to
-	// go back to holding: if that is wrong, there is another trial.
+	// At a low rate, trialOdds take long to reach. So after hastyLooks windows, hastyOdds in
+	// the cut's favour are enough to return to Holding. A mistake only leads to another trial.
 	hastyLooks, hastyOdds = 5, 1
-	// trialTolerance allows for a dependency that wanders. A queue would have vanished.
+	// trialTolerance is the share by which a level may move and still count as flat. It is
+	// wide because a dependency's latency wanders, whereas a queue would have vanished.
 	trialTolerance = 0.4
-	// drainLatencies is how long a queue lasts at that depth, in its own latencies.
+	// drainLatencies is how long a queue takes to empty at trialDepth, as a multiple of its
+	// latency.
 	drainLatencies = 1 / (1 - trialDepth)
 	// unknownDrain is the wait in seconds where the signal does not tell the queue's length.
 	unknownDrain = 1
 	// longDrain is the wait where a long backlog may be hidden, and the most that
 	// is allowed for one.
 	longDrain = 30
-	// maxRounds is how often a trial may start before it gives up: the signal keeps moving.
+	// A trial gives up after more than maxRounds rounds, as the signal will not stay still.
 	maxRounds = 4
 	// Where only a few requests are slow, the wait is at most this many seconds or
 	// thresholds. Cutting all the others for longer would be the greater harm.
@@ -46,8 +49,8 @@ const (
 	minLook = 8
 	// maxLooks is how many windows' time a trial may look before it gives up.
 	maxLooks = 40
-	// When hopeless of the requests fail, the signal may show only their timeout, and
-	// a cut denies nobody a good answer. So it is never undone.
+	// When the share of requests that fail reaches hopeless, the cut is never undone. The
+	// signal may then show only their timeout, and the cut denies nobody a good answer.
 	hopeless = 0.9
 	// undoMargin is how far demand may exceed what the service is known to take, for
 	// a cut to be lifted whole.
@@ -63,11 +66,14 @@ func (tr *track) beginTrial(o *observation, before window, throughput float64) {
 	if o.sig.Kind == Errors {
 		rate *= errorsDepth / trialDepth
 	}
-	if tr.doubts(o) { // a bounded queue is flat at any load, so go by the usual traffic
+	if tr.doubts(o) {
+		// A full, bounded queue looks flat at any load, so the throughput may be overstated.
+		// Base the rate on the usual traffic.
 		rate = clamp(trialDepth*undoMargin*o.usual, trialDepth*rate, rate)
 	}
 	if before.Requests == 0 && tr.Bid > 0 && o.sig.Kind != Latency {
-		rate = min(rate, tr.Bid, max(trialDepth*o.usual, trickle)) // a deeper cut costs this signal no readings
+		// This signal's readings do not come from requests, so a deeper cut loses no evidence.
+		rate = min(rate, tr.Bid, max(trialDepth*o.usual, trickle))
 	}
 	tr.enter(Testing, o.now)
 	tr.Trial.Throughput, tr.Excuse.Held = throughput, 0
@@ -81,7 +87,8 @@ func (tr *track) beginTrial(o *observation, before window, throughput float64) {
 // healthy past, and cuts have not brought the signal down since.
 func (tr *track) doubts(o *observation) bool { return !o.noPast && !tr.Rest.Held }
 
-// round starts the wait at a rate.
+// round begins a round of the trial: it bids rate, and sets the time to wait for any queue to
+// empty.
 func (tr *track) round(o *observation, before window, rate float64) {
 	tr.Bid, tr.Window = max(rate, minTrialShare*o.usual, o.target.MinBudget), window{}
 	wait := unknownDrain + o.latency.value
@@ -147,7 +154,9 @@ func (tr *track) test(o *observation) {
 // weigh adds a reading to the odds, and reports whether the cut has helped.
 func (t *trial) weigh(o *observation, w window, lasted float64) (helped bool) {
 	bar, looked := t.Before.bar(o.configured), w.Span
-	if t.FreshOnly { // no fresh request can have shown itself slow any sooner
+	if t.FreshOnly {
+		// A request admitted during the trial cannot show itself slow until the slow latency
+		// has passed.
 		slow, _ := t.Before.level(o.configured, bar)
 		looked = lasted - slow.value
 	}
@@ -157,11 +166,12 @@ func (t *trial) weigh(o *observation, w window, lasted float64) (helped bool) {
 	return t.Odds <= -trialOdds || t.Odds <= -hastyOdds && looked > hastyLooks*o.windowLength()
 }
 
-// resume goes back to holding the signal, from a throughput that the trial has hidden.
+// resume returns to Holding at the given throughput, which the model could not measure during
+// the trial's cut.
 func (tr *track) resume(o *observation, throughput float64) {
 	tr.enter(Holding, o.now)
 	if o.sig.Kind == CPU {
-		return // any rate tells its model the capacity
+		return // The CPU model can work out the capacity from any rate.
 	}
 	tr.Bid = max(throughput, tr.Bid)
 	tr.Models.of(o.sig.Kind).resume(tr.Bid)
@@ -170,7 +180,9 @@ func (tr *track) resume(o *observation, throughput float64) {
 // undo ends a trial that has shown the cuts to be useless.
 func (tr *track) undo(o *observation, rested window) {
 	known := max(tr.Trial.Throughput, o.usual)
-	if o.noPast && !tr.excused() { // the traffic may well be usual; if not, the excused signal will rise
+	if o.noPast && !tr.excused() {
+		// With no healthy past, take the present demand as usual. If it is an overload, the
+		// excused signal will rise.
 		known = max(known, o.flow.Demand())
 	}
 	tr.excuse(o, tr.Trial.Before.join(rested), rested)

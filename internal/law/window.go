@@ -117,7 +117,8 @@ func (w window) typical(sig Signal) float64 {
 
 const majority = 0.5
 
-// quickShare of the threshold is a latency that shows no queue, even if the signal's rest is unknown.
+// A latency under quickShare of the threshold shows no queue, even if the signal's rest is
+// unknown.
 const quickShare = 0.25
 
 // quick is the latency up to which a request shows no queue.
