@@ -20,22 +20,23 @@ const (
 // Deniable reports whether a limit can deny op. The other operations are always carried out.
 func (op Op) Deniable() bool { return op == Take || op == Peek }
 
-// A Charge is a cost to one key under one limit. No two charges of one call
-// may share both.
+// A Charge is a cost to one key under one limit. No two charges of one call may have the
+// same key and limit.
 type Charge struct {
 	Key     Key
 	Limit   *Limit
 	Cost    int64 // at most Limit.Capacity, for Take and Peek
-	Owed    int64 // already spent elsewhere: taken first, as far as there is room
-	Firm    bool  // what is owed is taken past the limit too
-	Amends        // made elsewhere too, before what is owed
+	Owed    int64 // spent without this store; taken before Cost, as far as there is room
+	Firm    bool  // take all of Owed, even past the limit
+	Amends        // made without this store; applied before Owed
 	Lenient bool  // a breach starts no lockout
 
 	State State // before the call, for Apply; after it, for both stores
 	Result
 }
 
-// Amends are a reset, and then a refund and a lockout, that the store has not heard of.
+// Amends are changes that the store has not yet heard of. A reset (Cleared) is applied
+// first, and then a refund (Returned) and a lockout (LockedAt).
 type Amends struct {
 	Cleared  bool
 	Returned int64
@@ -61,7 +62,7 @@ type State struct {
 	prev int64 // cost in the previous window
 	log  []run // oldest first
 
-	lockedAt int64 // when the latest lockout began; the counters leave it to Apply
+	lockedAt int64 // when the latest lockout began; Apply maintains it, not the counters
 }
 
 // Clone returns a state that shares no memory with s.
@@ -77,9 +78,10 @@ type counter interface {
 	settle(l *Limit, s State, now int64) State
 	// room is the cost that fits. It is negative after a window has shrunk.
 	room(l *Limit, s State) int64
-	// add spends cost, which fits, or takes back a negative one that it has just spent.
+	// add spends a cost that fits. A negative cost undoes an add that was just made.
 	add(l *Limit, s State, cost int64) State
-	// adjust spends any cost, or gives back a negative one, debt first. The result is not settled.
+	// adjust spends a cost even past the limit. A negative cost is a refund, which pays off
+	// debt first. The result is not settled.
 	adjust(l *Limit, s State, cost, now int64) State
 	// debt is the cost beyond the limit.
 	debt(l *Limit, s State, now int64) int64
@@ -124,7 +126,7 @@ func Apply(op Op, now int64, charges []Charge) bool {
 	return allowed
 }
 
-// judge brings in what was done elsewhere, starts a lockout on a breach, and sets Denied.
+// judge applies the charge's Amends and Owed, starts a lockout on a breach, and sets Denied.
 func (c *Charge) judge(op Op, now int64) {
 	l, count := c.Limit, counters[c.Limit.Algorithm]
 	if op == Reset || c.Cleared {
@@ -158,7 +160,8 @@ func (c *Charge) owing(room int64) int64 {
 	return min(c.Owed, room)
 }
 
-// lenient spares a key whose limit is scaled down, as it may be within what it was promised.
+// lenient reports whether a breach starts no lockout. A scaled-down limit is always
+// lenient, because the key may still be within the configured limit.
 func (c *Charge) lenient() bool { return c.Lenient || c.Limit.Count < c.Limit.fullCount }
 
 // lockedFor returns what is left of a lockout that began at an instant.
@@ -180,8 +183,9 @@ func spent(op Op, allowed bool, cost int64) int64 {
 	return 0
 }
 
-// describe fills in the Result, but for Denied, from the settled state that
-// op left, and from c.State's lockout. Both stores answer through it.
+// describe fills in all of the Result except Denied, from the settled state that op left
+// and from c.State's lockout. The memory and Redis stores both use it, so their answers
+// agree.
 func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	l, count := c.Limit, counters[c.Limit.Algorithm]
 	until := func(s State, cost int64) time.Duration {
@@ -195,7 +199,7 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	if room <= 0 {
 		c.Debt = count.debt(l, s, now)
 	}
-	if l.Algorithm.IsBucket() { // whose room leaves its debt out
+	if l.Algorithm.IsBucket() { // a bucket's room does not include its debt
 		c.Used += c.Debt
 	}
 	c.Reset = max(c.Locked, until(s, l.Capacity))
@@ -207,7 +211,7 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	}
 }
 
-// wanted is the cost whose wait Next gives.
+// wanted returns the cost that Result.Next is the wait for.
 func (c *Charge) wanted() int64 {
 	if c.Denied {
 		return c.Cost

@@ -5,8 +5,8 @@ import "math"
 // Buckets count in whole millionths of a token, so sums are exact.
 const micro = 1_000_000
 
-// tokenBucket stores its tokens: a smaller capacity clamps them, and a larger
-// one gives none away.
+// tokenBucket stores the tokens left, so lowering the capacity clamps them and raising it
+// grants no extra ones.
 type tokenBucket struct{}
 
 func (tokenBucket) settle(l *Limit, s State, now int64) State {
@@ -50,9 +50,9 @@ func (leakyBucket) fitsAt(l *Limit, s State, cost int64) int64 {
 	return s.at + l.timeToEarn(s.n-(l.Capacity-cost)*micro)
 }
 
-// refill returns the micro-tokens earned from since to now, at most want, and
-// the instant up to which they pay. Time that has not yet earned a whole
-// micro-token stays unpaid, so slow rates lose nothing.
+// refill returns the micro-tokens earned between since and now, at most want, and the
+// instant up to which time has been converted to tokens. Time too short to earn a whole
+// micro-token is left for the next call, so slow rates lose nothing.
 func (l *Limit) refill(since, now, want int64) (gained, at int64) {
 	now = max(now, since)
 	earned := l.earned(now - since)
@@ -74,5 +74,5 @@ func (l *Limit) timeToEarn(amount int64) int64 {
 	return wait
 }
 
-// seconds is the period as the script computes it, to the last bit.
+// seconds returns the period in seconds, computed as in apply.lua so that both round alike.
 func (l *Limit) seconds() float64 { return float64(l.Period.Microseconds()) / micro }

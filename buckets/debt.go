@@ -5,12 +5,12 @@ import (
 	"time"
 )
 
-// A debt is cost that was recorded past a limit. Every form of it reads as a used-up
-// limit to a daemon that knows nothing of debts.
+// In this package, a debt is cost that was recorded past a limit. It is stored so that a
+// daemon that knows nothing of debts reads it as a used-up limit.
 //
-// A window or a log counts it as any other cost. A bucket is empty, and stands still
-// until an instant in the future: the debt is the time until then, at the configured
-// rate, so that a passing overload does not make a debt last longer.
+// A window or a log counts a debt like any other cost. A bucket in debt has no room, and a
+// timestamp in the future before which it does not refill. Its debt is what the configured
+// rate earns until then; the scaled rate would let a passing overload prolong the debt.
 
 // The bounds on a debt. Cost beyond them is forgiven.
 const (
@@ -31,7 +31,7 @@ func (tokenBucket) debt(l *Limit, s State, now int64) int64 {
 func (leakyBucket) adjust(l *Limit, s State, cost, now int64) State {
 	at, free := l.carry(s.at, l.Capacity*micro-s.n, cost, now)
 	if free == 0 && at > now {
-		return State{at: at, n: MaxCapacity * micro} // full, however the capacity grows
+		return State{at: at, n: MaxCapacity * micro} // the queue stays full even if the capacity grows
 	}
 	return State{at: at, n: l.Capacity*micro - free}
 }
@@ -40,7 +40,7 @@ func (leakyBucket) debt(l *Limit, s State, now int64) int64 {
 	return (l.owed(s.at, l.Capacity*micro-s.n, now) + micro - 1) / micro
 }
 
-// owed returns the debt in micro-tokens of a bucket that has free of them at the instant at.
+// owed returns the debt, in micro-tokens, of a bucket whose room at the instant at is free.
 func (l *Limit) owed(at, free, now int64) int64 {
 	if free > 0 || at <= now {
 		return 0
@@ -48,7 +48,8 @@ func (l *Limit) owed(at, free, now int64) int64 {
 	return int64(min(math.Floor(float64(at-now)*l.fullCount/l.seconds()), 1<<62))
 }
 
-// carry takes a cost, or a negative one, from such a bucket.
+// carry spends cost from a bucket whose room at the instant at is free, or refunds a
+// negative cost. Cost that does not fit becomes debt, by moving the timestamp forward.
 func (l *Limit) carry(at, free, cost, now int64) (nextAt, nextFree int64) {
 	if owed := l.owed(at, free, now); cost < 0 && owed > 0 {
 		if -cost*micro < owed {
@@ -94,13 +95,13 @@ func (g slidingLog) adjust(l *Limit, s State, cost, _ int64) State {
 
 func (g slidingLog) debt(l *Limit, s State, _ int64) int64 { return l.excess(g.room(l, s)) }
 
-// excess is the cost beyond a limit that has this room. A limit that has been scaled
-// down under its count has none until the configured capacity is passed.
+// excess returns the debt of a window or log with this much room. Only cost past both the
+// scaled and the configured capacity counts, so scaling a limit down creates no debt.
 func (l *Limit) excess(room int64) int64 {
 	return max(0, l.Capacity-room-max(l.Capacity, l.fullCapacity))
 }
 
-// wait converts a number of microseconds, which may be negative or beyond a Duration.
+// wait converts microseconds to a Duration between 0 and maxKeep, so that it cannot overflow.
 func wait(micros int64) time.Duration {
 	return time.Duration(min(max(0, micros), maxKeep.Microseconds())) * time.Microsecond
 }

@@ -38,7 +38,7 @@ const (
 	MaxLogCapacity = 10_000
 	MaxPeriod      = 366 * 24 * time.Hour
 
-	// A bucket's stored timestamp wraps after 4.4 years.
+	// maxKeep bounds how long state is kept, because a bucket's stored timestamp wraps after 4.4 years.
 	maxKeep = 4 * MaxPeriod
 )
 
@@ -54,20 +54,21 @@ type Limit struct {
 	id       [9]byte
 	keep     time.Duration // after this long untouched, any state but a debt equals a new one
 	calendar Calendar
-	// As configured, whatever the scale.
+	// These are Count and Capacity as configured. Scaled leaves them unchanged.
 	fullCount    float64
 	fullCapacity int64
 }
 
-// NewLimit returns a limit whose state follows name and algorithm. Its keys
-// live long enough for every scale down to minScale.
+// NewLimit returns a limit. Limits with the same name and algorithm share their stored
+// state, which is kept long enough for every scale down to minScale.
 func NewLimit(name string, a Algorithm, count float64, period time.Duration, capacity int64, minScale float64) Limit {
 	l := Limit{Algorithm: a, Count: count, Period: period, Capacity: capacity, keep: period, fullCount: count, fullCapacity: capacity}
 	sum := sha256.Sum256(append([]byte{byte(a)}, name...))
 	copy(l.id[:], sum[:])
 	switch {
 	case a.IsBucket():
-		// Scaling keeps the time to fill, until the capacity stops at 1.
+		// Scaling does not change the time to fill until the capacity reaches its floor of 1.
+		// Below that scale, filling takes longer.
 		periods := max(float64(capacity), 1/minScale) / count
 		l.keep = time.Duration(min(math.Ceil(periods*float64(period)), float64(maxKeep)))
 	case a == SlidingWindow:
@@ -76,7 +77,8 @@ func NewLimit(name string, a Algorithm, count float64, period time.Duration, cap
 	return l
 }
 
-// On returns l, a fixed window of the unit's nominal length, with its windows on a calendar.
+// On returns l with its windows following the calendar c. The limit must be a fixed window
+// whose period is the nominal length of c's unit.
 func (l Limit) On(c Calendar) Limit {
 	l.calendar, l.keep = c, c.Unit.Length()+overrun
 	return l
@@ -112,8 +114,8 @@ func (l *Limit) Lapse(at int64) int64 {
 // SharesState reports whether l and other count in the same state for a key.
 func (l *Limit) SharesState(other *Limit) bool { return l.id == other.id }
 
-// A Key stands for whom a charge is about: 96 bits of SHA-256, so that raw
-// keys, which are often secrets, stay out of the stores.
+// A Key identifies who is charged. It is 96 bits of a SHA-256 hash, so that raw keys,
+// which are often secrets, stay out of the stores.
 type Key [12]byte
 
 // NewKey returns the key for raw within a namespace, such as a policy.

@@ -47,9 +47,9 @@ func (slidingLog) fitsAt(l *Limit, s State, cost int64) int64 {
 	return s.log[i].at + l.Period.Microseconds()
 }
 
-// logSummary stands in for a log that is in Redis: of its used cost, the
-// oldest excess is gone with the entry at pivot, and the rest with the newest.
-// It never shows more room than the log has.
+// logSummary approximates a log that is in Redis with at most two runs: the oldest excess
+// of the used cost is dated pivot, and the rest is dated newest. The summary never shows
+// more room than the real log has.
 func logSummary(used, excess, pivot, newest int64) State {
 	s := State{at: newest, n: used}
 	excess = min(excess, used)

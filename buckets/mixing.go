@@ -8,21 +8,23 @@ import (
 	"github.com/adaptived/adaptived/internal/redisconn"
 )
 
-// In a Cluster, a batch's checks share one script call whatever their slots, or a
-// shard would spend three times as long on each. The keys cannot be declared then,
-// so Redis redirects nothing: a check that the script turns away goes again alone.
+// In a Cluster, a batch "mixes": its checks share one script call whatever their slots,
+// because a call per slot costs a shard three times as much per check. A mixed call cannot
+// declare its keys, so Redis does not redirect it. Instead the script turns away a check
+// whose keys are on another node, and that check is resent alone.
 
-// mixing is a lane's evidence that its node refuses such calls, as a service does
-// that hides several shards behind one address. The lane's lock guards it.
+// mixing is a lane's evidence that its node refuses mixed calls, as do services that hide
+// several shards behind one address. The lane's lock guards it.
 type mixing struct {
-	refusals int // of calls that the node then took alone
+	refusals int // mixed calls that failed, though a check of theirs then ran alone
 	since    time.Time
 	offUntil time.Time
 }
 
 const (
-	// A failover or a migration that ends between the two calls looks like a refusal.
-	// So it takes maxRefusals within refusalSpan to stop mixing, for mixingRest.
+	// A failover or migration that ends between a mixed call and its resend looks like a
+	// refusal. Mixing therefore stops, for mixingRest, only after maxRefusals within
+	// refusalSpan.
 	maxRefusals = 8
 	refusalSpan = time.Minute
 	mixingRest  = 10 * time.Minute

@@ -43,12 +43,13 @@ func (r *Redis) Slot(key Key) int {
 type Call struct {
 	Op      Op
 	Charges []Charge
-	// Deadline is when the call has failed: at most the connection's timeout away.
+	// Deadline is when the call counts as failed. It is at most the connection's timeout away.
 	Deadline time.Time
 	// GiveUp, unless zero, is when the caller stops waiting, while the call goes on until Deadline.
 	GiveUp time.Time
-	// Expiry, unless 0, is an instant on Redis's clock after which the call
-	// spends nothing and fails. A stalled Redis runs calls long given up on.
+	// Expiry, unless 0, is an instant on Redis's clock after which the call spends nothing and
+	// fails. Without it, a Redis that resumes after a stall would charge calls whose callers
+	// gave up long ago.
 	Expiry int64
 	// Now is Redis's time to within a day, for calendar windows; 0 means this machine's.
 	Now int64

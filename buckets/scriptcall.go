@@ -13,8 +13,8 @@ type scriptCall struct {
 	redisconn.Call
 	slot   int
 	mixed  bool            // it has keys of other slots too
-	blamed atomic.Bool     // its node has been found to refuse it for that
-	names  strings.Builder // of equal length, back to back
+	blamed atomic.Bool     // its failure has been counted against mixing
+	names  strings.Builder // the key names, all of equal length, back to back
 	packed strings.Builder
 	count  int // of keys
 }
@@ -55,7 +55,8 @@ func (c *scriptCall) seal() *redisconn.Call {
 	return &c.Call
 }
 
-// reply returns the script's reply, if it ran the call that follows skip keys.
+// reply returns the script's whole reply, or an error if the script did not run the
+// caller's part, which starts after skip keys.
 func (c *scriptCall) reply(skip int) (string, error) {
 	if c.Err != nil {
 		return "", c.Err

@@ -15,12 +15,12 @@ const (
 	replyHeader = 8
 	replyCharge = 1 + 3*8
 
-	// extended is added to the algorithm of a charge whose extras follow it.
+	// extended is added to a charge's algorithm byte when the fields of appendExtras follow.
 	extended = 128
-	// elsewhere is the verdict on a call that was not run, as its keys are another node's.
+	// elsewhere is the script's verdict on a call that it did not run, because another node has its keys.
 	elsewhere = 2
 
-	// ttlMargin covers TTLs being whole milliseconds on a coarser clock.
+	// ttlMargin is added to each TTL, because Redis expires keys in whole milliseconds on a coarser clock.
 	ttlMargin = time.Second
 )
 
@@ -50,7 +50,8 @@ func appendLockName(dst []byte, key Key, l *Limit) []byte {
 	return appendName(dst, key, l)
 }
 
-// keys returns how many Redis keys the charges have, each with its part of the reply.
+// keys returns how many Redis keys the charges use: one each, and one more for a limit
+// with lockouts. Each key has its own part of the reply.
 func keys(charges []Charge) (n int) {
 	for i := range charges {
 		n += 1 + int(bit(charges[i].Limit.BlockFor > 0))
@@ -66,7 +67,7 @@ func appendCall(dst []byte, call *Call) []byte {
 		extras := !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
 		dst = append(dst, byte(l.Algorithm)+extended*bit(extras))
 		dst = appendNumbers(dst, float64(l.Capacity), l.Count, float64(l.Period.Microseconds()), float64(c.Cost))
-		// As text, which spares Redis formatting a double for each write.
+		// The TTL is sent as text, which spares Redis formatting a double for each write.
 		dst = append(strconv.AppendInt(dst, (l.keep+ttlMargin).Milliseconds(), 10), 0)
 		if extras {
 			dst = appendExtras(dst, c, call.Now)
@@ -78,7 +79,8 @@ func appendCall(dst []byte, call *Call) []byte {
 // appendExtras appends what an ordinary check has no use for.
 func appendExtras(dst []byte, c *Charge, now int64) []byte {
 	l := c.Limit
-	// The script has no calendar. It picks from three windows, as now is only an estimate of its clock.
+	// The script has no calendar, and now is only an estimate of Redis's clock. The script is
+	// therefore given these bounds, and picks the previous, current or next window itself.
 	var before, start, end int64
 	if l.calendar.Unit != 0 {
 		start, end = l.calendar.window(cmp.Or(now, time.Now().UnixMicro()))

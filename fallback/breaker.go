@@ -13,18 +13,19 @@ import (
 )
 
 const (
-	// failuresToOpen counts failures one after another, not side by side: one
-	// slow reply fails a whole batch, and must not start an outage.
+	// failuresToOpen failures in a row open a breaker. Calls that overlap count as one,
+	// because one slow reply fails a whole batch and must not start an outage.
 	failuresToOpen = 3
 
 	probeEvery = 125 * time.Millisecond
 	// Several good probes close a breaker. Meanwhile every daemon pays its
 	// debts, so that Redis is up to date before any of them trusts it.
 	probesToClose = 4
-	// A node that fails again within relapseWindow has to last longer.
+	// A node that fails within relapseWindow of its breaker closing needs more good probes.
 	probesAfterRelapse = 6
 	relapseWindow      = 10 * time.Second
-	// settleTime does the same for a failure that opened no breaker: see stall.go.
+	// settleTime is how long daemons have to pay their debts after a failure that opened no
+	// breaker. See stall.go.
 	settleTime = probesToClose * probeEvery
 )
 
@@ -49,14 +50,14 @@ type breaker struct {
 
 	open      atomic.Bool
 	failures  atomic.Int32              // in a row, while closed
-	settledAt atomic.Pointer[time.Time] // settleTime after the success that ended them
+	settledAt atomic.Pointer[time.Time] // settleTime after the success that ended the failures
 
 	mu       sync.Mutex
 	failedAt time.Time
 	openedAt time.Time
 	closedAt time.Time
 	cause    string
-	key      buckets.Key // a key that failed: probing it follows a failover
+	key      buckets.Key // a key that failed; probes use it, so they follow a failover
 	probes   int         // good ones in a row, while open
 }
 
@@ -142,7 +143,8 @@ func (b *breaker) probed(now time.Time, err error) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if err != nil {
-		// Network errors differ by a port number; a refusal is news.
+		// Only a new cause that Explain recognises is logged, because network errors differ by a
+		// port number each time.
 		if cause := redisconn.Explain(err); cause != b.cause && cause != err.Error() {
 			b.all.log.Warn("Redis is still failing", "node", b.node, "cause", cause)
 		}
@@ -164,7 +166,8 @@ func (b *breaker) probed(now time.Time, err error) {
 	b.all.log.Info("Redis is back", "node", b.node, "outage", now.Sub(b.openedAt).Round(time.Millisecond))
 }
 
-// answering reports whether the node is fit to be paid.
+// answering reports whether the node's latest call or probe succeeded, so that debts may
+// be sent to it.
 func (b *breaker) answering() bool {
 	if !b.open.Load() {
 		return b.failures.Load() == 0

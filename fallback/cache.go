@@ -23,9 +23,9 @@ type cache struct {
 	shards    []shard
 	evictions atomic.Int64
 
-	// These two let a check that is allowed by Redis lock its shard only once.
+	// These two are read without a lock, so that a check that Redis allows locks its shard only once.
 	indebted atomic.Int64       // entries in all the debtors maps
-	denials  [4096]atomic.Int64 // by a key's hash: no denial is remembered past this
+	denials  [4096]atomic.Int64 // by key hash, the local time when remembered denials end
 }
 
 type shard struct {
@@ -38,7 +38,7 @@ type entry struct {
 	slots []slot
 	first [1]slot // backs slots for the usual single limit
 
-	skew int64 // the clock of the slots' states, less the local one
+	skew int64 // how far the clock of the slots' states is ahead of the local one
 
 	// The latest denial, which can be repeated until deniedUntil.
 	deniedUntil int64 // local time
@@ -47,8 +47,8 @@ type entry struct {
 	sharedAt int64 // local time when it last spent this daemon's share without Redis, or 0
 }
 
-// A slot is one limit's state for a key: Redis's last answer, plus whatever
-// was decided here since.
+// A slot is one limit's state for a key: Redis's last answer, plus whatever was decided
+// here since. It is unrelated to a Cluster slot.
 type slot struct {
 	limit     *buckets.Limit
 	state     buckets.State
@@ -56,13 +56,14 @@ type slot struct {
 	debtUntil int64          // when the key's overdraft in that answer is worked off, or 0
 	remaining int64          // in that answer
 	owed      int64          // spent here, and not yet charged to Redis
-	firm      bool           // some of it by an overdraft, so Redis takes it past the limit too
+	firm      bool           // owed includes an overdraft, so Redis takes it past the limit too
 	weight    int64          // what each unit of owed took from state
-	amends    *amends        // made here before that was spent, or nil
-	whole     *buckets.State // beside a limit with lockouts, while on a share: see lockout.go
+	amends    *amends        // made here before owed was spent, or nil
+	whole     *buckets.State // the count against the whole limit, or nil: see lockout.go
 }
 
-// amends wait for Redis; a refund only until the costs that it undoes have lapsed anyway.
+// amends are the Amends that Redis has yet to be told. The refund is dropped at until,
+// when the costs that it undoes have lapsed anyway.
 type amends struct {
 	buckets.Amends
 	until int64 // on the slot's clock
@@ -135,8 +136,8 @@ func (c *cache) find(p part) (all bool) {
 	return all
 }
 
-// findOrMake is find, with new entries on a clock that is ahead by skew. They
-// go into the cache only with keep.
+// findOrMake is like find, but makes the missing entries, on a clock that is ahead by
+// skew. It adds them to the cache only if keep is set.
 func (c *cache) findOrMake(p part, skew int64, keep bool) {
 	if c.find(p) {
 		return

@@ -43,7 +43,8 @@ func (s *Store) fleetKey() string { return s.conn.Prefix() + "fleet" }
 func (s *Store) beat(ctx context.Context) {
 	reply, err := s.conn.Run(ctx, beatScript, s.fleetKey(), s.id)
 	if err != nil {
-		return // the count stands; the probes report an outage, and the connection a refusal
+		// The last count stands. The probes report an outage, and the connection reports a refusal.
+		return
 	}
 	if values, err := reply.Int64Slice(); err == nil && len(values) == 2 {
 		s.fleet.record(values[0])
@@ -52,5 +53,5 @@ func (s *Store) beat(ctx context.Context) {
 }
 
 func (s *Store) leave(ctx context.Context) {
-	_, _ = s.conn.Run(ctx, leaveScript, s.fleetKey(), s.id) // or be forgotten in 3 s
+	_, _ = s.conn.Run(ctx, leaveScript, s.fleetKey(), s.id) // if this fails, the entry expires in 3 s
 }

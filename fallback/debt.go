@@ -2,9 +2,10 @@ package fallback
 
 import "github.com/adaptived/adaptived/buckets"
 
-// A debt is what a daemon did from memory and Redis has not heard of: costs,
-// refunds, resets and lockouts. It is taken off the books before it is sent, and put back
-// only when it surely did not arrive. So it reaches Redis at most once.
+// In this package, a debt is what a daemon did from memory and has yet to tell Redis:
+// costs, refunds, resets and lockouts. (Cost past a limit, which package buckets calls a
+// debt, is an overdraft here.) A debt is removed from its slot before it is sent, and put
+// back only if it surely did not arrive, so it reaches Redis at most once.
 
 // maxOwed keeps sums of costs within the range in which the arithmetic is exact.
 const maxOwed = 2 * buckets.MaxCapacity
@@ -78,8 +79,9 @@ func (s *Store) takeDebt(e *entry, sl *slot, c *buckets.Charge) {
 
 func carriesDebt(c *buckets.Charge) bool { return c.Owed > 0 || c.Amends != buckets.Amends{} }
 
-// cover makes the slot's balance show its debt. An answer from Redis that does
-// not know of the debt would otherwise pass for time having repaid it.
+// cover spends from the slot's balance until the balance includes what is owed. Otherwise,
+// after an answer from Redis that lacks the debt, takeDebt would conclude that time had
+// repaid it.
 func (s *Store) cover(e *entry, sl *slot) {
 	if sl.owed > 0 || sl.amends != nil {
 		s.spend(e, sl, max(0, sl.owed*sl.weight-s.spend(e, sl, 0)))
@@ -97,8 +99,8 @@ func (s *Store) spend(e *entry, sl *slot, cost int64) (used int64) {
 	return balance[0].Used
 }
 
-// restore puts back the debts that a call carried, and books op, which was done
-// from memory in the call's place.
+// restore puts back the debts carried by a call that Redis never ran. It also books op,
+// which was done from memory in the call's place; Peek books nothing.
 func (s *Store) restore(charges []buckets.Charge, op buckets.Op) {
 	defer s.cache.unlock(s.cache.lock(charges))
 	for i := range charges {
@@ -111,7 +113,7 @@ func (s *Store) restore(charges []buckets.Charge, op buckets.Op) {
 			continue
 		}
 		sl := e.slot(c.Limit)
-		if sl.amends != nil && sl.amends.Cleared { // a later reset has undone it all
+		if sl.amends != nil && sl.amends.Cleared { // a later reset has cancelled these debts
 			continue
 		}
 		sl.owed, sl.firm = sl.owed+c.Owed, sl.firm || c.Firm

@@ -10,7 +10,7 @@ import (
 // and so how long a refund or reset on another daemon can go unseen.
 const denialLife = time.Second
 
-// outageRetry is the wait that a request refused by Deny is told.
+// outageRetry is the retry time given to a request that mode Deny refuses.
 const outageRetry = time.Second
 
 // Denies reports whether the request repeats a denial of the last second, at
@@ -49,7 +49,7 @@ func (s *Store) stillDenied(p part, now int64, source Source) bool {
 // applyLocal decides a part from memory. With owe, Redis is told later.
 func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allowed bool) {
 	defer s.cache.unlock(s.cache.lock(p.charges))
-	s.cache.findOrMake(p, s.skew.Load(), op != buckets.Peek) // a peek evicts nobody
+	s.cache.findOrMake(p, s.skew.Load(), op != buckets.Peek) // a peek must not evict another key
 	now := s.micros(s.now())
 	if source == Fallback {
 		s.judgeBreaches(op, p, now)
@@ -116,8 +116,9 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 	return allowed
 }
 
-// weigh multiplies a cost by the number of daemons that share the limit, yet
-// keeps it able to pass: a small limit still lets someone through.
+// weigh multiplies a cost by the number of daemons that share the limit. If the product
+// could never fit, it caps the cost or enlarges the bucket, so that a small limit still
+// lets someone through.
 func weigh(op buckets.Op, l *buckets.Limit, cost, daemons int64) (*buckets.Limit, int64) {
 	switch weighed := cost * daemons; {
 	case weighed <= l.Capacity:
@@ -127,7 +128,7 @@ func weigh(op buckets.Op, l *buckets.Limit, cost, daemons int64) (*buckets.Limit
 	case !l.Algorithm.IsBucket():
 		return l, l.Capacity
 	}
-	deeper := *l // the rate stays, so the fleet's does too
+	deeper := *l // only the capacity grows, so the fleet keeps to the configured rate
 	deeper.Capacity = min(cost*daemons, buckets.MaxCapacity)
 	return &deeper, deeper.Capacity
 }
@@ -139,8 +140,9 @@ func (s *Store) weight(source Source, mode Mode) int64 {
 	return int64(s.Instances())
 }
 
-// remember keeps Redis's answer, given at its time redisNow. It reports whether the
-// answer stands: on an unsettled node, a key's share can overrule it.
+// remember stores the answer that Redis gave at its time redisNow, and reports whether the
+// answer stands. Just after a stall, this daemon's share of a limit can overrule it: see
+// stall.go.
 func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, unsettled bool) (stands bool) {
 	now := s.micros(s.now())
 	s.skew.Store(redisNow - now)
@@ -152,10 +154,11 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, un
 	for i := range p.charges {
 		c, e := &p.charges[i], p.notes[i].entry
 		slot := e.slot(c.Limit)
-		c.Owed, c.Firm, c.Amends = 0, false, buckets.Amends{} // paid
+		c.Owed, c.Firm, c.Amends = 0, false, buckets.Amends{} // Redis has received the debts
 		switch {
 		case unsettled && s.onShare(e, now):
-			// The answer counts other checks that have yet to be taken from the share.
+			// Keep the local state. The answer includes concurrent checks that have yet to be taken
+			// from the share, and would then count twice.
 		case !op.Deniable() || !slot.isNewer(redisNow, c.Remaining):
 			slot.learn(c, redisNow)
 			e.skew = redisNow - now
@@ -176,8 +179,9 @@ func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64) {
 	}
 }
 
-// noteWeight keeps the least that a unit now owed has taken from the state. A large
-// cost weighs less than the fleet, and Redis would otherwise be told of only a part of it.
+// noteWeight records the least that any unit now owed has taken from the state. As weigh
+// caps large costs, that can be less than the number of daemons, and dividing by that
+// number would tell Redis of only part of the debt.
 func (s *slot) noteWeight(cost, daemons int64) {
 	weight := max(1, min(daemons, s.limit.Capacity/max(1, cost)))
 	if s.owed == 0 || weight < s.weight {
@@ -193,9 +197,9 @@ func (s *slot) learn(answer *buckets.Charge, redisNow int64) {
 	}
 }
 
-// isNewer reports whether the slot holds a later answer than the one given:
-// the callers of a batch wake in any order. Only a step of Redis's clock
-// goes back by a whole second.
+// isNewer reports whether the slot holds a later answer than the one given, which happens
+// because the callers of a batch wake in any order. An answer that seems a second or more
+// older means that Redis's clock was set back, and is accepted.
 func (s *slot) isNewer(redisNow, remaining int64) bool {
 	ahead := s.seen - redisNow
 	return ahead > 0 && ahead < time.Second.Microseconds() || ahead == 0 && s.remaining < remaining

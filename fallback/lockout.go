@@ -16,7 +16,8 @@ func (s *Store) judgeBreaches(op buckets.Op, p part, now int64) {
 	if !slices.ContainsFunc(p.notes, func(n note) bool { return n.limit.BlockFor > 0 && s.weight(Fallback, n.mode) > 1 }) {
 		return
 	}
-	alone := make([]buckets.Charge, len(p.notes)) // all of them, as what one limit denies no other counts
+	// Limits without lockouts are included, because a check that one limit denies counts against none.
+	alone := make([]buckets.Charge, len(p.notes))
 	for i, n := range p.notes {
 		sl := n.entry.slot(n.limit)
 		if sl.whole == nil {
@@ -33,8 +34,8 @@ func (s *Store) judgeBreaches(op buckets.Op, p part, now int64) {
 	}
 }
 
-// bookLockout has Redis told of a lockout that a charge began at this instant. It can
-// be told twice, as a lockout that is running is never prolonged.
+// bookLockout records, for Redis, a lockout that the charge has just begun. Telling Redis
+// twice is harmless, because a running lockout is never prolonged.
 func (s *Store) bookLockout(c *buckets.Charge, e *entry, at int64) {
 	if c.Locked > 0 && c.Locked == c.Limit.BlockFor {
 		s.amend(e, e.slot(c.Limit), buckets.Amends{LockedAt: at})

@@ -15,8 +15,8 @@ const (
 	repayPause = 5 * time.Millisecond
 )
 
-// handOver pays the debts, and then each new one at once for as long as a breaker
-// is about to close: other daemons may be back on Redis already.
+// handOver pays the debts. While a breaker is about to close, it keeps paying new ones as
+// they arise, because other daemons may already be deciding from Redis again.
 func (s *Store) handOver(ctx context.Context) {
 	for s.repay(ctx); ctx.Err() == nil && s.breakers.handingOver(); s.repay(ctx) {
 		time.Sleep(repayPause)
@@ -67,8 +67,9 @@ func (s *Store) paid(charges []buckets.Charge, redisNow int64) {
 	}
 }
 
-// lower takes Redis's answer for a key that is still spending its share, but only if
-// that leaves less: the other daemons may have spent more, or not have paid yet.
+// lower adopts Redis's answer for a key that is still spending its share, but only if the
+// answer leaves less room. Less room means that other daemons have spent more; more room
+// may only mean that they have not paid yet.
 func (s *Store) lower(e *entry, answer *buckets.Charge, skew int64) {
 	sl := e.slot(answer.Limit)
 	unpaid := sl.owed * sl.weight

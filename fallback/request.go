@@ -36,8 +36,9 @@ func (s Source) String() string { return [...]string{"redis", "memory", "fallbac
 // It can be used again after Begin.
 type Request struct {
 	Charges []buckets.Charge
-	// GiveUp, if set after Begin, ends the wait for Redis sooner than its timeout. The
-	// call goes on, so Redis is charged, and is judged, as if the caller had waited.
+	// GiveUp, if set after Begin, ends the wait for Redis sooner than its timeout. The call
+	// goes on, so Redis is charged, and the breaker counts the outcome, as if the caller had
+	// waited.
 	GiveUp time.Time
 
 	Allowed bool
@@ -54,7 +55,7 @@ type note struct {
 	unavailable bool
 	entry       *entry // valid only under its shard's lock
 	limit       *buckets.Limit
-	cost        int64 // as asked, while the charge holds this daemon's weighted one
+	cost        int64 // as asked; Charge.Cost may temporarily hold the weighted cost
 }
 
 // Begin empties the request. Its wait for Redis counts from start.

@@ -60,7 +60,8 @@ func (s *Store) Run(ctx context.Context) {
 	s.leave(ctx)
 }
 
-// watch notices a failure, or the end of one that opened no breaker, when no checks are coming in.
+// watch probes a node whose breaker is closed, so that failures and recoveries are noticed
+// even when no checks are coming in.
 func (s *Store) watch(b *breaker, key buckets.Key) (up bool) {
 	start := s.now()
 	if b.open.Load() {

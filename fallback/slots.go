@@ -9,7 +9,7 @@ import (
 	"github.com/adaptived/adaptived/buckets"
 )
 
-// parts yields the request's charges, one slot's at a time.
+// parts yields the request's charges, one Cluster slot's at a time.
 func (s *Store) parts(r *Request) iter.Seq[part] {
 	return func(yield func(part) bool) {
 		for from := 0; from < len(r.Charges); {
@@ -34,9 +34,9 @@ func (s *Store) slotEnd(r *Request, from int) int {
 	return to
 }
 
-// doAcrossSlots decides a request that no one script can. The slots are asked
-// side by side, so a frozen shard uses up no other's time, and a denial in one
-// refunds the others.
+// doAcrossSlots decides a request whose keys span Cluster slots, which no single atomic
+// call can do. The slots are asked concurrently, so a frozen shard does not use up the
+// others' time. A denial in one slot refunds the others.
 func (s *Store) doAcrossSlots(r *Request) {
 	var (
 		asked   sync.WaitGroup
@@ -61,8 +61,8 @@ func (s *Store) doAcrossSlots(r *Request) {
 	}
 }
 
-// refund gives the parts' costs back. It waits until the deadline; a refund
-// still on its way then goes on alone.
+// refund gives the parts' costs back. It waits until the deadline at most; a slower refund
+// finishes in the background.
 func (s *Store) refund(parts []part, deadline time.Time) {
 	done := make(chan struct{}, len(parts))
 	for _, p := range parts {

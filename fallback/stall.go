@@ -12,11 +12,13 @@ import (
 // memory. So until its node has settled, a key that was admitted from memory needs
 // room both in Redis and in this daemon's share, and the shares add up to the limit.
 //
-// For the checks that were waiting, the share alone decides, as if they had timed out
-// too: Redis takes them in any order, and may give one daemon's share to another.
+// Checks that were waiting during the stall are decided by the share alone, as if they too
+// had timed out, because Redis runs them in any order and may give one daemon's share to
+// another.
 
-// onShare reports whether a key was admitted from memory in the present stall. A
-// longer one would have opened the breaker.
+// onShare reports whether a key was admitted from memory in the present stall. An
+// admission older than longest does not count, because so long a stall would have opened
+// the breaker.
 func (s *Store) onShare(e *entry, now int64) bool {
 	longest := failuresToOpen*(s.conn.Timeout()+probeEvery) + settleTime
 	return e != nil && e.sharedAt > 0 && time.Duration(now-e.sharedAt)*time.Microsecond < longest
@@ -43,7 +45,7 @@ func (s *Store) applyShare(op buckets.Op, p part, now int64) (allowed bool) {
 	for i, n := range p.notes {
 		if s.onShare(n.entry, now) {
 			shared.charges, shared.notes = append(shared.charges, p.charges[i]), append(shared.notes, n)
-			shared.charges[len(shared.charges)-1].Lenient = true // a share is not the limit
+			shared.charges[len(shared.charges)-1].Lenient = true // using up a share must not start a lockout
 		}
 	}
 	return shared.charges == nil || s.decide(op, shared, now, Fallback)

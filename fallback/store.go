@@ -83,7 +83,7 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 		call.GiveUp = until
 	}
 	if op == buckets.Take && slices.ContainsFunc(p.notes, func(n note) bool { return n.mode == Deny }) {
-		// Past the deadline it is sure to have been denied, so it must not be charged.
+		// After the deadline, mode Deny has denied the check, so Redis must not charge it late.
 		call.Expiry = s.micros(until) + s.skew.Load()
 	}
 	allowed, now, err := s.redis.Apply(call)
@@ -114,7 +114,8 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	return allowed, Fallback
 }
 
-// blame counts a failure against a node. A caller's impatience is none, but its call may yet fail.
+// blame counts a failure against a node. If the caller only stopped waiting early, the
+// node is blamed later, and only if the call itself fails.
 func (s *Store) blame(b *breaker, key buckets.Key, start time.Time, err error) {
 	if errors.Is(err, redisconn.ErrImpatient) {
 		redisconn.IfFailed(err, func(err error) { s.blame(b, key, start, err) })

@@ -33,7 +33,8 @@ var doubtTexts = [doubts]string{
 	unreadableKey: "a policy's key_header does not hold one address, so the client's own was used, which behind a proxy may be shared",
 }
 
-// warned holds whether each doubt has been logged. Any client can raise some of them.
+// warned records which doubts have been logged. Each is logged only once, because any
+// client can raise some of them.
 type warned [doubts]atomic.Bool
 
 func (s *Server) warn(d doubt, c *fasthttp.RequestCtx) {
@@ -62,8 +63,8 @@ func (s *Server) client(c *fasthttp.RequestCtx) netip.Addr {
 	return addr
 }
 
-// clientAddress walks the hops back from the peer for as long as each is a trusted
-// proxy. Whatever lies further left, the client wrote.
+// clientAddress walks the hops back from the peer for as long as each is a trusted proxy.
+// Hops further left are ignored, because the client could have written them.
 func clientAddress(peer netip.Addr, hops []string, server *config.Server) (netip.Addr, doubt) {
 	for _, hop := range slices.Backward(hops) {
 		if !server.Trusts(peer) {

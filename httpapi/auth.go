@@ -15,8 +15,8 @@ import (
 
 const authPrefix = "/auth/"
 
-// auth answers a reverse proxy. Everything after the policy's name, and every
-// header but the token, may come from the end client, and cannot lower its cost.
+// auth answers a reverse proxy. The path after the policy's name, and every header but the
+// token, may come from the end client, so none of them may lower the check's cost.
 func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	segment, _, _ := bytes.Cut(pathOf(&c.Request.Header)[len(authPrefix):], []byte("/"))
 	name, _ := url.PathUnescape(string(segment))
@@ -42,7 +42,7 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	if d.Delay > 0 {
 		select {
 		case <-time.After(d.Delay):
-		case <-c.Done(): // shutting down: early is better than cut off
+		case <-c.Done(): // on shutdown, answering early is better than cutting the request off
 		}
 	}
 	return nil
@@ -51,12 +51,13 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 // identify takes the key from the policy's header, or else the client's address.
 func (s *Server) identify(c *fasthttp.RequestCtx, p *limiter.Policy) limiter.Check {
 	h := &c.Request.Header
-	// The method is the one thing that no proxy lets a client choose falsely.
+	// A preflight must use OPTIONS: a client can forge the two headers, but no proxy lets it
+	// misstate its method.
 	preflight := c.IsOptions() && len(h.Peek("Origin")) > 0 && len(h.Peek("Access-Control-Request-Method")) > 0
 	if p.KeyHeader != "" {
 		switch key := bytes.TrimSpace(h.Peek(p.KeyHeader)); {
 		case len(key) == 0:
-		case !p.ByAddress: // a browser's preflight has no key
+		case !p.ByAddress: // a browser's preflight carries no key, so this is never one
 			check := limiter.Check{Key: key, Origin: limiter.FromHeader}
 			if s.engine.Limiter.DeniesNetworks() {
 				check.Peer = s.client(c)

@@ -32,7 +32,7 @@ func (s *Server) envoyJSON(c *fasthttp.RequestCtx) *problem {
 		c.Response.Header.Set(header.GetKey(), header.GetValue())
 	}
 	if body, err = protojson.Marshal(resp); err != nil {
-		panic(err) // the answer is ours
+		panic(err) // we built the response, so it always encodes
 	}
 	c.SetContentType("application/json")
 	c.SetBody(body)

@@ -17,7 +17,8 @@ import (
 
 // setHeaders writes the chosen families of headers, using and returning buf.
 func setHeaders(h *fasthttp.ResponseHeader, families config.Headers, d *limiter.Decision, t *texts, now time.Time, buf []byte) []byte {
-	// Add, unlike Set, need not search the others; and names keep their case.
+	// Headers are written with Add, which unlike Set does not search the existing ones.
+	// Normalizing is off so that names keep their case.
 	h.DisableNormalizing()
 	number := func(name string, n int64) {
 		buf = strconv.AppendInt(buf[:0], n, 10)

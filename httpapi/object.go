@@ -76,7 +76,9 @@ func (o *object) invalid(name, want string) { o.fail("invalid_"+name, "%q must b
 
 func (o *object) has(name string) bool { return o.fields[name] != nil }
 
-// surrogates matches escapes, so that half a pair is the only match of 6 bytes.
+// surrogates matches a surrogate pair (12 bytes), a lone half of one (6 bytes), or a
+// simple escape (2 bytes). The last keeps an escaped backslash from being read as the
+// start of \u.
 var surrogates = regexp.MustCompile(`(?i)\\ud[89ab]..\\ud[c-f]..|\\ud[89a-f]..|\\[^u]`)
 
 func (o *object) text(name, otherwise string) string {
@@ -111,7 +113,7 @@ func (o *object) number(name string, low, high float64, want string) *float64 {
 	return &n
 }
 
-// whole also takes 2.0, which is how many languages write a computed 2.
+// whole reads a whole number. It accepts 2.0, which is how many languages write a computed 2.
 func (o *object) whole(name string, otherwise, high int64) int64 {
 	want := "a whole number from 0 to " + strconv.FormatInt(high, 10)
 	n := o.number(name, 0, float64(high), want)

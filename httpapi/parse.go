@@ -21,8 +21,8 @@ var keyFields = []string{"key", "policy", "keyless"}
 
 var defaultPolicy = []byte(config.DefaultPolicy)
 
-// parseChecks reads the body of /check, /charge, /refund or /admin/reset into r, whose
-// Op says which. A peek changes that.
+// parseChecks reads the body of /check, /charge, /refund or /admin/reset into r. The
+// caller sets r.Op for the route; "peek": true in a check changes it to Peek.
 func parseChecks(body []byte, r *limiter.Request) *problem {
 	if r.Op == buckets.Take && scanCheck(body, r) {
 		return nil

@@ -35,6 +35,6 @@ func sendJSON[T any](c *fasthttp.RequestCtx, status int, body T) {
 	c.SetStatusCode(status)
 	c.SetContentType("application/json")
 	if err := json.NewEncoder(c).Encode(body); err != nil {
-		panic(err) // every body is a type of ours
+		panic(err) // every body is one of our own types, which always encode
 	}
 }

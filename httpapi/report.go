@@ -32,7 +32,7 @@ func (s *Server) report(c *fasthttp.RequestCtx) *problem {
 		}
 		r.target = policy.Target
 		if r.target == "" {
-			return nil // fixed limits have no use for it
+			return nil // a policy without a target has no use for reports
 		}
 	}
 	target, p := s.target(r.target, fasthttp.StatusBadRequest)
@@ -55,7 +55,7 @@ func parseReport(body []byte) (r report, p *problem) {
 	r.Errors = int(o.whole("errors", 0, 1_000_000_000))
 	r.CPU, r.Memory = o.ratio("cpu"), o.ratio("memory")
 	if raw := o.fields["latencies_ms"]; raw != nil {
-		// In valid JSON of numbers, only a null has an n.
+		// Unmarshal reads a null as 0, so look for its n, which no number contains.
 		if json.Unmarshal(raw, &r.Latencies) != nil || slices.Contains(raw, 'n') || slices.ContainsFunc(r.Latencies, func(ms float64) bool { return ms < 0 }) {
 			o.invalid("latencies_ms", "a list of numbers, none below 0")
 		}

@@ -17,7 +17,7 @@ const (
 )
 
 type route struct {
-	path    string // one that ends in * takes every path that starts so
+	path    string // a final * matches every path with that prefix
 	methods string // as in an Allow header; "" takes any
 	access  access
 	handle  func(*Server, *fasthttp.RequestCtx) *problem

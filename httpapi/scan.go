@@ -84,7 +84,8 @@ func (s *scanner) text() (text []byte, ok bool) {
 	return nil, false
 }
 
-// digits reads 1 to 999,999,999. A tenth digit is left to fail the caller.
+// digits reads a number from 1 to 999,999,999. It leaves a tenth digit unread, which makes
+// scanCheck give up.
 func (s *scanner) digits() (n int64, ok bool) {
 	s.skipSpace()
 	for i := 0; i < 9 && len(*s) > 0 && '0' <= (*s)[0] && (*s)[0] <= '9'; i++ {

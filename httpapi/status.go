@@ -20,9 +20,9 @@ var (
 	//go:embed page/status.js
 	statusJS string
 
-	// One document, so that it also works behind a proxy's path prefix.
+	// The page is one document, so that it also works behind a proxy's path prefix.
 	pageBody = strings.NewReplacer("/*style*/", pageCSS, "/*script*/", chartJS+statusJS).Replace(pageHTML)
-	// Nothing but that style and script may run, whatever a name holds.
+	// The policy allows only the embedded style and script, so markup in a displayed name cannot run.
 	pagePolicy = fmt.Sprintf("default-src 'none'; connect-src 'self'; img-src data:; style-src %s; script-src %s",
 		digest(pageCSS), digest(chartJS+statusJS))
 )

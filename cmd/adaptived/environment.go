@@ -42,7 +42,8 @@ func setting(cmd *cobra.Command, flag, variable string) *string {
 
 const variablePrefix = "ADAPTIVED_"
 
-// variables are the known ones, after the prefix. URL is for clients, which may share the environment.
+// variables are the known environment variables, without their prefix. The daemon does not
+// read URL, but clients that share its environment do.
 var variables = []string{
 	"CONFIG", "LISTEN", "REDIS_URL", "REDIS_URL_FILE", "API_TOKEN", "API_TOKEN_FILE", "ADMIN_TOKEN", "ADMIN_TOKEN_FILE", "URL",
 }

@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// By default Go lets a heap double between collections. That is too little for a
-// small one, which is then collected all the time, and too much for a full LRU.
+// By default Go lets the heap double between collections. A small heap is then collected
+// all the time, while one with a full LRU wastes much memory.
 const (
 	garbageAllowance           = 20 << 20
 	minGCPercent, maxGCPercent = 50, 400

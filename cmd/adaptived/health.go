@@ -39,8 +39,8 @@ as the daemon keeps its last good one.`,
 	return cmd
 }
 
-// checkHealth does without findDaemon, which needs a valid config and the certificate in use.
-// Either may have changed on disk under a healthy daemon.
+// checkHealth avoids findDaemon, which needs a valid config and the certificate that the
+// daemon is using. Either file may have changed on disk while the daemon stays healthy.
 func checkHealth(cmd *cobra.Command) error {
 	ctx, cancel := context.WithTimeout(cmd.Context(), remoteTimeout)
 	defer cancel()
@@ -61,7 +61,8 @@ func checkHealth(cmd *cobra.Command) error {
 	return err
 }
 
-// healthzAt tries TLS if plain HTTP gets no answer: the file cannot say which the daemon started with.
+// healthzAt tries plain HTTP and, if that gets no answer, TLS. The config cannot say which
+// to use, as it may have changed since the daemon started.
 func healthzAt(ctx context.Context, address string) error {
 	err := (&remote{url: "http://" + address}).healthz(ctx)
 	if _, unanswered := errors.AsType[*url.Error](err); !unanswered || errors.Is(err, syscall.ECONNREFUSED) || ctx.Err() != nil {

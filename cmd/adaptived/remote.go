@@ -75,7 +75,9 @@ func dialable(listen string) string {
 	return net.JoinHostPort(host, port)
 }
 
-// pinned accepts only the config's own certificate, which need not name the address that the daemon listens on.
+// pinned returns a TLS config that accepts only the certificate in certFile. Host names
+// are not checked, because the certificate need not name the address that the daemon
+// listens on.
 func pinned(certFile string) (*tls.Config, error) {
 	text, err := config.ReadFile(certFile)
 	if err != nil {
@@ -110,8 +112,9 @@ func (d *remote) call(ctx context.Context, method, path string, body io.Reader) 
 		return answer, err
 	}
 	var problem struct{ Message string }
+	// If the body has no message, the HTTP status is reported instead.
 	_ = json.Unmarshal(answer, &problem)
-	if resp.StatusCode == http.StatusUnauthorized { // otherwise the status speaks
+	if resp.StatusCode == http.StatusUnauthorized {
 		problem.Message = "the admin token is wrong or missing: set ADAPTIVED_ADMIN_TOKEN, or name the daemon's config with --config"
 	}
 	return nil, errors.New(cmp.Or(problem.Message, "the daemon answered "+resp.Status))

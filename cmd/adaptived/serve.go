@@ -25,12 +25,14 @@ import (
 
 func serve(cmd *cobra.Command, _ []string) error {
 	hangups := make(chan os.Signal, 1)
-	signal.Notify(hangups, syscall.SIGHUP) // first, as by default it would end the process
+	// This comes first, because by default SIGHUP ends the process.
+	signal.Notify(hangups, syscall.SIGHUP)
 	cfg, src, err := load(cmd)
 	if err != nil {
 		return err
 	}
-	ctx, cancel := context.WithCancel(context.WithoutCancel(cmd.Context())) // it outlasts the signal by the drain
+	// The stop signal does not cancel ctx, because the daemon keeps serving while it drains.
+	ctx, cancel := context.WithCancel(context.WithoutCancel(cmd.Context()))
 	defer cancel()
 	ln, datagrams, err := listen(ctx, cfg.Server)
 	if err != nil {

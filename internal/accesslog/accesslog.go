@@ -27,10 +27,10 @@ func Ticket(apiToken, target string) string {
 	return hex.EncodeToString(mac.Sum(nil)[:16])
 }
 
-// A Daemon is what lines are for.
+// A Daemon says which proxies to trust, and receives the reports made from their lines.
 type Daemon interface {
 	Trusts(proxy netip.Addr) bool
-	// Redeem reports to a ticket's target, unless there is none. It does not keep the report.
+	// Redeem passes r to the ticket's target, and reports whether there is one. It does not keep r.
 	Redeem(ticket string, r sampler.Report) bool
 }
 
@@ -101,8 +101,8 @@ func (r *Reader) hear(datagram []byte, from netip.Addr) {
 	}
 }
 
-// Hear takes an entry that came by another way than a datagram, and is nil if it says
-// nothing of the service. Report is nil if the log names no target.
+// Hear takes an entry from Envoy's gRPC stream rather than from a datagram. The entry is
+// nil if it says nothing of the service, and report is nil if the log names no target.
 func (r *Reader) Hear(e *Entry, report func(sampler.Report)) {
 	switch {
 	case report == nil:

@@ -54,7 +54,7 @@ func parseNginx(text string) (l line, err error) {
 	if l.Status, err = strconv.Atoi(fields[1]); err != nil || len(headers) == 0 || len(headers) != len(responses) {
 		return l, errNginx
 	}
-	if fields[0] != "-" && fields[3] != "-" { // or it never got as far as the service
+	if fields[0] != "-" && fields[3] != "-" { // otherwise the request never reached the service
 		l.ticket = fields[0]
 	}
 	var last float64
@@ -107,7 +107,7 @@ func parseCaddy(datagram []byte) (l line, err error) {
 // maxSeconds is longer than any request, even a WebSocket.
 const maxSeconds = 1e9
 
-// seconds reads a time in so many units a second.
+// seconds converts a time to seconds, from a unit of which perSecond make a second. It reads "-" as 0.
 func seconds(text string, perSecond float64) (float64, error) {
 	if text == "-" {
 		return 0, nil
@@ -119,15 +119,17 @@ func seconds(text string, perSecond float64) (float64, error) {
 	return n / perSecond, err
 }
 
-// maxAge is how long after its headers a request may end and still be news, in
-// seconds. A proxy logs a download or a WebSocket only when that is over.
+// maxAge is how many seconds after its headers a request may end and still be reported. A
+// proxy logs a download or a WebSocket only when it ends, by which time its latency is
+// stale.
 const maxAge = 2
 
 func (l line) news() bool { return l.ticket != "" && l.Entry.news() }
 
 // news reports whether the entry says how the service is doing now.
 func (e Entry) news() bool {
-	// nginx gives a WebSocket 101. Caddy gives it 0, as it does a request whose client left.
+	// nginx logs a WebSocket with status 101. Caddy logs it with 0, as it does a request whose
+	// client left.
 	webSocket := e.Answered && e.Status < http.StatusOK
 	return e.Age <= maxAge && !webSocket
 }

@@ -75,8 +75,8 @@ type Target struct {
 // A Policy is a set of limits that all apply to a key.
 type Policy struct {
 	Name string
-	// Space is set for a policy that stands for one of Envoy's rules. Its keys are counted
-	// there, not under its name, and no check can name it.
+	// Space is set for a policy that stands for one of Envoy's rules. Its keys are hashed in
+	// this namespace instead of under its name, and no check can name the policy.
 	Space       string
 	Target      string // "" for fixed limits
 	Priority    controller.Priority

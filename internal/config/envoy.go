@@ -18,8 +18,9 @@ type Envoy struct {
 	MaxConnectionAge time.Duration
 	Rules            *envoyrules.Set
 	Domains          map[string]*Domain
-	// Policies stand for the rules that have a limit, and for each domain's descriptors
-	// that bring their own. PolicyOf gives a rule's, by the rule's index.
+	// Policies has one policy for each rule that has a limit, and one for each domain, which
+	// serves descriptors that bring their own limit. PolicyOf maps a rule's index to its
+	// policy's index.
 	Policies []Policy
 	PolicyOf []int
 }
@@ -66,7 +67,7 @@ func readRules(t *table) *envoyrules.Set {
 		var err error
 		if files, err = t.watched.add(path); err != nil {
 			t.faultf("rules", "%v", Advise(err))
-		} else if len(files) == 0 { // as while a folder is being replaced
+		} else if len(files) == 0 { // this happens while a folder is being replaced
 			t.faultf("rules", "%s has no files", path)
 		}
 	}
@@ -97,12 +98,13 @@ func readDomain(name string, t *table, targets []Target) *Domain {
 // Target returns the name of the target that the domain protects, or "".
 func (d *Domain) Target() string { return d.base.Target }
 
-// Limit returns the limit for so many requests in each period. Its capacity is
-// at most the store's, and a log that could not hold them is a sliding window.
+// Limit returns the limit for count requests in each period. The capacity is capped at
+// what the store can hold, and a sliding log that would be too large becomes a sliding
+// window.
 func (d *Domain) Limit(count uint32, period time.Duration) Limit {
 	algorithm, capacity := d.algorithm, min(int64(count), int64(buckets.MaxCapacity/d.maxScale))
 	switch {
-	case count == 0: // no bucket fills at that rate
+	case count == 0: // a bucket with a rate of 0 would never fill
 		algorithm = buckets.FixedWindow
 	case algorithm == buckets.SlidingLog && capacity > buckets.MaxLogCapacity:
 		algorithm = buckets.SlidingWindow
@@ -111,7 +113,8 @@ func (d *Domain) Limit(count uint32, period time.Duration) Limit {
 	return Limit{Name: name, Adaptive: algorithm.IsBucket() && d.Target() != "", Limit: buckets.NewLimit(name, algorithm, float64(capacity), period, capacity, d.minScale)}
 }
 
-// makePolicies names each by its domain and its rule's name or keys, and never by a value.
+// makePolicies fills in Policies and PolicyOf. A policy is named after its domain and its
+// rule's name or keys, never after a descriptor's value, which may be a secret.
 func (e *Envoy) makePolicies(faults *Faults, others []Policy) {
 	taken := map[string]int{}
 	for _, p := range others {

@@ -71,10 +71,11 @@ func (w *folderWalk) read(path string, depth int) error {
 // Watched is the files and folders that a config names, as they were at one moment.
 type Watched struct {
 	paths []string
-	files []envoyrules.File // with one for each error, so that its end is a change
+	files []envoyrules.File // a read error is recorded as a file, so that recovering counts as a change
 }
 
-// add reads a path, and returns the files as they are recorded, so that no later change is missed.
+// add reads and records a path. It returns the very content that it recorded, so that no
+// change can slip in between two reads.
 func (w *Watched) add(path string) ([]envoyrules.File, error) {
 	files, err := readFiles(path)
 	w.paths, w.files = append(w.paths, path), append(w.files, files...)

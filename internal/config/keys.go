@@ -35,8 +35,9 @@ func carriesScheme(header string) bool {
 // schemes are spelled as clients usually do, so the usual key stays as it is.
 var schemes = []string{"Bearer", "Basic", "Token", "ApiKey", "Api-Key", "Digest", "DPoP", "OAuth", "Negotiate", "Key", "Bot", "JWT", "SSWS"}
 
-// spellCredentials ignores the amount of space after a scheme, and a known scheme's case, as
-// servers do. Another scheme has no usual case, and changing it would lose the key's counts.
+// spellCredentials normalizes the space after a scheme, and a known scheme's case, because
+// servers ignore both. An unknown scheme has no usual case, and changing its case would
+// lose the key's stored counts.
 func spellCredentials(key []byte) []byte {
 	gap := bytes.IndexAny(key, " \t")
 	if gap <= 0 {
@@ -52,7 +53,8 @@ func spellCredentials(key []byte) []byte {
 	return append([]byte(scheme+" "), secret...)
 }
 
-// foldCase leaves bytes that are not UTF-8 alone, or different keys would become one.
+// foldCase lowers a key's case. It leaves bytes that are not UTF-8 alone, because
+// replacing them would merge different keys.
 func foldCase(key []byte) []byte {
 	if !bytes.ContainsFunc(key, func(r rune) bool { return r >= utf8.RuneSelf || unicode.IsUpper(r) }) {
 		return key
@@ -63,7 +65,7 @@ func foldCase(key []byte) []byte {
 		if r == utf8.RuneError {
 			folded = append(folded, key[:size]...)
 		} else {
-			folded = utf8.AppendRune(folded, unicode.ToLower(unicode.ToUpper(r))) // by way of the capital, for ς and σ
+			folded = utf8.AppendRune(folded, unicode.ToLower(unicode.ToUpper(r))) // going through upper case makes ς and σ equal
 		}
 		key = key[size:]
 	}

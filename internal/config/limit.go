@@ -32,7 +32,7 @@ func readLimits(policy *table, target *Target) (limits []Limit) {
 		}
 		sameName := func(other Limit) bool { return other.Name == l.Name }
 		if !t.has("name") && slices.ContainsFunc(limits, sameName) {
-			l.Name += "-" + l.Algorithm.String() // only its label: the state already differs
+			l.Name += "-" + l.Algorithm.String() // only the label needs this; the stored state already differs by algorithm
 		}
 		if slices.ContainsFunc(limits, func(other Limit) bool { return sameName(other) || other.SharesState(&l.Limit) }) {
 			t.faultf("name", "would share its name, and so its count, with an earlier limit: give each a name of its own")
@@ -109,7 +109,7 @@ func readCalendar(t *table, r rate, algorithm buckets.Algorithm) buckets.Calenda
 func parseZone(text string) (*time.Location, error) {
 	name := strings.TrimSpace(text)
 	zone, err := time.LoadLocation(name)
-	if err != nil || name == "" || name == "Local" { // the daemons of a fleet must agree
+	if err != nil || name == "" || name == "Local" { // "Local" could differ between the daemons of a fleet
 		return nil, fmt.Errorf(`%q is not an IANA time zone, such as "Europe/Berlin" or "UTC"; letter case matters`, text)
 	}
 	return zone, nil
@@ -123,8 +123,9 @@ func (l *Limit) Per() string {
 	return periodName(l.Period)
 }
 
-// periodName names a limit that has none, so that its state survives a new
-// count and a reordering. It is stored, and must never change.
+// periodName gives the default name of a limit. It depends only on the period, so the
+// limit's state survives a new count or a reordering. Stored keys derive from it, so it
+// must never change.
 func periodName(period time.Duration) string {
 	words := map[time.Duration]string{time.Second: "second", time.Minute: "minute", time.Hour: "hour", 24 * time.Hour: "day"}
 	return cmp.Or(words[period], formatPeriod(period))

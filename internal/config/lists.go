@@ -19,7 +19,8 @@ var (
 	regexpLike = regexp.MustCompile(`^\^|\*\$$|\\[dw.]|\[\w-\w`)
 )
 
-// entry reads one of deny, exempt or overrides. Doubt says why it may never match.
+// entry reads one entry of deny, exempt or overrides. A doubt that is not "" says why it
+// may never match.
 func (p *Policy) entry(text string) (e keylist.Entry, doubt string, err error) {
 	net, notNet := parseNet(text)
 	switch {
@@ -111,8 +112,9 @@ func (p *Policy) readOverrides(t *table, policies []Policy) {
 	}
 }
 
-// addOverride says why an override would never apply. That is a fault where the entries
-// clash as they are written, and a warning where it takes another spelling of them.
+// addOverride adds an override, and says why it would never apply, if so. Entries that
+// clash as written are a fault. Entries that clash only after respelling are a warning,
+// except that a clash with deny is always a fault.
 func (p *Policy) addOverride(written string, e keylist.Entry, policy string) (fault, warning string) {
 	const exempt, twice = "a key is also exempt, so its override would never apply: remove one of the two", "two keys are the same client: keep one"
 	added := !p.Overridden.Has(e)
@@ -135,7 +137,7 @@ func (p *Policy) addOverride(written string, e keylist.Entry, policy string) (fa
 	return "", ""
 }
 
-// checkChains finds a key that the policy it is sent to would send on.
+// checkChains reports an override that sends a key to a policy that overrides the same key again.
 func (p *Policy) checkChains(t *table, policies []Policy) {
 	const chain = "a key goes to %q, which sends it on to %q: overrides do not chain, so name the last policy here"
 	for i := range policies {

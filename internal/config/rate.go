@@ -12,13 +12,14 @@ import (
 type rate struct {
 	count  float64
 	period time.Duration
-	unit   buckets.Unit // if the period is one of them
+	unit   buckets.Unit // set if the period is one day, week, month or year
 }
 
 var (
 	rateParts = regexp.MustCompile(`^(.+?) ?(?:r|reqs?|requests?|calls?|tokens?)?(?: ?/ ?| per | every | an? )(.+)$`)
 	rateShort = regexp.MustCompile(`^(.+?) ?[rq]p([smhd])$`)
-	// Other limiters take several rates in one text. A comma within a count has a digit before it.
+	// rateBreak finds the break between several rates in one string, which other limiters
+	// accept. It needs a letter before the separator, so the comma in 1,000 is no break.
 	rateBreak = regexp.MustCompile(`([a-z]) ?(?:[,;|&]|and ) ?(\d)`)
 
 	longUnits = map[string]buckets.Unit{

@@ -14,8 +14,8 @@ type Secret struct {
 	File  string
 }
 
-// secret reads a setting that may be in a file, as key_file, and that o may replace.
-// Variable names o in faults.
+// secret reads the setting under key, or from the file that key_file names. The override o
+// beats both, and faults call it by the name variable.
 func (t *table) secret(key string, parse func(string) (string, error), o Secret, variable string) string {
 	written := literally(parse, key+"_file or "+variable+"_FILE")
 	fileKey := key + "_file"
@@ -51,7 +51,8 @@ func (t *table) secret(key string, parse func(string) (string, error), o Secret,
 	return value
 }
 
-// literally refuses a placeholder, and advises the other ways to give the setting.
+// literally wraps parse to refuse an unexpanded placeholder. The error suggests others,
+// which are the other ways to give the setting.
 func literally(parse func(string) (string, error), others string) func(string) (string, error) {
 	return func(text string) (string, error) {
 		if placeholder.MatchString(text) {
@@ -65,8 +66,8 @@ func literally(parse func(string) (string, error), others string) func(string) (
 // literally, it would be a secret that anyone can guess.
 var placeholder = regexp.MustCompile(`\$\{[A-Za-z_]\w*(:?[-?][^}]*)?\}|\$\([A-Z_][A-Z0-9_]*\)|^\s*\$[A-Z_][A-Z0-9_]*\s*$`)
 
-// secretFile reads a secret. An empty file is a fault, or a secret that was not yet
-// written would turn its check off.
+// secretFile reads a secret from a file. An empty file is a fault, because otherwise a
+// secret that was not yet written would turn authentication off.
 func (t *table) secretFile(path string, parse func(string) (string, error)) (string, error) {
 	files, err := t.watched.add(path)
 	if err != nil {
@@ -82,7 +83,8 @@ func (t *table) secretFile(path string, parse func(string) (string, error)) (str
 	return parse(text)
 }
 
-// Advise adds to an error in reading a file how to let the daemon read it, if that is the cause.
+// Advise adds to a permission error how to let the daemon read the file. It returns other
+// errors unchanged.
 func Advise(err error) error {
 	if errors.Is(err, fs.ErrPermission) {
 		return fmt.Errorf("%w; under systemd, pass the file with LoadCredential, or share a group with SupplementaryGroups", err)

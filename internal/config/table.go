@@ -35,7 +35,7 @@ func (t *table) pathTo(key string) string {
 	return t.path + "." + key
 }
 
-// faultf reports a fault with a key, or with "" with the table itself.
+// faultf reports a fault in the setting under key, or in the table itself if key is "".
 func (t *table) faultf(key, format string, args ...any) {
 	line := t.line
 	if n := t.fields[key]; n != nil {
@@ -44,7 +44,7 @@ func (t *table) faultf(key, format string, args ...any) {
 	t.faults.add(line, t.pathTo(key)+": "+fmt.Sprintf(format, args...))
 }
 
-// warnAt notes a doubt about a key, unless it is "".
+// warnAt records a warning about a key. It does nothing if doubt is "".
 func (t *table) warnAt(line int, key, doubt string) {
 	if doubt != "" && len(t.faults.warnings) < maxWarnings {
 		t.faults.warnings = append(t.faults.warnings, Fault{Line: line, Message: t.pathTo(key) + ": " + doubt})

@@ -89,8 +89,8 @@ func syntaxFault(data []byte, p *unstable.Parser) (line int, message string) {
 	return line, "not valid TOML: " + message + "; " + hint
 }
 
-// A treeBuilder finds keys that are defined twice itself, as the TOML decoder takes
-// minutes to do so in a table of 100,000.
+// A treeBuilder builds the tree of nodes. It looks for duplicate keys itself, because the
+// TOML decoder takes minutes to do so in a table of 100,000 keys.
 type treeBuilder struct {
 	breaks []uint32
 	twice  int // the first line that defines something again

@@ -32,7 +32,8 @@ func parseNumber(text string) (float64, error) {
 	return 0, fmt.Errorf("%q is not a number", text)
 }
 
-// parseCount also reads 10k, and refuses 1.000, which is a thousand to many.
+// parseCount is like parseNumber, but also reads 10k. It refuses 1.000, which many people
+// read as a thousand.
 func parseCount(text string) (float64, error) {
 	s := tidy(text)
 	if dottedNumber.MatchString(s) {
@@ -80,7 +81,8 @@ func scaleIn(low, high float64) func(string) (float64, error) {
 	}
 }
 
-// percentFrom reads 80 or "80%". A bare number under least could be a ratio.
+// percentFrom returns a parser of percentages such as 80 or "80%". It refuses a bare
+// number below least, which may have been meant as a ratio.
 func percentFrom(least float64) func(string) (float64, error) {
 	return func(text string) (float64, error) {
 		digits, marked := strings.CutSuffix(tidy(text), "%")

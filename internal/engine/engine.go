@@ -32,11 +32,12 @@ type Options struct {
 // An Engine is a running daemon.
 type Engine struct {
 	Limiter *limiter.Limiter
-	// AccessLogs is nil unless they, or Envoy, are turned on. It is for the caller to give it a socket.
+	// AccessLogs is nil unless server.access_logs or envoy.listen is set. The caller gives it
+	// a socket to serve.
 	AccessLogs *accesslog.Reader
 
 	opts    Options
-	initial *config.Config // the settings that need a restart stay as here
+	initial *config.Config // the config at start, whose restart-only settings stay in force
 	started time.Time
 	conn    *redisconn.Conn
 	store   *fallback.Store
@@ -119,7 +120,7 @@ func (e *Engine) TLS() *tls.Config {
 	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return e.Certificate(), nil }}
 }
 
-// Envoy returns Envoy's rules, and their policies in the same order as there.
+// Envoy returns the Envoy settings, and the running policies in the order of their Policies field.
 func (e *Engine) Envoy() (*config.Envoy, []*limiter.Policy) {
 	now := e.live.Load()
 	return &now.config.Envoy, now.envoy
@@ -140,7 +141,7 @@ func (e *Engine) Target(name string) *Target {
 // Health returns the state of the store.
 func (e *Engine) Health() fallback.Health { return e.store.Health() }
 
-// apply cannot fail, so a reload takes effect whole or not at all.
+// apply puts cfg in force. It cannot fail, so a reload takes effect whole or not at all.
 func (e *Engine) apply(cfg *config.Config, certificate *tls.Certificate) {
 	next := &live{config: cfg, certificate: certificate}
 	gates := map[string]*controller.Gate{}

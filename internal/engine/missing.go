@@ -9,14 +9,15 @@ import (
 	"github.com/adaptived/adaptived/sampler"
 )
 
-// patientSeconds of traffic are ample for a signal's first reading, beyond its lag and a few intervals.
+// A signal counts as missing if it is still unread after traffic has lasted for its lag,
+// plus patientSeconds, plus patientIntervals of the target's interval.
 const patientSeconds, patientIntervals = 5, 4
 
 // missing finds the signals of a target that have never been read though it has
 // traffic. Each of them protects nothing, while the target looks healthy.
 type missing struct {
 	mu      sync.Mutex
-	traffic map[string]float64 // seconds of it, by signal not yet read
+	traffic map[string]float64 // seconds of traffic so far, for each signal not yet read
 	advice  map[string]string  // by signal, once it is missing
 }
 
@@ -33,7 +34,7 @@ func (m *missing) look(v controller.View, c config.Target, accessLogs bool, log 
 	defer m.mu.Unlock()
 	traffic, advice := map[string]float64{}, map[string]string{}
 	for i, spec := range c.Specs {
-		if i >= len(v.Signals) || v.Signals[i].Seen { // they differ for an instant during a reload
+		if i >= len(v.Signals) || v.Signals[i].Seen { // the config and the loop's view differ briefly during a reload
 			continue
 		}
 		traffic[spec.Name] = m.traffic[spec.Name]

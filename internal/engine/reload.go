@@ -35,8 +35,8 @@ const (
 	// The file is polled, not watched: reading it by its path sees a write, a
 	// rename and a swap of symlinks alike, on any file system.
 	pollEvery = 200 * time.Millisecond
-	// A file rewritten in place as the start of what it was may be a write that
-	// has stalled. It counts once it has stayed so for this long.
+	// A file that has become a prefix of its old content may be a write in place that has
+	// stalled. It is loaded only after it has stayed unchanged for truncationWait.
 	truncationWait = 5 * time.Second
 	// A large file, such as one with long lists, is read again only when its size or time changes.
 	largeFile        = 256 << 10
@@ -96,7 +96,7 @@ type snapshot struct {
 	info    os.FileInfo
 	err     error
 	others  config.Watched
-	settled bool // it is large, and any later write will show in its time
+	settled bool // the file is large, and old enough that any write will change its ModTime
 }
 
 // look reads the config file. The built-in defaults have no path.
@@ -166,8 +166,8 @@ func (e *Engine) reconfigure(cfg *config.Config) error {
 	return nil
 }
 
-// withoutContent describes err for /status, which needs no token. A fault's
-// message can quote whatever was put in the wrong place.
+// withoutContent describes err without quoting the config. /status needs no token, and a
+// fault's message can quote a secret that was put in the wrong place.
 func withoutContent(err error) string {
 	if faults, ok := errors.AsType[*config.Faults](err); ok {
 		if faults.List[0].Line == 0 {

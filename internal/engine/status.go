@@ -174,7 +174,7 @@ func (t *Target) status(c config.Target) TargetStatus {
 	}
 	for i, sig := range v.Target.Signals {
 		status := SignalStatus{Name: sig.Name, Kind: sig.Kind.String(), Threshold: sig.Threshold, Stale: v.Signals[i].Stale, Error: faults[sig.Name]}
-		if i < len(c.Specs) { // they differ for an instant during a reload
+		if i < len(c.Specs) { // the config and the loop's view differ briefly during a reload
 			status.Source = string(c.Specs[i].Source)
 		}
 		if !status.Stale {

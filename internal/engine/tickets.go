@@ -7,7 +7,8 @@ import (
 	"github.com/adaptived/adaptived/sampler"
 )
 
-// tickets are what proxies write in their access logs, both ways round.
+// tickets maps targets to their tickets and back. A proxy writes a ticket in its access
+// log to name the target: see package accesslog.
 type tickets struct {
 	byTarget map[string]string
 	targets  map[string]*Target
@@ -22,10 +23,10 @@ func issueTickets(apiToken string, targets []*Target) tickets {
 	return all
 }
 
-// Ticket returns the named target's ticket, or "" if there is no use for one.
+// Ticket returns the named target's ticket, or "" if access logs are off or there is no such target.
 func (e *Engine) Ticket(target string) string { return e.live.Load().tickets.byTarget[target] }
 
-// Redeem reports to a ticket's target, unless there is none.
+// Redeem passes r to the ticket's target, and reports whether there is one.
 func (e *Engine) Redeem(ticket string, r sampler.Report) bool {
 	t := e.live.Load().tickets.targets[ticket]
 	if t != nil {

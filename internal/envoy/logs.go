@@ -18,7 +18,7 @@ import (
 func (s *Server) StreamAccessLogs(stream als.AccessLogService_StreamAccessLogsServer) error {
 	var name string // only a stream's first message has it
 	for {
-		if err := s.authorize(stream.Context()); err != nil { // again and again, as a token can be withdrawn
+		if err := s.authorize(stream.Context()); err != nil { // checked for each message, because a reload can withdraw the token
 			return err
 		}
 		message, err := stream.Recv()
@@ -57,8 +57,9 @@ func (s *Server) targetOf(name string) *engine.Target {
 // serverFaults are the gRPC statuses that blame the server: UNKNOWN, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE and DATA_LOSS.
 var serverFaults = []string{"2", "4", "13", "14", "15"}
 
-// readEntry returns nil for an entry that says nothing of the service. Envoy's times all
-// count from the request's first byte, so they hold the check and any slow upload.
+// readEntry converts a log entry, or returns nil if it says nothing of the service.
+// Envoy's times all count from the request's first byte, so the time for the check and any
+// slow upload is subtracted.
 func readEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
 	c, response := entry.GetCommonProperties(), entry.GetResponse()
 	flags, kind := c.GetResponseFlags(), c.GetAccessLogType()

@@ -64,7 +64,8 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 }
 
 // namesPolicy reports whether a descriptor that no rule knows is a check under a policy.
-// Beside YAML, an unknown name is only a descriptor that matches nothing, and no error.
+// In a domain with YAML rules, an unknown policy name is not an error: the descriptor just
+// matches nothing.
 func namesPolicy(l *limiter.Limiter, entries []*common.RateLimitDescriptor_Entry, hasRules bool) bool {
 	if len(entries) == 0 || entries[0].GetKey() != "policy" {
 		return false
@@ -78,7 +79,8 @@ func namesPolicy(l *limiter.Limiter, entries []*common.RateLimitDescriptor_Entry
 
 var escaper = strings.NewReplacer("%", "%25", ",", "%2C", "=", "%3D")
 
-// appendKey appends the key of a policy's check. One entry's is its value, as at /check.
+// appendKey appends the key of a policy's check. A single entry's key is just its value,
+// so it is the same key as at /check.
 func appendKey(key []byte, entries []*common.RateLimitDescriptor_Entry) ([]byte, limiter.Origin) {
 	switch {
 	case len(entries) == 0:
@@ -99,13 +101,13 @@ func hits(req *rls.RateLimitRequest, d *common.RateLimitDescriptor, domain *conf
 	if domain != nil && domain.CountDenied {
 		way = limiter.Counted
 	}
-	if own := d.GetHitsAddend(); own != nil { // a gateway charges tokens so, after the answer
+	if own := d.GetHitsAddend(); own != nil { // gateways use this to charge tokens after the response
 		n, way = own.GetValue(), limiter.Spent
 	}
 	if d.GetIsNegativeHits() {
 		way = limiter.Returned
 	}
-	return int64(min(n, 2*buckets.MaxCapacity)), way // which is more than any limit holds
+	return int64(min(n, 2*buckets.MaxCapacity)), way // the cap still exceeds every limit
 }
 
 func ownPeriod(l *common.RateLimitDescriptor_RateLimitOverride) (time.Duration, error) {

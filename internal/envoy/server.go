@@ -28,7 +28,8 @@ const (
 	maxConns, maxStreams = 16384, 4096 // streams on each connection
 	// workers keep their grown stacks from call to call. A call that finds none free gets a new goroutine.
 	workers = 256
-	// ageGrace is how long an aged connection's log streams, which never end, may stay.
+	// ageGrace is how long a connection may stay open past its maximum age. Its log streams
+	// would never end by themselves.
 	ageGrace = 10 * time.Second
 	// stopGrace, beyond the wait for Redis, is how long a shutdown waits for calls in flight.
 	stopGrace = time.Second
@@ -43,7 +44,8 @@ type Server struct {
 	health *health.Server
 }
 
-// NewServer returns a server that is healthy under both names that the original's users probe.
+// NewServer returns a server that reports itself healthy as both "" and "ratelimit", the
+// service names that users of envoyproxy/ratelimit probe.
 func NewServer(s *Service, log *slog.Logger) *Server {
 	server := &Server{Service: s, log: log, health: health.NewServer()}
 	server.health.SetServingStatus("ratelimit", grpc_health_v1.HealthCheckResponse_SERVING)
@@ -79,7 +81,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	case <-ctx.Done():
 	}
 	s.Drain()
-	defer time.AfterFunc(cfg.Redis.Timeout+stopGrace, server.Stop).Stop() // for the streams
+	defer time.AfterFunc(cfg.Redis.Timeout+stopGrace, server.Stop).Stop() // GracefulStop alone would wait forever for log streams
 	server.GracefulStop()
 	return nil
 }

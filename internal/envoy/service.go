@@ -20,8 +20,9 @@ import (
 )
 
 const (
-	// MaxMessage is far more than Envoy's 60 KiB of headers. An error lets a request
-	// through, so a client must not be able to cause one with a long header.
+	// MaxMessage bounds a request's size, far above Envoy's 60 KiB of headers. Envoy lets a
+	// request through when this service fails, so a client must not be able to cause an error
+	// with a long header.
 	MaxMessage     = 1 << 20
 	maxDescriptors = 64
 
@@ -92,7 +93,8 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 	return resp
 }
 
-// retryAfter is the wait until every denial is over, but of the optional ones only the first.
+// retryAfter returns the wait until the batch could pass: until every required item has
+// room, and at least one optional item does.
 func (c *call) retryAfter(now time.Time) (longest time.Duration) {
 	var optional []time.Duration
 	for i := range c.Items {
@@ -101,7 +103,7 @@ func (c *call) retryAfter(now time.Time) (longest time.Duration) {
 		switch {
 		case it.Decision.Reason == limiter.Blocked:
 			return 0
-		case !it.Decision.Reason.Allows() && wait == 0 && it.Under != nil: // the original's limit of 0 has a reset too
+		case !it.Decision.Reason.Allows() && wait == 0 && it.Under != nil: // envoyproxy/ratelimit gives a reset time even for a limit of 0
 			wait = untilReset(&it.Decision, now)
 		}
 		if it.Optional {

@@ -15,7 +15,8 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// unitOf has no entry, and so UNKNOWN, for a period that is no unit. Envoy then leaves the window out of its header.
+// unitOf maps a period to its unit. Any other period gives UNKNOWN, for which Envoy leaves
+// the window out of its header.
 var unitOf = func() map[time.Duration]rls.RateLimitResponse_RateLimit_Unit {
 	units := map[time.Duration]rls.RateLimitResponse_RateLimit_Unit{}
 	for name, period := range envoyrules.Units {
@@ -55,8 +56,9 @@ func (m *match) status(d *limiter.Decision, now time.Time) *rls.RateLimitRespons
 	return s
 }
 
-// untilReset is the end of a fixed window. Other limits have no such moment, and give
-// the wait until a denied request fits, or else until all of the capacity is free.
+// untilReset returns the wait to report as a limit's reset: the retry time if there is
+// one, else the time until a fixed window ends, else the time until the whole capacity is
+// free.
 func untilReset(d *limiter.Decision, now time.Time) time.Duration {
 	switch l := d.Limit(); {
 	case d.RetryAfter > 0:
@@ -76,7 +78,8 @@ func withMetadata(answer, rule *structpb.Struct) *structpb.Struct {
 	return answer
 }
 
-// merge goes into maps that both have. Of any other values, the first stays.
+// merge adds the fields of from to into, and merges maps that both have. In any other
+// clash, into keeps its value.
 func merge(into, from *structpb.Struct) {
 	for name, value := range from.GetFields() {
 		switch first := into.GetFields()[name]; {
@@ -84,7 +87,7 @@ func merge(into, from *structpb.Struct) {
 			into.Fields[name] = value
 		case first.GetStructValue().GetFields() != nil:
 			merge(first.GetStructValue(), value.GetStructValue())
-		case first.GetStructValue() != nil && value.GetStructValue() != nil: // it is empty
+		case first.GetStructValue() != nil && value.GetStructValue() != nil: // the first map is empty
 			into.Fields[name] = value
 		}
 	}

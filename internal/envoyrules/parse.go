@@ -32,7 +32,7 @@ type Options struct {
 	Suggest func(word string, choices []string) string
 }
 
-// Anchors let a small file stand for a huge tree, or an endless one.
+// These bounds are needed because YAML anchors let a small file stand for a huge or endless tree.
 const maxDescriptors, maxDepth = 100_000, 32
 
 type parser struct {

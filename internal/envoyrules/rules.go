@@ -54,7 +54,7 @@ type Node struct {
 	children  map[string]*Node // by "key_value", or by "key" for any value
 	wildcards []*Node          // the children with a *, in the file's order
 
-	text   string // under which its parent has it
+	text   string // its key in its parent's children
 	glob   keylist.Glob
 	shared bool // the values that match its glob share one count
 }
@@ -87,7 +87,8 @@ func Match[E Entry](domain *Node, entries []E, counter []byte) (rule *Rule, _ []
 	return n.rule, counter, known
 }
 
-// AppendEntry appends an entry to a counter's text, so that no other entries give the same.
+// AppendEntry appends an entry to a counter's text. Lengths are included, so different
+// entries never give the same text.
 func AppendEntry(counter []byte, key, value string) []byte {
 	counter = append(binary.AppendUvarint(counter, uint64(len(key))), key...)
 	return append(binary.AppendUvarint(counter, uint64(len(value))), value...)

@@ -96,7 +96,7 @@ func nameOf(mapping *yaml.Node, name string, otherwise *yaml.Node) *yaml.Node {
 	return otherwise
 }
 
-// The rest take nil for an absent field.
+// The methods below accept a nil node, which stands for an absent field.
 
 func (p *parser) list(n *yaml.Node, name string) (items []*yaml.Node) {
 	if n == nil {

@@ -17,8 +17,8 @@ type Entry struct {
 // A Match is the entry that was found. The zero Match is none.
 type Match struct {
 	Entry string
-	// A key is more exact than a network, and that than a pattern. Among networks the
-	// smaller wins, and among patterns the one with more characters other than *.
+	// A key is more exact than a network, and a network is more exact than a pattern. Among
+	// networks the smaller wins, and among patterns the one with more characters other than *.
 	exactness int
 }
 
@@ -58,7 +58,7 @@ func (l *List) Add(e Entry) {
 	if _, repeated := l.keys[e.Text]; repeated {
 		return
 	}
-	l.keys[e.Text] = e.Net.IsValid() // a pattern too, which is only looked up to find it again
+	l.keys[e.Text] = e.Net.IsValid() // patterns are listed too, only to detect repeats and count them
 	if strings.Contains(e.Text, "*") {
 		l.patterns.add(e.Text)
 	}
@@ -82,7 +82,7 @@ func (l *List) Len() int { return len(l.keys) }
 // HasNets reports whether any entry is an address or a network.
 func (l *List) HasNets() bool { return len(l.nets) > 0 }
 
-// Key matches a key as text. Entries that are written as addresses count only with addresses.
+// Key matches a key as text. Entries that are written as addresses match only if addresses is true.
 func (l *List) Key(key []byte, addresses bool) Match {
 	if len(l.keys) == 0 {
 		return Match{}
@@ -93,7 +93,7 @@ func (l *List) Key(key []byte, addresses bool) Match {
 	return l.patterns.match(key)
 }
 
-// Address returns the smallest network that holds an address, which may be invalid.
+// Address returns the smallest network that holds addr. An invalid addr matches nothing.
 func (l *List) Address(addr netip.Addr) Match { return l.Net(netip.PrefixFrom(addr, addr.BitLen())) }
 
 // Net returns the smallest network that holds all of another.

@@ -6,7 +6,8 @@ import (
 )
 
 const (
-	// anchorSize bytes are rarely shared by many patterns, and cheap to hash.
+	// anchorSize is the longest anchor. That many bytes are rarely shared by many patterns,
+	// and are cheap to hash.
 	anchorSize = 8
 	// Up to fewPatterns, trying each is quicker than looking for anchors.
 	fewPatterns = 16
@@ -21,7 +22,8 @@ type patterns struct {
 	sieve    sieve
 }
 
-// A sieve rules out most texts that are no anchor. Unlike a large map, it stays in the processor's cache.
+// A sieve is a bit set of the anchors' hashes, which rules out most other texts. Unlike a
+// large map, it stays in the processor's cache.
 type sieve []uint64
 
 const sieveBits = 19
@@ -101,7 +103,7 @@ func (ps *patterns) match(key []byte) Match {
 // A Glob is a pattern with at least one *, which stands for any text.
 type Glob []string // the pieces between the stars
 
-// NewGlob returns the glob that is written so.
+// NewGlob returns the glob for text, which must contain a *.
 func NewGlob(text string) Glob { return strings.Split(text, "*") }
 
 // Matches reports whether the glob matches all of key.

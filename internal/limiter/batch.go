@@ -15,8 +15,8 @@ type Way uint8
 // The ways.
 const (
 	Taken    Way = iota // charged only if the whole batch is allowed, as a check is
-	Counted             // charged unless the batch is shed, and over the limit if that leaves a debt
-	Spent               // the same, but always charged; only a cost of 0 stands for a request to the target
+	Counted             // charged unless the batch is shed; denied if the charge goes past the limit
+	Spent               // like Counted, but always charged; draws on the target's budget only at cost 0
 	Returned            // given back
 )
 
@@ -28,7 +28,7 @@ type Item struct {
 	// Optional items deny their batch only if all of them are over their limits.
 	Optional bool
 
-	// Decision describes no limit where the store was not asked.
+	// Decision is the item's answer. Its Scaled may be nil if the store was not asked about the item.
 	Decision Decision
 
 	subject          subject
@@ -56,7 +56,7 @@ func (l *Limiter) DecideEach(b *Batch, now time.Time) (allowed bool, err error) 
 	l.run(b, buckets.Refund, now, func(it *Item) bool { return it.Way == Returned })
 	l.run(b, buckets.Overdraw, now, func(it *Item) bool { return it.Way == Spent })
 
-	// Only these must pass together.
+	// Binding items must all pass or all fail, so they go to the store together.
 	binding := func(it *Item) bool { return it.Way == Taken && !it.Optional && !it.subject.Policy.Shadow }
 	if b.gather(buckets.Take, now, binding) && b.allowed() && l.store.Denies(&b.request.store) {
 		b.read()
@@ -97,8 +97,9 @@ func (b *Batch) resolve(rules *ruleSet) (err error) {
 	return nil
 }
 
-// resolveAnyKey counts all keys that should be addresses, and are not, as one. A client
-// may have written the key, and an error would lift every limit on its request.
+// resolveAnyKey resolves a check, but where the policy needs an address it counts all
+// other keys as 0.0.0.0. A client may have written the key, and an error would lift every
+// limit on its request.
 func (rs *ruleSet) resolveAnyKey(c Check) (subject, error) {
 	s, _, err := rs.resolve(&c)
 	if _, unreadable := errors.AsType[*NotAddressError](err); unreadable {
@@ -177,7 +178,7 @@ func (it *Item) reachesTarget() bool {
 	return isRequest && it.subject.listed == OK && !it.subject.Policy.Shadow
 }
 
-// run applies op to the chosen items that are undecided. Once the batch is denied, it takes nothing.
+// run applies op to the chosen items that are undecided. Once the batch is denied, Take becomes Peek.
 func (l *Limiter) run(b *Batch, op buckets.Op, now time.Time, chosen func(*Item) bool) {
 	for {
 		if op == buckets.Take && !b.allowed() {
@@ -210,7 +211,7 @@ func (b *Batch) read() {
 	r, first := &b.request, 0
 	for i, it := range b.round {
 		charges := r.store.Charges[first : first+len(it.subject.Limits)]
-		// The store denies no overdraft, so what an outage means for one is settled here.
+		// The store never denies an Overdraw, so denials and the policy's on_outage are applied here.
 		overdraft, mode := r.Op == buckets.Overdraw, fallback.Local
 		if r.store.Source == fallback.Fallback {
 			mode = it.subject.Policy.OnOutage
@@ -223,7 +224,7 @@ func (b *Batch) read() {
 		case overdraft && mode == fallback.Deny:
 			d.Reason, d.RetryAfter = StoreUnavailable, overloadRetry
 		case r.Op == buckets.Take && !r.store.Allowed && d.Reason == OK && d.Remaining == 0 && d.Reset == 0:
-			d.Scaled = nil // another slot's denial was remembered, and this one was not looked at
+			d.Scaled = nil // a remembered denial in another Cluster slot meant that this item was not read
 		}
 		it.decide(d)
 		it.charged, first = r.Op == buckets.Take && r.store.Allowed, first+len(charges)
@@ -238,7 +239,8 @@ func (l *Limiter) uncharge(b *Batch, now time.Time) {
 	l.run(b, buckets.Refund, now, func(*Item) bool { return true })
 }
 
-// count counts each item of an allowed batch, and the first that denied any other.
+// count updates the policies' counters: for every item of an allowed batch, but only for
+// the first denying item of a denied one. Returned items are not counted.
 func (b *Batch) count(allowed bool, usual fallback.Source) {
 	for i := range b.Items {
 		it := &b.Items[i]

@@ -9,15 +9,16 @@ import (
 	"github.com/adaptived/adaptived/controller"
 )
 
-// A claim is a request's call on one target's budget.
+// A claim is what a request asks of one target's budget.
 type claim struct {
 	controller.Claim
 	gate *controller.Gate
 	by   *Scaled
 }
 
-// claim makes one claim on each target, as the request reaches it only once: at
-// its largest cost, for its last key, and at its lowest priority but normal.
+// claim makes one claim on each target, because the request reaches a target only once.
+// The claim has the largest cost and the last key of that target's subjects. Its priority
+// is low if any of theirs is, else high if any is, else normal.
 func (r *Request) claim() {
 	r.claims = r.claims[:0]
 	for _, s := range r.enforced {
@@ -31,7 +32,7 @@ func (r *Request) claim() {
 		c := &r.claims[i]
 		c.by, c.Rate = s.Scaled, s.Policy.rate
 		c.Key, c.Cost = binary.LittleEndian.Uint64(s.key[:]), max(c.Cost, float64(s.cost))
-		if s.cost > 1 { // a scaled capacity is at least 1
+		if s.cost > 1 { // a cost of 1 fits at every scale
 			c.Need = max(c.Need, float64(s.cost)/s.Policy.room)
 		}
 		if p := s.Policy.Priority; c.Priority == controller.Normal || p == controller.Low {

@@ -33,8 +33,8 @@ func (r Reason) String() string {
 // Allows reports whether a check with this reason may go ahead.
 func (r Reason) Allows() bool { return r < Limited }
 
-// overloadRetry is the wait that a shed request is told. Nothing can promise
-// room by then, but the budget will have moved several times.
+// overloadRetry is the retry time given to a shed request. Nothing can promise room by
+// then, but the budget will have moved several times.
 const overloadRetry = time.Second
 
 // A Decision answers a request. It describes the limit that denied it for
@@ -67,7 +67,7 @@ func (d *Decision) addJitter() {
 	}
 }
 
-// tighter reports whether d is the one to describe, sooner than other.
+// tighter reports whether the answer should describe d rather than other.
 func (d *Decision) tighter(other *Decision) bool {
 	switch denies := !d.Reason.Allows(); {
 	case other.Scaled == nil:
@@ -118,8 +118,9 @@ func describeLimit(r *fallback.Request, charge int, s *subject, i int) Decision 
 	return d
 }
 
-// hopeless returns the denial of a subject that is blocked, or whose cost some limit
-// could not hold even when unused. If only scaling is in the way, the cost can pass later.
+// hopeless returns the denial of a subject that is blocked, or whose cost exceeds some
+// limit's capacity. If the cost exceeds only the scaled capacity, it may pass later, so
+// the reason is Overload.
 func hopeless(subjects []subject) (d Decision, by *subject) {
 	if k := slices.IndexFunc(subjects, func(s subject) bool { return s.listed == Blocked }); k >= 0 {
 		return Decision{Reason: Blocked, Scaled: subjects[k].Scaled, Index: subjects[k].smallest()}, &subjects[k]

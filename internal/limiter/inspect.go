@@ -26,7 +26,7 @@ func (l *Limiter) Inspect(c Check, now time.Time) (Inspection, error) {
 	r := &Request{Op: buckets.Peek, Checks: []Check{c}}
 	next, err := l.decide(r, rules, now)
 	r.store.Begin(buckets.Peek, now)
-	r.store.Add(s.key, next.Limits, 0, fallback.Local) // which has a balance in an outage too
+	r.store.Add(s.key, next.Limits, 0, fallback.Local) // mode Local gives a balance even in an outage
 	l.store.Do(&r.store)
 	i := Inspection{Rules: slices.DeleteFunc(applied[:], func(r Rule) bool { return r.List == "" }), Next: next, Source: r.store.Source}
 	for _, charge := range r.store.Charges {

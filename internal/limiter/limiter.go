@@ -23,12 +23,12 @@ type Check struct {
 	Origin Origin
 	// Peer is the address of a client whose key is FromHeader, if it is known.
 	Peer netip.Addr
-	// Preflight marks a browser's CORS preflight. Those count apart, under the same
-	// limits: they spend no quota, and are no way round one.
+	// Preflight marks a browser's CORS preflight. Preflights are counted separately under the
+	// same limits, so they neither spend the key's quota nor go unlimited.
 	Preflight bool
 }
 
-// An Origin says where a key comes from, and so what it can pass for.
+// An Origin says where a key comes from, which decides the list entries that it can match.
 type Origin uint8
 
 // The origins.
@@ -66,7 +66,7 @@ func New(store *fallback.Store) *Limiter {
 	return l
 }
 
-// Configure replaces the policies. Gates are by target.
+// Configure replaces the policies. The gates are keyed by target name.
 func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controller.Gate) {
 	next, earlier := &ruleSet{byName: map[string]*Policy{}}, map[string]*counts{}
 	for _, p := range l.Policies() {
@@ -192,8 +192,8 @@ func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 	return describe(&r.store, 0, r.enforced)
 }
 
-// refuse returns the denial of subjects that no balance could let pass. A cost that is
-// too large is told what remains, so that it can ask for less.
+// refuse returns a denial if some subject could not pass whatever its balance. For a cost
+// that is too large it looks up what remains, so that the caller can ask for less.
 func (l *Limiter) refuse(r *Request, subjects []subject, now time.Time) (d Decision, found bool) {
 	d, s := hopeless(subjects)
 	d.Source = l.store.Source()

@@ -37,7 +37,7 @@ func newPolicy(c config.Policy, gate *controller.Gate, counted *counts) *Policy 
 	return p
 }
 
-// With returns the policy with one limit in place of its own. Its checks count as p's.
+// With returns a copy of p that has only this limit. The copy shares p's gate and counters.
 func (p *Policy) With(limit config.Limit) *Policy {
 	c := p.Policy
 	c.Limits = []config.Limit{limit}

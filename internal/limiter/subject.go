@@ -15,7 +15,7 @@ type subject struct {
 	key    buckets.Key
 	cost   int64
 	listed Reason // Exempt or Blocked; otherwise OK
-	reason Reason // under its own policy
+	reason Reason // the outcome under this subject's policy alone
 }
 
 // An identity is whom a check is about.
@@ -23,8 +23,9 @@ type identity struct {
 	key    []byte
 	origin Origin
 	addr   netip.Addr // the client's, if it is known
-	// headed is set under a policy with a key_header. A service may pass that header on as a
-	// key, so such a key earns nothing from the networks that it seems to be in.
+	// headed reports that the policy has a key_header. A service may pass that header on as
+	// the key, so a key that looks like an address gets no exemption or override from a
+	// network entry.
 	headed bool
 }
 
@@ -35,7 +36,8 @@ type Rule struct {
 	Entry  string
 }
 
-// resolve also returns the rule of the named policy, and of the one that it sends the key to.
+// resolve works out a check's subject. It also returns the rules that applied: first the
+// named policy's, and then that of the policy to which an override sent the key.
 func (rs *ruleSet) resolve(c *Check) (s subject, rules [2]Rule, err error) {
 	p, err := rs.find(c.Policy)
 	if err != nil {
@@ -83,22 +85,24 @@ func (p *Policy) recognise(who *identity) error {
 	return nil
 }
 
-// adopt takes over a key that another policy has sent here.
+// adopt prepares a key that an override in the policy from has sent to p.
 func (p *Policy) adopt(who *identity, from *Policy) error {
-	if from.ByAddress { // one client stays one key
+	if from.ByAddress { // all addresses of an IPv6 /64 must stay one key
 		who.key, who.headed = config.ClientNet(who.addr).Addr().AppendTo(nil), who.headed && who.origin == Keyless
 	}
 	return p.recognise(who)
 }
 
-// listing says whether the policy blocks or exempts a key. The more exact entry wins, and of equals the denial.
+// listing says whether the policy blocks or exempts a key. The more exact entry wins, and
+// a denial wins a tie.
 func (p *Policy) listing(who *identity) (Reason, Rule) {
 	if p.Deny.Len()+p.Exempt.Len() == 0 {
 		return OK, Rule{}
 	}
 	denial, exemption := p.Deny.Address(who.addr), who.earns(&p.Exempt, p)
 	if who.origin == FromHeader && denial.Found() {
-		// No key lets a client in from a denied network, but an exempt part of it is not denied.
+		// A client in a denied network is blocked whatever key it sends, unless a smaller exempt
+		// network holds its address.
 		if !p.Exempt.Address(who.addr).Beats(denial) {
 			return Blocked, Rule{p.Name, "deny", denial.Entry}
 		}
@@ -116,7 +120,8 @@ func (p *Policy) listing(who *identity) (Reason, Rule) {
 	return OK, Rule{}
 }
 
-// earns finds the entry of a list that favours a key, which a client must not be able to pose as.
+// earns finds the key's entry in a list of exemptions or overrides. A client must not gain
+// one by writing an address in the key header, so such a key matches no address entry.
 func (who *identity) earns(list *keylist.List, p *Policy) keylist.Match {
 	switch {
 	case p.ByAddress, who.origin == Keyless && who.headed:
@@ -125,7 +130,7 @@ func (who *identity) earns(list *keylist.List, p *Policy) keylist.Match {
 		if m := list.Key(who.key, false); !m.Found() || m.Entry == "*" || !config.IsAddress(string(who.key)) {
 			return m
 		}
-		return keylist.Match{} // a pattern such as 10.*
+		return keylist.Match{} // a header must not pose as an address to match a pattern such as 10.*
 	case who.headed:
 		return list.Key(who.key, true)
 	}

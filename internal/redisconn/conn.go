@@ -37,8 +37,8 @@ type Conn struct {
 	closed bool
 }
 
-// A Node is a server that fails on its own. Under Sentinel it is whichever
-// server is the master.
+// A Node is a server that can fail independently of the others. Under Sentinel it is
+// whichever server is the master.
 type Node struct {
 	Name   string
 	client *redis.Client

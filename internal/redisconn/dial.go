@@ -85,8 +85,8 @@ func verify(chain []*x509.Certificate, roots *x509.CertPool, names []string) err
 	return err
 }
 
-// watchedTLS shows go-redis the socket. It then notices that the server has closed
-// an idle connection before a call is lost on it, as it does without TLS.
+// watchedTLS exposes the socket under a TLS connection. With it, go-redis notices that the
+// server has closed an idle connection before losing a call on it, as it does without TLS.
 type watchedTLS struct{ *tls.Conn }
 
 func (w watchedTLS) SyscallConn() (syscall.RawConn, error) {

@@ -67,7 +67,7 @@ func IfFailed(err error, f func(error)) {
 func IfNeverRun(err error, f func()) {
 	IfFailed(err, func(err error) {
 		if MayHaveRun(err) {
-			IfNeverRun(err, f) // whoever was waiting in its place may have given up too
+			IfNeverRun(err, f) // the call's own error may be Abandoned too
 		} else {
 			f()
 		}

@@ -64,7 +64,8 @@ func (o Options) parse() (endpoints, error) {
 	if u.Scheme != "redis" && u.Scheme != "rediss" && u.Scheme != "unix" {
 		return endpoints{}, errors.New("the URL must start with redis://, rediss:// or unix://")
 	}
-	// A raw /, ? or & in a password moves the rest of it into parts that errors quote.
+	// An unescaped /, ? or & spills the rest of a password into parts of the URL that
+	// go-redis's errors quote.
 	spilled := strings.Contains(u.Opaque+u.Path+u.RawQuery, "@") || strings.Contains(u.RawQuery, "password=")
 	e, err := o.endpoints(u)
 	if err != nil && spilled && strings.HasPrefix(err.Error(), "redis:") {
@@ -119,7 +120,7 @@ const (
 
 // tune turns off every resend, which could charge twice, and bounds every wait.
 func (e endpoints) tune(o Options) error {
-	// A connection may take longer than a check waits: later checks use it.
+	// Connecting may take longer than a check waits, because later checks can still use the connection.
 	dial, patience := max(quickTrips*o.Timeout, time.Second), o.Timeout+lateBy
 	if f := e.failover; f != nil {
 		d, err := newDialer(dial, f.TLSConfig, o.CAFile, f.SentinelAddrs)

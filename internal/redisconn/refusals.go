@@ -30,13 +30,14 @@ type refusals struct {
 	byJob map[string]Refusal
 }
 
-// passing are the replies of a Redis that refuses everything, or only for a moment.
+// passing lists the error replies that are not about one job: Redis is refusing
+// everything, or refusing only for a moment.
 var passing = []string{
 	"OOM", "READONLY", "LOADING", "BUSY", "MISCONF", "NOREPLICAS", "MASTERDOWN", "NOAUTH", "WRONGPASS",
 	"NOSCRIPT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN",
 }
 
-// note records err if it is a refusal of the job, which takes these ACL rules.
+// note records err if it is a refusal of the job. The rules are the ACL rules that the job needs.
 func (r *refusals) note(job, rules string, err error) {
 	if word := replyWords(err)[0]; word == "" || slices.Contains(passing, word) {
 		return

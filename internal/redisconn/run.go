@@ -26,9 +26,10 @@ const quickTrips = 8
 // RunOn sends the calls to node in one round trip, and returns by ctx's deadline.
 // It sends one again only when Redis says that it did not run.
 //
-// go-redis holds a new connection's handshake to the call's deadline, and drops a
-// connection that misses one. On a slow link none would ever be completed. So only
-// a node that has just been quick is called on the caller's goroutine.
+// go-redis applies the call's deadline to a new connection's handshake, and drops a
+// connection that misses it, so on a slow link no handshake would ever finish. Unless the
+// node's last round trip was quick, the calls therefore run on a goroutine that can
+// outlast the deadline.
 func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) {
 	start := time.Now()
 	t := trip{conn: c, node: node, script: s}
@@ -42,9 +43,9 @@ func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) 
 	node.quick.Store(!failed && time.Since(start) < c.opts.Timeout/quickTrips)
 }
 
-// detach makes the trip on another goroutine, which outlasts ctx for as long as
-// each reply is within the connection's patience. Calls that have not been sent
-// when ctx ends are withdrawn.
+// detach makes the trip on another goroutine, which outlasts ctx for as long as each reply
+// comes within the client's read timeout. Calls that have not been sent when ctx ends are
+// withdrawn.
 func (t trip) detach(ctx context.Context, calls []*Call) {
 	own, done := make([]*Call, len(calls)), make(chan struct{})
 	for i, call := range calls {

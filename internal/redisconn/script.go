@@ -33,8 +33,8 @@ type Call struct {
 	stage atomic.Int32
 }
 
-// The stages of a call. The goroutine that makes it and a caller that gives up on
-// it agree through these on whether Redis can have run it.
+// These are the stages of a call. The goroutine that sends a call and a caller that gives
+// up on it use them to agree on whether Redis may have run it.
 const (
 	unsent int32 = iota // or sent and refused
 	sent
@@ -52,7 +52,8 @@ type tripwire struct {
 
 func (t tripwire) MarshalBinary() ([]byte, error) {
 	if !t.call.stage.CompareAndSwap(unsent, sent) {
-		return nil, nil // an empty script does nothing, whereas an error would cost the connection
+		// The call was withdrawn. An empty script does nothing, whereas an error would close the connection.
+		return nil, nil
 	}
 	return []byte(t.script), nil
 }

@@ -21,7 +21,7 @@ func (t trip) run(ctx context.Context, calls []*Call) {
 		call.Reply = call.command(ctx, "evalsha", t.script.sha)
 		call.Err = t.node.client.Process(ctx, call.Reply)
 		if op, ok := errors.AsType[*net.OpError](call.Err); ok && op.Op == "write" {
-			call.Err = NotRun(call.Err) // Redis runs no part of a command
+			call.Err = NotRun(call.Err) // Redis never runs a partly written command
 		}
 	} else {
 		t.node.pipeline(ctx, calls, "evalsha", t.script.sha, false)
@@ -44,7 +44,7 @@ func (t trip) run(ctx context.Context, calls []*Call) {
 }
 
 const (
-	// maxResends in a row end a chase between nodes that disagree.
+	// maxResends bounds the resends in a row, in case nodes that disagree keep redirecting to each other.
 	maxResends = 8
 	// A slot in migration refuses calls until their keys are on one side.
 	migrationPause = 5 * time.Millisecond
