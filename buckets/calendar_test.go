@@ -22,11 +22,11 @@ func TestCalendarWindows(t *testing.T) {
 			unit       Unit
 			start, end string
 		}{
-			{"Europe/Berlin", Day, "2024-03-31T00:00:00+01:00", "2024-04-01T00:00:00+02:00"},    // 23 hours
-			{"Europe/Berlin", Day, "2024-10-27T00:00:00+02:00", "2024-10-28T00:00:00+01:00"},    // 25
-			{"America/Santiago", Day, "2024-09-08T01:00:00-03:00", "2024-09-09T00:00:00-03:00"}, // no midnight
-			{"America/Havana", Day, "2024-11-03T00:00:00-04:00", "2024-11-04T00:00:00-05:00"},   // two
-			{"Pacific/Apia", Day, "2011-12-29T00:00:00-10:00", "2011-12-31T00:00:00+14:00"},     // no 30th
+			{"Europe/Berlin", Day, "2024-03-31T00:00:00+01:00", "2024-04-01T00:00:00+02:00"},    // the day has 23 hours
+			{"Europe/Berlin", Day, "2024-10-27T00:00:00+02:00", "2024-10-28T00:00:00+01:00"},    // the day has 25 hours
+			{"America/Santiago", Day, "2024-09-08T01:00:00-03:00", "2024-09-09T00:00:00-03:00"}, // the clocks skip midnight
+			{"America/Havana", Day, "2024-11-03T00:00:00-04:00", "2024-11-04T00:00:00-05:00"},   // midnight comes twice
+			{"Pacific/Apia", Day, "2011-12-29T00:00:00-10:00", "2011-12-31T00:00:00+14:00"},     // the zone skipped the 30th
 			{"Asia/Kathmandu", Week, "2024-12-30T00:00:00+05:45", "2025-01-06T00:00:00+05:45"},
 			{"Europe/Berlin", Month, "2024-10-01T00:00:00+02:00", "2024-11-01T00:00:00+01:00"},
 			{"UTC", Month, "2028-02-01T00:00:00Z", "2028-03-01T00:00:00Z"},

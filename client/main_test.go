@@ -2,7 +2,6 @@ package client_test
 
 import (
 	"context"
-	"fmt"
 	"log"
 	"log/slog"
 	"os"
@@ -39,11 +38,7 @@ func TestMain(m *testing.M) {
 			log.Fatal(err)
 		}
 	}
-	text := daemonConfig
-	for _, name := range []string{"upload", "proxied-upload", "download", "hang-up", "garbled"} { // each is reported to once
-		text += fmt.Sprintf("[targets.%s]\nlatency.threshold = '10min'\nerrors.threshold = 99\n[policies.%[1]s]\ntarget = %[1]q\nlimits = [{ rate = '9/s' }]\n", name)
-	}
-	cfg, err := config.Parse("test", []byte(text), config.Overrides{})
+	cfg, err := config.Parse("test", []byte(daemonConfig), config.Overrides{})
 	check(err)
 	daemon, err = engine.Start(cfg, engine.Options{Log: testkit.Quiet, Level: new(slog.LevelVar)})
 	check(err)

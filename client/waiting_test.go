@@ -2,10 +2,10 @@ package client_test
 
 import (
 	"bufio"
-	"crypto/rand"
 	"fmt"
 	"io"
 	"log"
+	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -16,7 +16,12 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/client"
+	"github.com/adaptived/adaptived/httpapi"
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/engine"
+	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
+	"github.com/adaptived/adaptived/internal/metrics"
 )
 
 // dawdle is how long a slow client keeps the service waiting.
@@ -31,11 +36,27 @@ func dial(t *testing.T, url, text string) net.Conn {
 	return conn
 }
 
-// signals waits for the only report to a target, and returns its latency and errors.
-func signals(t *testing.T, target string) (latency, errors float64) {
+// ownDaemon starts a daemon for one test, so that the only report it has is that test's.
+func ownDaemon(t *testing.T) (*engine.Engine, *client.Client) {
+	t.Helper()
+	cfg, err := config.Parse("test", []byte(daemonConfig), config.Overrides{})
+	testkit.OK(t, err)
+	e, err := engine.Start(cfg, engine.Options{Log: testkit.Quiet, Level: new(slog.LevelVar)})
+	testkit.OK(t, err)
+	t.Cleanup(e.Stop)
+	ln, err := testbed.Listen(t.Context())
+	testkit.OK(t, err)
+	served := make(chan error, 1)
+	go func() { served <- httpapi.New(e, metrics.New(), testkit.Quiet).Serve(t.Context(), ln) }()
+	t.Cleanup(func() { testkit.OK(t, <-served) })
+	return e, client.New("http://"+ln.Addr().String(), client.Options{Token: "secret", Timeout: testbed.Patience})
+}
+
+// signals waits for a daemon's only report, and returns its latency and errors.
+func signals(t *testing.T, e *engine.Engine) (latency, errors float64) {
 	t.Helper()
 	testkit.Eventually(t, "the daemon has the report", func() bool {
-		s := daemon.Target(target).Loop.View().Signals
+		s := e.Target("api").Loop.View().Signals
 		latency, errors = s[0].Value, s[1].Value
 		return s[0].Seen && s[1].Seen
 	})
@@ -60,13 +81,14 @@ func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
 		fmt.Fprint(conn, "b")
 	}
 	arrived := make(chan bool, 1)
-	for target, c := range map[string]struct {
+	large := make([]byte, 64<<20) // made here, as in the handler it would count as latency
+	for name, c := range map[string]struct {
 		handler http.HandlerFunc
 		client  func(t *testing.T, url string)
 	}{
 		"upload":         {read, upload},
 		"proxied-upload": {reverseProxy(t, read), upload},
-		"download": {func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(make([]byte, 64<<20)) }, func(t *testing.T, url string) {
+		"download": {func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(large) }, func(t *testing.T, url string) {
 			conn := dial(t, url, "GET / HTTP/1.0\r\n\r\n")
 			time.Sleep(dawdle)
 			_, _ = io.Copy(io.Discard, conn)
@@ -81,10 +103,11 @@ func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
 			testkit.Equal(t, "the proxy's answer", status, "HTTP/1.1 502 Bad Gateway\r\n")
 		}},
 	} {
-		t.Run(target, func(t *testing.T) {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			c.client(t, serve(t, newClient(), client.MiddlewareOptions{Policy: target, Key: fixedKey(rand.Text())}, c.handler))
-			latency, errors := signals(t, target)
+			e, limiter := ownDaemon(t)
+			c.client(t, serve(t, limiter, client.MiddlewareOptions{Policy: "default", Key: fixedKey("k")}, c.handler))
+			latency, errors := signals(t, e)
 			testkit.Between(t, "latency", latency, 0, 0.75*dawdle.Seconds())
 			testkit.Equal(t, "errors", errors, 0)
 		})

@@ -23,7 +23,7 @@ func TestAPanicIsAnsweredAndLogged(t *testing.T) {
 	testkit.Equal(t, "logged", strings.Contains(log.String(), "nil pointer"), true)
 }
 
-// The end-to-end tests hold the file against the routes, and this the routes against the file.
+// This finds a route that the file lacks. The end-to-end tests check that the daemon does what the file says.
 func TestEveryRouteIsInTheOpenAPIFile(t *testing.T) {
 	spec, err := openapi3.NewLoader().LoadFromFile("../docs/openapi.yaml")
 	testkit.OK(t, err)

@@ -96,17 +96,16 @@ func TestProbes(t *testing.T) {
 			<-r.Context().Done()
 		}
 	}))
-	latency, failures, memory := spec(controller.Latency, Probe), spec(controller.Errors, Probe), spec(controller.Memory, Host)
+	latency, failures := spec(controller.Latency, Probe), spec(controller.Errors, Probe)
 	latency.URL, latency.Timeout = server.URL+"?token=secret", time.Second
 	failures.URL, failures.Timeout = latency.URL, time.Second
-	s := start(t, latency, failures, memory)
+	s := start(t, latency, failures)
 	reads(t, s, latency, 0, 0.1)
 	reads(t, s, failures, 0, 0)
 	mode.Store(1)
 	reads(t, s, failures, 1, 1)
 	mode.Store(2)
 	reads(t, s, latency, 1, 60) // a timeout is slow
-	reads(t, s, memory, 0, 1)   // and holds up no other source
 
 	server.Close()
 	failsWith(t, s, latency, "refused")
@@ -115,6 +114,22 @@ func TestProbes(t *testing.T) {
 		time.Sleep(200 * time.Millisecond)
 		return s.Read()[latency.Name].Weight == 0
 	})
+}
+
+func TestAHangingProbeHoldsUpNoOtherSource(t *testing.T) {
+	var hanging atomic.Bool
+	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
+		hanging.Store(true)
+		<-r.Context().Done()
+	}))
+	t.Cleanup(server.Close)
+	latency, memory := spec(controller.Latency, Probe), spec(controller.Memory, Host)
+	latency.URL, latency.Timeout = server.URL, time.Hour
+	s := start(t, latency, memory)
+	testkit.Eventually(t, "the probe hangs", hanging.Load)
+	for range 3 { // the first readings may be older than the probe
+		reads(t, s, memory, 0, 1)
+	}
 }
 
 func TestAWaitingProbeShowsBeforeItReturns(t *testing.T) {

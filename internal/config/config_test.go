@@ -286,7 +286,7 @@ func FuzzConfig(f *testing.F) {
 		}
 		testkit.OK(t, err)
 		for _, p := range c.Policies {
-			testkit.Equal(t, "the summary names the policy", strings.Contains(c.Summary(), p.Name), true)
+			testkit.Equal(t, "the summary names the policy", strings.Contains(c.Summary(), "Policy "+p.Name), true)
 			for _, l := range p.Limits {
 				testkit.Between(t, "capacity", l.Capacity, 1, 1e9)
 				testkit.Between(t, "rate", l.Rate(), 1e-15, 1e12)

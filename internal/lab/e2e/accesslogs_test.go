@@ -32,7 +32,7 @@ func TestAccessLogsAreHeardOnlyFromTrustedProxiesWithATicket(t *testing.T) {
 		d.hear(line("token"), "unknown_ticket")
 		d.hear(`<190>Dec  1 10:00:00 nginx: 192.0.2.1 "GET /?key=hunter2"`, "unreadable")
 	}
-	testkit.Equal(t, "explanations", strings.Count(d.Output(), "an access log line was ignored"), 2)
+	d.awaitLogTimes("an access log line was ignored", 2)
 	lacks(t, "the log", d.Output(), "hunter2")
 	d.hear(line(ticket), "reported")
 	testkit.Eventually(t, "the latency is read", func() bool { return d.metric("signal") > 0.11 })
@@ -46,7 +46,8 @@ func TestAccessLogsAreHeardOnlyFromTrustedProxiesWithATicket(t *testing.T) {
 func TestASignalThatWasNeverReadIsMissedOnlyWithTraffic(t *testing.T) {
 	t.Parallel()
 	d := start(t, "[targets.idle]\nlatency = { threshold = '1s' }\n"+watchingLatency("latency = { threshold = '200ms' }"))
-	keepDoing(t, func() { _, _ = d.Check(t.Context(), "default", "k") }) // shows as no traffic
+	// If checks fail, the warning never comes, and the test fails on that.
+	keepDoing(t, func() { _, _ = d.Check(t.Context(), "default", "k") })
 	d.awaitLog("latency has never been read")
 	targets := d.status().Targets
 	testkit.Equal(t, "the idle target", targets[0].Summary, "Nothing is being cut.")

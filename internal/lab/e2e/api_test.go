@@ -12,7 +12,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
@@ -83,18 +82,10 @@ func TestBadInputIsNamedAndChargesNothing(t *testing.T) {
 	testkit.Equal(t, "remaining", d.peek("default", "k").Remaining, 10)
 }
 
-func (d daemon) dial() net.Conn {
-	conn, err := new(net.Dialer).DialContext(d.t.Context(), "tcp", strings.TrimPrefix(d.URL, "http://"))
-	testkit.OK(d.t, err)
-	testkit.OK(d.t, conn.SetDeadline(time.Now().Add(testbed.Patience)))
-	d.t.Cleanup(func() { conn.Close() })
-	return conn
-}
-
 func TestSlowAndSilentConnectionsAreClosed(t *testing.T) {
 	t.Parallel()
 	d := start(t, "")
-	silent, slow := d.dial(), d.dial()
+	silent, slow := dial(t, d.URL), dial(t, d.URL)
 	fmt.Fprint(slow, "POST /check HTTP/1.1\r\nHost: x\r\nContent-Length: 20\r\n\r\n{\"key\":\"secret")
 	for _, conn := range []net.Conn{silent, slow} {
 		answer, err := io.ReadAll(conn)
@@ -169,7 +160,7 @@ func TestSIGTERMFinishesChecksInFlight(t *testing.T) {
 	t.Parallel()
 	server := testkit.Redis(t)
 	d := start(t, redisAt(server.URL()))
-	idle, busy := d.dial(), d.dial()
+	idle, busy := dial(t, d.URL), dial(t, d.URL)
 	fmt.Fprint(idle, "GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")
 	server.Signal(syscall.SIGSTOP)
 	fmt.Fprint(busy, "POST /check HTTP/1.1\r\nHost: x\r\nContent-Length: 11\r\nExpect: 100-continue\r\n\r\n")

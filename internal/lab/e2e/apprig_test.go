@@ -116,11 +116,18 @@ type tappedCall struct {
 	Errors      int
 }
 
-func startTap(t *testing.T, d daemon) *tap {
-	target, err := url.Parse(d.URL)
+// relayTo is a reverse proxy that logs nothing, as tests stop what is behind it.
+func relayTo(t *testing.T, base string) *httputil.ReverseProxy {
+	t.Helper()
+	target, err := url.Parse(base)
 	testkit.OK(t, err)
-	forward := httputil.NewSingleHostReverseProxy(target)
-	forward.ErrorLog = log.New(io.Discard, "", 0)
+	relay := httputil.NewSingleHostReverseProxy(target)
+	relay.ErrorLog = log.New(io.Discard, "", 0)
+	return relay
+}
+
+func startTap(t *testing.T, d daemon) *tap {
+	forward := relayTo(t, d.URL)
 	forward.ModifyResponse = func(r *http.Response) error {
 		if r.Request.URL.Path == "/report" && r.StatusCode != http.StatusNoContent {
 			t.Errorf("a report got %s", r.Status)

@@ -95,8 +95,8 @@ policies.default = { target = "api", key_type = "ip", limits = [{ rate = "1.5/s"
 	testkit.Equal(t, "the user's address was touched", <-touched, false)
 }
 
+// This is not parallel: a fork by another test could hold the script open for writing ("text file busy").
 func TestChaosFailsOnABrokenPromise(t *testing.T) {
-	t.Parallel()
 	says(t, false, "kill: a check took", "chaos", "--fault", "kill", "--outage", "1s", "--slack", "-1h")
 
 	// A daemon that gives each instance the whole limit, though told to share it.

@@ -5,7 +5,6 @@ import (
 	"math"
 	"net/http"
 	"net/http/httptest"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -66,8 +65,8 @@ func TestRedisIsKilledAndRestartedUnderLoad(t *testing.T) {
 		for _, d := range fleet {
 			d.awaitSource("redis")
 			testkit.Equal(t, "a check's source", d.check("default", fmt.Sprint("fresh", round)).Source, "redis")
-			testkit.Equal(t, "log lines on failing", strings.Count(d.Output(), "Redis is failing"), round+1)
-			testkit.Equal(t, "log lines on recovering", strings.Count(d.Output(), "Redis is back"), round+1)
+			d.awaitLogTimes("Redis is failing", round+1)
+			d.awaitLogTimes("Redis is back", round+1)
 		}
 		if round == 0 {
 			server.Kill()
@@ -87,7 +86,8 @@ limits = [{ rate = "100/s", burst = 200 }]
 
 func (d daemon) keepReporting(cpu int) (stop func()) {
 	return keepDoing(d.t, func() {
-		_, _ = d.Do(d.t.Context(), http.MethodPost, "/report", fmt.Sprintf(`{"target":"api","cpu":%d}`, cpu)) // shows as no effect
+		// If reports fail, the limit does not move, and the test fails on that.
+		_, _ = d.Do(d.t.Context(), http.MethodPost, "/report", fmt.Sprintf(`{"target":"api","cpu":%d}`, cpu))
 	})
 }
 
@@ -115,7 +115,7 @@ func TestASignalMovesTheLimitOnEveryDaemon(t *testing.T) {
 		testkit.Equal(t, "instances", d.metric("instances"), 2)
 		testkit.Between(t, "moves down", d.metric("limit_changes_total", `direction="down"`, `signal="cpu"`), 1, 1000)
 		contains(t, "the summary", d.status().Targets[0].Summary, "over its threshold of 80%")
-		contains(t, "the log", d.Output(), "cpu is 99%")
+		d.awaitLog("cpu is 99%")
 	}
 	stop()
 

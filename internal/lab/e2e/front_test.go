@@ -50,10 +50,8 @@ func (f front) get(path string, headers ...string) testbed.Response {
 // dial opens a connection, and sends the start of a request.
 func (f front) dial(text string) net.Conn {
 	f.t.Helper()
-	conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", strings.TrimPrefix(f.url, "http://"))
-	testkit.OK(f.t, err)
-	f.t.Cleanup(func() { conn.Close() })
-	_, err = conn.Write([]byte(text))
+	conn := dial(f.t, f.url)
+	_, err := conn.Write([]byte(text))
 	testkit.OK(f.t, err)
 	return conn
 }

@@ -4,8 +4,6 @@ import (
 	"context"
 	"fmt"
 	"net/http"
-	"os"
-	"path/filepath"
 	"regexp"
 	"strings"
 	"syscall"
@@ -117,6 +115,9 @@ func TestAShortDeadlineIsMetFromMemoryAndIsNoRedisOutage(t *testing.T) {
 			admitted++
 		}
 	}
+	// Connect first, as a call that spends its deadline on that never reaches the daemon to be charged.
+	conn.Connect()
+	testkit.Eventually(t, "it is connected", func() bool { return conn.GetState() == connectivity.Ready })
 	d.check("p", "k")
 	server.Signal(syscall.SIGSTOP)
 	for range 5 { // more than open a breaker, and all within Redis's timeout
@@ -134,14 +135,10 @@ func TestAShortDeadlineIsMetFromMemoryAndIsNoRedisOutage(t *testing.T) {
 func TestRulesReloadFromAConfigMapsFolder(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
-	publish := func(version, limit string) {
-		testkit.OK(t, os.Mkdir(filepath.Join(dir, version), 0o700))
-		writeFile(t, filepath.Join(dir, version, "shop.yaml"), "domain: shop\ndescriptors:\n  - key: user\n    value: hunter*\n    rate_limit: "+limit)
-		testkit.OK(t, os.Symlink(version, filepath.Join(dir, "..new")))
-		testkit.OK(t, os.Rename(filepath.Join(dir, "..new"), filepath.Join(dir, "..data")))
+	publish := func(limit string) {
+		project(t, dir, map[string]string{"shop.yaml": "domain: shop\ndescriptors:\n  - key: user\n    value: hunter*\n    rate_limit: " + limit})
 	}
-	publish("..1", "{ unit: year, requests_per_unit: 1 }")
-	testkit.OK(t, os.Symlink("..data/shop.yaml", filepath.Join(dir, "shop.yaml")))
+	publish("{ unit: year, requests_per_unit: 1 }")
 	d := start(t, forEnvoy+fmt.Sprintf("rules = %q", dir))
 	const body = `{"domain":"shop","descriptors":[{"entries":[{"key":"user","value":"hunter2"}]}]}`
 	contains(t, "the answer", strings.ReplaceAll(d.post("/json", body).Body, " ", ""), `{"overallCode":"OK","statuses":[{"code":"OK","currentLimit":{"requestsPerUnit":1,"unit":"YEAR"}`)
@@ -150,10 +147,10 @@ func TestRulesReloadFromAConfigMapsFolder(t *testing.T) {
 	testkit.Equal(t, "an unknown field", d.post("/json", `{"domian":"shop"}`).Error, "invalid_json")
 	testkit.Equal(t, "/healthcheck", d.do(http.MethodGet, "/healthcheck", "").Body, "OK")
 
-	publish("..2", "{ unit: years }")
+	publish("{ unit: years }")
 	testkit.Eventually(t, "the fault shows", func() bool { return strings.Contains(d.status().Config.Error, "shop.yaml:5") })
 	testkit.Equal(t, "the old rule stays", d.post("/json", body).Status, http.StatusTooManyRequests)
-	publish("..3", "{ unit: year, requests_per_unit: 2 }")
+	publish("{ unit: year, requests_per_unit: 2 }")
 	testkit.Eventually(t, "the new rule applies", func() bool { return d.post("/json", body).Status == http.StatusOK })
 	testkit.Equal(t, "with the old count", d.post("/json", body).Status, http.StatusTooManyRequests)
 	testkit.Equal(t, "counted", d.metric("checks_total", `policy="envoy:shop/user"`, `"ok"`), 2)

@@ -2,12 +2,14 @@ package e2e
 
 import (
 	"fmt"
+	"net"
 	"net/http"
 	"os"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
@@ -113,6 +115,23 @@ func (d daemon) awaitSource(source string) {
 func (d daemon) awaitLog(text string) {
 	d.t.Helper()
 	testkit.Eventually(d.t, "the log says "+text, func() bool { return strings.Contains(d.Output(), text) })
+}
+
+// awaitLogTimes waits for the log to say text so many times, and holds that it says it no more often.
+func (d daemon) awaitLogTimes(text string, times int) {
+	d.t.Helper()
+	testkit.Eventually(d.t, fmt.Sprintf("the log says %s %d times", text, times), func() bool { return strings.Count(d.Output(), text) >= times })
+	testkit.Equal(d.t, "times that the log says "+text, strings.Count(d.Output(), text), times)
+}
+
+// dial opens a connection with a deadline, so that a silent server fails the test and does not hang it.
+func dial(t *testing.T, url string) net.Conn {
+	t.Helper()
+	conn, err := new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(url, "http://"))
+	testkit.OK(t, err)
+	t.Cleanup(func() { conn.Close() })
+	testkit.OK(t, conn.SetDeadline(time.Now().Add(testbed.Patience)))
+	return conn
 }
 
 // hammer has each of so many clients send a body to /check n times, spread over

@@ -96,7 +96,7 @@ var middlewareCases = map[string]func(*testing.T, app){
 		testkit.Between(t, "the latency", slices.Max(a.tap.reported(t, "queue", 3).Latencies), 0, 1000)
 	},
 	"latencies and errors are reported under the policy that applied": func(t *testing.T, a app) {
-		a.get("/", "X-Plan", "small", "X-Cost", "3") // a denial is not
+		a.get("/", "X-Plan", "small", "X-Cost", "3") // denied, so it must not be reported
 		for _, path := range []string{"/?sleep=300", "/?status=404", "/?status=502"} {
 			a.get(path)
 		}
@@ -117,6 +117,21 @@ var middlewareCases = map[string]func(*testing.T, app){
 		_, reports := a.tap.seen()
 		testkit.Between(t, "reports", len(reports), 1, processes*int(time.Since(began)/(45*time.Millisecond)))
 		testkit.Between(t, "connections", a.tap.connections.Load(), 1, 3*processes)
+
+		// On a slow machine the bound above allows a report for each request. Requests made together must share some.
+		const clients = 10
+		var burst sync.WaitGroup
+		for range clients {
+			burst.Go(func() {
+				for range requests / clients {
+					a.get("/")
+				}
+			})
+		}
+		burst.Wait()
+		a.tap.reported(t, "default", 2*requests)
+		_, all := a.tap.seen()
+		testkit.Between(t, "reports of a burst", len(all)-len(reports), 1, requests-1)
 	},
 	"a slow upload is no latency": func(t *testing.T, a app) {
 		for _, size := range []int{2, 500_000} {
@@ -157,7 +172,7 @@ var middlewareCases = map[string]func(*testing.T, app){
 		testkit.OK(t, websocket.Message.Send(conn, "hello"))
 		echo, _ := io.ReadAll(conn)
 		testkit.Equal(t, "the echo", string(echo), "hello")
-		_ = conn.Close() // the server has
+		_ = conn.Close() // the server has already closed it
 		a.get("/?sleep=300")
 		a.wasQuick(1)
 	},
@@ -185,7 +200,7 @@ var middlewareCases = map[string]func(*testing.T, app){
 		}
 		testkit.Equal(t, "checks for one request", ask("first"), 1)
 		var failing sync.WaitGroup
-		for range 10 { // five for each of two workers
+		for range 10 { // five failures open a breaker, and each of two workers has its own
 			failing.Go(func() { ask("next") })
 		}
 		failing.Wait()

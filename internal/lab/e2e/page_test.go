@@ -3,12 +3,8 @@
 package e2e
 
 import (
-	"io"
-	"log"
 	"net/http"
 	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"os"
 	"regexp"
 	"strings"
@@ -57,10 +53,7 @@ func TestIntegrationStatusPage(t *testing.T) {
 	lacks(t, "a troubled page", page, "NaN")
 
 	// The daemon dies once the page has heard from it.
-	target, err := url.Parse(d.URL)
-	testkit.OK(t, err)
-	relay := httputil.NewSingleHostReverseProxy(target)
-	relay.ErrorLog = log.New(io.Discard, "", 0)
+	relay := relayTo(t, d.URL)
 	var heard atomic.Bool
 	front := httptest.NewServer(http.StripPrefix("/prefix", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/status" && heard.Swap(true) {

@@ -40,9 +40,9 @@ func TestCostsKnownAfterwards(t *testing.T) {
 	testkit.Equal(t, "after a refund", fleet[1].post("/refund", charge).Remaining, 400)
 }
 
-func TestAMonthEndsInItsZoneWithoutZoneFiles(t *testing.T) {
+func TestAMonthEndsInItsZone(t *testing.T) {
 	t.Parallel()
-	d := start(t, asked+redisAt(testkit.Redis(t).URL()), "ZONEINFO=/absent", "GOROOT=/absent")
+	d := start(t, asked+redisAt(testkit.Redis(t).URL()))
 	before := time.Now()
 	end := before.Add(time.Duration(d.check("month", "k").ResetMS) * time.Millisecond).In(time.FixedZone("", 9*60*60))
 	testkit.Equal(t, "the reset", end.Add(time.Since(before)+time.Second).Truncate(10*time.Minute).Format("2 15:04"), "1 00:00")

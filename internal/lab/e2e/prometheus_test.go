@@ -5,11 +5,8 @@ package e2e
 import (
 	"encoding/json"
 	"fmt"
-	"io"
-	"log"
 	"net/http"
 	"net/http/httptest"
-	"net/http/httputil"
 	"net/url"
 	"path/filepath"
 	"regexp"
@@ -21,15 +18,14 @@ import (
 )
 
 func startPrometheus(t *testing.T, scraped daemon) (base string, p *testbed.Process) {
-	dir, addr := t.TempDir(), fmt.Sprint("127.0.0.1:", testbed.FreePort(t.Context()))
+	dir, addr := t.TempDir(), freeAddress(t)
 	config := fmt.Sprintf("global: { scrape_interval: 1s }\nscrape_configs: [{ job_name: adaptived, static_configs: [{ targets: [%q] }] }]", strings.TrimPrefix(scraped.URL, "http://"))
 	p = testkit.Run(t, nil, "prometheus", "--config.file", writeFile(t, filepath.Join(dir, "p.yml"), config), "--storage.tsdb.path", dir, "--web.listen-address", addr)
 	return "http://" + addr, p
 }
 
 func TestIntegrationAlertsAndDashboard(t *testing.T) {
-	output, ok := run(t, nil, "promtool", "test", "rules", root+"deploy/alerts_test.yml")
-	testkit.Equal(t, "promtool passes: "+output, ok, true)
+	succeeds(t, nil, "promtool", "test", "rules", root+"deploy/alerts_test.yml")
 
 	d := start(t, adaptive+redisAt(testkit.Redis(t).URL()))
 	d.keepReporting(99)
@@ -56,8 +52,7 @@ func TestIntegrationAlertsAndDashboard(t *testing.T) {
 	}
 
 	metrics := writeFile(t, filepath.Join(t.TempDir(), "metrics"), d.do(http.MethodGet, "/metrics", "").Body)
-	output, ok = run(t, nil, "sh", "-c", `promtool check metrics < "$0"`, metrics)
-	testkit.Equal(t, "the metrics are well formed: "+output, ok, true)
+	succeeds(t, nil, "sh", "-c", `promtool check metrics < "$0"`, metrics)
 	manual := readFile(t, root+"docs/operations.md")
 	for _, name := range regexp.MustCompile(`# TYPE adaptived_(\w+)`).FindAllStringSubmatch(readFile(t, metrics), -1) {
 		contains(t, "the manual", manual, "`"+name[1]+"`")
@@ -93,10 +88,7 @@ limits = [{ rate = "100/s", burst = 200 }]`, prometheus))
 
 func TestIntegrationPrometheusBehindATokenAndWithInfinities(t *testing.T) {
 	prometheus, _ := startPrometheus(t, start(t, ""))
-	behind, err := url.Parse(prometheus)
-	testkit.OK(t, err)
-	relay := httputil.NewSingleHostReverseProxy(behind)
-	relay.ErrorLog = log.New(io.Discard, "", 0)
+	relay := relayTo(t, prometheus)
 	gateway := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.Header.Get("Authorization") != "Bearer hunter2" {
 			http.Error(w, `{"message":"no"}`, http.StatusUnauthorized)

@@ -106,7 +106,7 @@ func TestIntegrationProxies(t *testing.T) {
 		for i, want := range []int{200, 200, 429} {
 			testkit.Equal(t, "with a forged address", send("/", "X-Forwarded-For", fmt.Sprint("192.0.2.", i)).Status, want)
 		}
-		testkit.Equal(t, "warnings of it", strings.Count(d.Output(), "share one bucket"), 1)
+		d.awaitLogTimes("share one bucket", 1)
 		before = served.Load()
 		testkit.Equal(t, "a service that fails", send("/crash", "X-API-Key", "other").Status, http.StatusBadGateway)
 		testkit.Equal(t, "times that it was tried", served.Load()-before, 1)

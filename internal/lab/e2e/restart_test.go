@@ -26,19 +26,14 @@ const balancer = `:8000 {
 func TestIntegrationARollingRestartFailsNoCheck(t *testing.T) {
 	const limit = 100_000_000
 	config := configFile(t, fmt.Sprintf("server.drain = '3s'\npolicies.default.limits = [{ rate = '%d/366d', algorithm = 'sliding_window' }]\n", limit)+redisAt(testkit.Redis(t).URL()))
-	addrs := []string{fmt.Sprint("127.0.0.1:", testbed.FreePort(t.Context())), fmt.Sprint("127.0.0.1:", testbed.FreePort(t.Context()))}
-	at := func(addr string) daemon {
-		return daemon{&testbed.Daemon{URL: "http://" + addr, HTTP: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}, t}
+	addrs := []string{freeAddress(t), freeAddress(t)}
+	launch := func(addr string) daemon {
+		return awaitDaemon(t, testkit.Run(t, nil, program, "--config", config, "--listen", addr), addr)
 	}
-	launch := func(addr string) *testbed.Process {
-		p := testkit.Run(t, nil, program, "--config", config, "--listen", addr)
-		testkit.Eventually(t, "the daemon listens", func() bool { return strings.Contains(p.Output(), "listening") })
-		return p
-	}
-	running := []*testbed.Process{launch(addrs[0]), launch(addrs[1])}
+	running := []daemon{launch(addrs[0]), launch(addrs[1])}
 	port := testbed.FreePort(t.Context())
 	proxies["Caddyfile"](t, t.TempDir(), fmt.Sprintf(balancer, strings.Join(addrs, " ")), port)
-	front := at(fmt.Sprint("127.0.0.1:", port))
+	front := daemon{&testbed.Daemon{URL: fmt.Sprint("http://127.0.0.1:", port), HTTP: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}, t}
 	testkit.Eventually(t, "the balancer listens", func() bool { _, err := front.Status(t.Context()); return err == nil })
 
 	var admitted int64
@@ -48,7 +43,7 @@ func TestIntegrationARollingRestartFailsNoCheck(t *testing.T) {
 			running[i].Signal(syscall.SIGTERM)
 			testkit.OK(t, running[i].Wait())
 			running[i] = launch(addr)
-			testkit.Eventually(t, "the balancer uses the new daemon", func() bool { return at(addr).metric("checks_total") > 0 })
+			testkit.Eventually(t, "the balancer uses the new daemon", func() bool { return running[i].metric("checks_total") > 0 })
 		}
 	}
 	stop()

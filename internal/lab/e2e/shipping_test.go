@@ -7,7 +7,6 @@ import (
 	"path/filepath"
 	"runtime"
 	"testing"
-	"time"
 
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
@@ -42,9 +41,6 @@ func TestIntegrationArchiveAndInstall(t *testing.T) {
 
 func TestIntegrationGinStreamsThroughTheMiddleware(t *testing.T) {
 	binary := filepath.Join(t.TempDir(), "gin")
-	build := testkit.Run(t, nil, "go", "build", "-C", root+"client/testdata/gin", "-o", binary)
-	if err := build.WaitFor(20 * time.Minute); err != nil {
-		t.Fatal(err, build.Output())
-	}
+	succeeds(t, nil, "go", "build", "-C", root+"client/testdata/gin", "-o", binary)
 	contains(t, "the output", succeeds(t, nil, binary, start(t, "").URL), "read event:tick (<nil>); the stream saw its client leave: true")
 }

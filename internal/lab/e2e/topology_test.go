@@ -37,7 +37,7 @@ func TestWaysToReachOneRedis(t *testing.T) {
 			d := start(t, strings.Replace(adaptive, "[server]", "[server]\nlog_level = 'debug'", 1)+policyForEach(1)+c.redis)
 			if c.cause != "" {
 				contains(t, "the outage", d.status().Store.Outages[0].Cause, c.cause)
-				contains(t, "the log", d.Output(), c.cause)
+				d.awaitLog(c.cause)
 			} else {
 				usesEveryCommand(d)
 			}
@@ -53,7 +53,7 @@ func TestAnACLThatAllowsOnlyChecksIsNamed(t *testing.T) {
 	testkit.Equal(t, "a check's source", d.check("default", "k").Source, "redis")
 	for _, rule := range []string{"+zadd", "+hset"} {
 		testkit.Eventually(t, "/status asks for "+rule, func() bool { return strings.Contains(fmt.Sprint(d.status().Store.Refusals), rule) })
-		contains(t, "the log", d.Output(), rule)
+		d.awaitLog(rule)
 	}
 	testkit.Equal(t, "log lines about the count", strings.Count(d.Output(), "counting the fleet"), 1)
 

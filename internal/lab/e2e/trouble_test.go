@@ -15,15 +15,16 @@ func watchingLatency(settings string) string {
 	return "[targets.api]\n" + settings + "\n[policies.default]\ntarget = 'api'\nlimits = [{ rate = '100/s', burst = 200 }]\n"
 }
 
-// keepServing makes checks on each daemon in turn, and reports those that are
-// admitted as having taken the time now in ms, whatever the load.
+// keepServing makes checks on each daemon in turn. For each one admitted it reports
+// the latency that ms holds, so cutting the load does not lower the latency.
 func keepServing(t *testing.T, fleet []daemon, ms *atomic.Int64) {
 	n := 0
 	keepDoing(t, func() {
 		n++
 		d := fleet[n%len(fleet)]
 		if r, _ := d.Check(t.Context(), "default", fmt.Sprint(n)); r.Allowed {
-			_, _ = d.Do(t.Context(), http.MethodPost, "/report", fmt.Sprintf(`{"target":"api","latencies_ms":[%d]}`, ms.Load())) // shows as no effect
+			// If reports fail, the signal is never read, and the test fails on that.
+			_, _ = d.Do(t.Context(), http.MethodPost, "/report", fmt.Sprintf(`{"target":"api","latencies_ms":[%d]}`, ms.Load()))
 		}
 	})
 }

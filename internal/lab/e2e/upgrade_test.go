@@ -18,10 +18,7 @@ import (
 // released builds the daemon of the oldest release that may share a Redis with this one.
 func released(t *testing.T) (binary string) {
 	t.Helper()
-	output, ok := run(t, nil, root+"scripts/released")
-	if !ok {
-		t.Fatal(output)
-	}
+	output := succeeds(t, nil, root+"scripts/released")
 	binary, err := testbed.BuildFrom(strings.TrimSpace(output), t.TempDir())
 	testkit.OK(t, err)
 	return binary
