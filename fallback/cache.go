@@ -50,16 +50,16 @@ type entry struct {
 // A slot is one limit's state for a key: Redis's last answer, plus whatever was decided
 // here since. It is unrelated to a Cluster slot.
 type slot struct {
-	limit     *buckets.Limit
-	state     buckets.State
-	seen      int64          // Redis's time in that answer
-	debtUntil int64          // when the key's overdraft in that answer is worked off, or 0
-	remaining int64          // in that answer
-	owed      int64          // spent here, and not yet charged to Redis
-	firm      bool           // owed includes an overdraft, so Redis takes it past the limit too
-	weight    int64          // what each unit of owed took from state
-	amends    *amends        // made here before owed was spent, or nil
-	whole     *buckets.State // the count against the whole limit, or nil: see lockout.go
+	limit          *buckets.Limit
+	state          buckets.State
+	seen           int64          // Redis's time in that answer
+	overdraftUntil int64          // when the key's overdraft in that answer is worked off, or 0
+	remaining      int64          // in that answer
+	owed           int64          // spent here, and not yet charged to Redis
+	firm           bool           // owed includes an overdraft, so Redis takes it past the limit too
+	weight         int64          // what each unit of owed took from state
+	amends         *amends        // made here before owed was spent, or nil
+	whole          *buckets.State // the count against the whole limit, or nil: see lockout.go
 }
 
 // amends are the Amends that Redis has yet to be told. The refund is dropped at until,

@@ -37,7 +37,7 @@ func (s *Store) amend(e *entry, sl *slot, a buckets.Amends) {
 	}
 	held := s.takeAmends(e, sl)
 	a.Cleared, a.Returned, a.LockedAt = a.Cleared || held.Cleared, min(a.Returned+held.Returned, maxOwed), max(a.LockedAt, held.LockedAt)
-	sl.amends = &amends{a, sl.limit.Lapse(max(s.micros(s.now())+e.skew, sl.debtUntil))}
+	sl.amends = &amends{a, sl.limit.Lapse(max(s.micros(s.now())+e.skew, sl.overdraftUntil))}
 }
 
 func (s *Store) takeAmends(e *entry, sl *slot) (a buckets.Amends) {

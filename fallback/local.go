@@ -191,9 +191,9 @@ func (s *slot) noteWeight(cost, daemons int64) {
 
 // learn keeps an answer that Redis gave at its time redisNow.
 func (s *slot) learn(answer *buckets.Charge, redisNow int64) {
-	s.state, s.whole, s.seen, s.remaining, s.debtUntil = answer.State, nil, redisNow, answer.Remaining, 0
+	s.state, s.whole, s.seen, s.remaining, s.overdraftUntil = answer.State, nil, redisNow, answer.Remaining, 0
 	if answer.Debt > 0 && s.limit.Algorithm.IsBucket() {
-		s.debtUntil = redisNow + answer.Next.Microseconds()
+		s.overdraftUntil = redisNow + answer.Next.Microseconds()
 	}
 }
 

@@ -97,7 +97,7 @@ func (tr *track) excuse(o *observation, seen, rested window) {
 // atMost returns the highest that the watched value can be, given a window of it.
 func (e *excuse) atMost(sig Signal, w window) float64 {
 	margin := func(share float64) float64 {
-		return confidence * math.Sqrt(max(0, share*(1-share))/w.count(0).all)
+		return confidence * math.Sqrt(max(0, share*(1-share))/w.observed())
 	}
 	switch {
 	case len(w.Latencies) > 0:
@@ -204,7 +204,7 @@ func (e *excuse) lower(w window, o *observation) {
 		return
 	}
 	e.Lately = e.Lately.join(w)
-	if w.Requests > 0 && e.Lately.count(0).all < levelRequests {
+	if w.Requests > 0 && e.Lately.observed() < levelRequests {
 		return
 	}
 	e.Level, e.Lately = min(e.Level, Toward(e.Level, e.atMost(sig, e.Lately), fallWeight)), window{}
@@ -220,7 +220,7 @@ func (e *excuse) stayedUnder(w window, o *observation) bool {
 		// windows.
 		e.Under = window{}
 	}
-	if e.Under.Span < underWindows*o.windowLength() || w.Requests > 0 && e.Under.count(0).all*sig.allowance() < underBad {
+	if e.Under.Span < underWindows*o.windowLength() || w.Requests > 0 && e.Under.observed()*sig.allowance() < underBad {
 		return false
 	}
 	under := e.Under.value(sig) <= sig.Threshold

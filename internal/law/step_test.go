@@ -223,7 +223,7 @@ func TestASampleCountsForItsRequestsButIsNoMoreEvidence(t *testing.T) {
 	r.AddLatency(0.5)
 	p95, _ := r.Value(latency)
 	testkit.Between(t, "p95", p95, 0.0098, 0.0102)
-	testkit.Equal(t, "requests observed", r.window(0).count(0).all, 3)
+	testkit.Equal(t, "requests observed", r.window(0).observed(), 3)
 }
 
 func TestTheLawImportsNoIO(t *testing.T) {

@@ -141,7 +141,7 @@ func (tr *track) test(o *observation) {
 	case !w.full(o): // too soon to look
 	case w.Span > maxLooks*o.windowLength():
 		tr.resume(o, tr.Bid)
-	case t.Odds < trialOdds || w.Requests > 0 && w.count(0).all < minLook: // too few requests to say
+	case t.Odds < trialOdds || w.Requests > 0 && w.observed() < minLook: // too few requests to say
 	case w.failedShare(sig) >= hopeless:
 		tr.resume(o, tr.Bid)
 	case trend != flat: // part of it is a queue, which may not be empty yet

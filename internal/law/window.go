@@ -77,6 +77,9 @@ func (w window) count(mark float64) count {
 	return count{min(w.Latencies.above(mark)/w.Requests, 1) * observed, observed}
 }
 
+// observed returns how many requests were seen one by one, and not stood for by a sample.
+func (w window) observed() float64 { return w.count(0).all }
+
 // failedShare returns the share of the requests that got no good answer.
 func (w window) failedShare(sig Signal) float64 {
 	if sig.Kind == Errors {
