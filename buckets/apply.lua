@@ -190,12 +190,15 @@ end
 
 -- An error rolls nothing back, so every key is read before the first write. Keys of
 -- several slots are read one by one, and those that another node serves are strangers.
-local values, strangers = {}, nil
-if declared then
-  for i, value in ipairs(call('MGET', unpack(keys))) do values[keys[i]] = value end
-else
-  for i = 1, #keys do
-    local key = keys[i]
+local values, repeated, strangers = {}, {}, nil
+local found = declared and call('MGET', unpack(keys))
+for i = 1, #keys do
+  local key = keys[i]
+  if values[key] ~= nil then
+    repeated[key] = true
+  elseif declared then
+    values[key] = found[i]
+  else
     local got = try('MGET', key)
     if got.err then
       strangers = strangers or {}
@@ -211,14 +214,15 @@ local function has_stranger(from, to)
   end
 end
 
+-- A key that several calls share is written once, at the end. Until then repeated holds its TTL.
 local function store(key, ttl, value, n, extra)
   values[key] = value
-  call('SET', key, value, 'PX', ttl)
+  if repeated[key] then repeated[key] = ttl else call('SET', key, value, 'PX', ttl) end
   return n, extra
 end
 
 local cursor, done = 1, 0
-local reply, loaded, cleared_keys = { pack('<d', now) }, {}, {}
+local reply, cleared_keys = { pack('<d', now) }, {}
 
 -- extend judges a charge that has extras. It returns the algorithm, whether the charge
 -- cannot pass, its state, and for a limit with lockouts when the latest began.
@@ -263,51 +267,51 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   return algorithm, short or lock and since + block > now, at, n, extra, since
 end
 
+-- decide judges a charge, and then the rest of its call, up to the key at last. Only on the way
+-- back is it known whether the call is allowed, which it returns. Recursion spares a table for each charge.
+local function decide(op, elsewhere, last, allowed)
+  local id, capacity, count, period, cost, ttl, algorithm, denied, at, n, extra, locked_since
+  id, capacity, count, period, cost, ttl, cursor = unpack_at(CHARGE, args, cursor)
+  local place = done + 1
+  local key = keys[place]
+  if id < EXTENDED then
+    local room
+    algorithm = algorithms[id] or define(id)
+    room, at, n, extra = algorithm.load(values[key], capacity, count, period)
+    denied = cost > 0 and cost > room
+  else
+    algorithm, denied, at, n, extra, locked_since = extend(op, elsewhere, place, id - EXTENDED, capacity, count, period, cost, ttl)
+    denied = op <= PEEK and denied
+  end
+  done, allowed = place, allowed and not denied
+  if locked_since then
+    done = place + 1
+    reply[done + 1] = pack(REPLY, ALLOWED, locked_since, 0, 0)
+  end
+  if done < last then allowed = decide(op, elsewhere, last, allowed) end
+
+  if op == TAKE and not allowed then
+    call('PEXPIRE', key, ttl, 'GT') -- the period may have grown since the last write
+  elseif op == TAKE and cost > 0 then
+    n, extra = store(key, ttl, algorithm.add(cost, capacity, at, n, extra))
+  end
+  if algorithm.summary then
+    at, extra = algorithm.summary(capacity, denied and cost or 1, n, extra)
+  end
+  reply[place + 1] = pack(REPLY, elsewhere and ELSEWHERE or denied and DENIED or ALLOWED, at, n, extra)
+  return allowed
+end
+
 while cursor <= #args do
   local op, size, expiry
   op, size, expiry, cursor = unpack_at(CALL, args, cursor)
-  local first, last = done + 1, done + size
-  local elsewhere = strangers and has_stranger(first, last)
+  local elsewhere = strangers and has_stranger(done + 1, done + size)
   if elsewhere or expiry > 0 and now > expiry then op = PEEK end
+  decide(op, elsewhere, done + size, true)
+end
 
-  local allowed, charges = true, 0
-  while done < last do
-    local id, capacity, count, period, cost, ttl, algorithm, denied, at, n, extra, locked_since
-    id, capacity, count, period, cost, ttl, cursor = unpack_at(CHARGE, args, cursor)
-    done, charges = done + 1, charges + 1
-    if id < EXTENDED then
-      local room
-      algorithm = algorithms[id] or define(id)
-      room, at, n, extra = algorithm.load(values[keys[done]], capacity, count, period)
-      denied = cost > 0 and cost > room
-    else
-      algorithm, denied, at, n, extra, locked_since = extend(op, elsewhere, done, id - EXTENDED, capacity, count, period, cost, ttl)
-      denied = op <= PEEK and denied
-    end
-    allowed = allowed and not denied
-
-    local c = loaded[charges] or {} -- reused by the next call: tables are the dear part
-    c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9] = algorithm, capacity, cost, ttl, denied, at, n, extra, done
-    loaded[charges] = c
-    if locked_since then
-      done = done + 1
-      reply[done + 1] = pack(REPLY, ALLOWED, locked_since, 0, 0)
-    end
-  end
-
-  for i = 1, charges do
-    local c = loaded[i]
-    local algorithm, capacity, cost, ttl, denied, at, n, extra, place = c[1], c[2], c[3], c[4], c[5], c[6], c[7], c[8], c[9]
-    if op == TAKE and not allowed then
-      call('PEXPIRE', keys[place], ttl, 'GT') -- the period may have grown since the last write
-    elseif op == TAKE and cost > 0 then
-      n, extra = store(keys[place], ttl, algorithm.add(cost, capacity, at, n, extra))
-    end
-    if algorithm.summary then
-      at, extra = algorithm.summary(capacity, denied and cost or 1, n, extra)
-    end
-    reply[place + 1] = pack(REPLY, elsewhere and ELSEWHERE or denied and DENIED or ALLOWED, at, n, extra)
-  end
+for key, ttl in pairs(repeated) do
+  if ttl ~= true and values[key] then call('SET', key, values[key], 'PX', ttl) end
 end
 
 -- Last, because a migrating slot refuses every command on a key that it lacks.
