@@ -16,7 +16,7 @@ const (
 	logUnitWeight = 256
 	// A batch this heavy is worth a second connection, so that Redis works
 	// while the daemon answers the batch before.
-	overlapWeight = 16
+	overlapWeight = 32
 	// A batch waits for its turn for this share of the timeout at most.
 	overdueShare = 20
 	// maxBatches bounds the batches on their way to one node.
@@ -34,7 +34,7 @@ var (
 
 // A lane gathers the calls to one node. On an idle lane a call leaves at once.
 // While a batch is out, calls gather in the next one, which leaves when the
-// reply comes, when it is large enough, or when that reply is overdue.
+// last reply comes, when it is large enough, or when that reply is overdue.
 type lane struct {
 	store  *Redis
 	node   *redisconn.Node
@@ -123,7 +123,7 @@ func (l *lane) join(slot int, call *Call) (t ticket, err error) {
 	t.skip = t.call.count
 	b.weight += t.call.add(l.store.conn.Prefix(), call)
 	if t.leads && l.crowded() {
-		t.leads, l.out = false, 1 // as if a batch had just ended
+		t.leads, l.out = false, 1 // so that next, which lingers, has a turn to end
 		go func() { l.drain(l.next()) }()
 	}
 	switch {
@@ -180,7 +180,7 @@ func (l *lane) drain(b *batch) {
 	}
 }
 
-// next ends a batch's turn, and returns the one that has gathered, if any.
+// next ends a batch's turn, and returns the one to send now, if any.
 func (l *lane) next() *batch {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -190,7 +190,8 @@ func (l *lane) next() *batch {
 		l.mu.Lock()
 	}
 	l.out--
-	if l.open == nil {
+	// A light batch waits for any that is still out, or two streams of light ones would keep each other going.
+	if l.open == nil || l.out > 0 && l.open.weight < overlapWeight {
 		return nil
 	}
 	return l.take()
