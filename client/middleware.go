@@ -54,7 +54,7 @@ func logSparingly() func(error) {
 	var last atomic.Int64 // in Unix seconds
 	return func(err error) {
 		if now, then := time.Now().Unix(), last.Load(); now-then >= 60 && last.CompareAndSwap(then, now) {
-			slog.Warn("adaptived cannot be used, so requests may go unchecked", "error", err)
+			slog.Warn("a call to adaptived failed, so requests may not get their limits", "error", err)
 		}
 	}
 }

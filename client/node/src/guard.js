@@ -22,6 +22,8 @@ export class Guard {
   #breaker = new Breaker();
   #lag = lagClock();
   #nextWarning = 0;
+  /** @type {WeakMap<object, number>} the lag clock at each connection's latest answer, which its next request came after */
+  #answered = new WeakMap();
 
   /** @param {MiddlewareOptions<R>} options */
   constructor(options) {
@@ -37,15 +39,16 @@ export class Guard {
    * @returns {Promise<Denial | 'admitted' | 'gone'>} gone if it has been answered meanwhile, or its client has left
    */
   async judge(request, raw, response) {
-    const arrival = this.#lag.readAtArrival();
-    const asked = await question(this.#options, request, request.ip, raw.socket.remoteAddress);
+    const { socket } = raw;
+    const arrival = Math.max(this.#lag.readAtArrival(), this.#answered.get(socket) ?? 0);
+    const asked = await question(this.#options, request, request.ip, socket.remoteAddress);
     let outcome = await this.#ask(asked);
     if (outcome instanceof RefusedError && outcome.code === 'unknown_policy' && typeof this.#options.policy === 'function') {
       this.#tell(outcome);
       outcome = await this.#ask({ ...asked, policy: 'default' }); // or an unknown plan would have no limit
     }
     const lagMs = this.#lag.read() - arrival;
-    const isGone = () => response.headersSent || raw.socket.destroyed;
+    const isGone = () => response.headersSent || socket.destroyed;
     if (isGone()) return 'gone';
 
     let policy = asked.policy;
@@ -67,7 +70,10 @@ export class Guard {
     if (isGone()) return 'gone';
     const queuedMs = lagMs + performance.now() - admitted;
     if (!('upgrade' in raw && raw.upgrade)) {
-      time(raw, response, (ms, failed) => this.#reporter.add(policy, queuedMs + ms, failed));
+      time(raw, response, (ms, failed) => {
+        this.#answered.set(socket, this.#lag.read());
+        this.#reporter.add(policy, queuedMs + ms, failed);
+      });
     }
     return 'admitted';
   }
@@ -92,7 +98,7 @@ export class Guard {
   #warnSparingly(cause) {
     if (performance.now() < this.#nextWarning) return;
     this.#nextWarning = performance.now() + warnEveryMs;
-    process.emitWarning(`adaptived cannot be used, so requests may go unchecked: ${cause}`);
+    process.emitWarning(`a call to adaptived failed, so requests may not get their limits: ${cause}`);
   }
 }
 

@@ -46,6 +46,17 @@ test('lag before a request is seen is latency, unless the loop has rested since'
   assert.deepEqual(add.mock.calls.map((call) => call.arguments[1] > 1900), [true, false]);
 });
 
+test("a handler's own time is not also lag for its client's next request", async (t) => {
+  const add = t.mock.method(Reporter.prototype, 'add');
+  let ms = 2000;
+  const socket = connect(await serve(t, {}, () => void block(ms)), '127.0.0.1');
+  for (; ms >= 0; ms -= 2000) {
+    socket.write('GET / HTTP/1.1\r\nHost: x\r\n\r\n');
+    await once(socket, 'data');
+  }
+  assert.deepEqual(add.mock.calls.map((call) => call.arguments[1] > 1900), [true, false]);
+});
+
 test('the loop turns between slow handlers, and keeps their order', async () => {
   const events = [];
   await Promise.all([0, 1].map(async (i) => {

@@ -95,7 +95,7 @@ class Guard:
     def _log_sparingly(self, error: Error) -> None:
         if time.monotonic() >= self._next_log:
             self._next_log = time.monotonic() + LOG_EVERY
-            log.warning("adaptived cannot be used, so requests may go unchecked: %s", error)
+            log.warning("a call to adaptived failed, so requests may not get their limits: %s", error)
 
 
 class _NotAsked(Unavailable):

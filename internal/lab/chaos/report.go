@@ -124,6 +124,7 @@ func report(out io.Writer, trials []*trial) error {
 	}
 	printAdmitted(w, trials)
 	fmt.Fprintln(w, "Each column is one key. Daily quota A runs out during the fault, and B after it.")
+	fmt.Fprintln(w, "A key may be over by 2%, or by one request for each daemon.")
 	if err := w.Flush(); err != nil || len(failures) > 0 {
 		return errors.Join(append(failures, err)...)
 	}

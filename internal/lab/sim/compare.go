@@ -54,6 +54,10 @@ func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) 
 		base.Target.Observe = false
 		fmt.Fprintln(out, `The target is only observed; this is what mode = "enforce" would do.`)
 	}
+	if policy := &base.Policies[0]; policy.Shadow {
+		policy.Shadow = false
+		fmt.Fprintln(out, "The policy is in shadow mode; this is what it would do without.")
+	}
 	for _, sig := range base.Target.Signals {
 		if sig.Kind == controller.CPU {
 			fmt.Fprintf(out, "The model's capacity is its whole CPU, so the cpu threshold keeps goodput under %.2f.\n", sig.Threshold)
