@@ -16,9 +16,7 @@ import (
 
 	"golang.org/x/net/websocket"
 
-	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
-	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
 const appPolicies = `
@@ -238,24 +236,11 @@ func TestIntegrationMiddlewareAloneProtectsAnApplication(t *testing.T) {
 	for name, f := range frameworks {
 		t.Run(name, func(t *testing.T) {
 			d := start(t, shippedConfig(t), "ADAPTIVED_API_TOKEN="+appToken)
-			holdsAnOverload(t, startApp(t, name, d.URL, 0).url+"/work", float64(f.workers)/appWork.Seconds(), f.goodput)
+			twin := startApp(t, name, "http://"+freeAddress(t), 0) // with no daemon, so it soon makes no checks
+			nominal := float64(f.workers) / appWork.Seconds()
+			holdsAnOverload(t, startApp(t, name, d.URL, 0).url+"/work", nominal, gaugeOf(t, twin.url+"/work", f.workers), f.goodput)
 		})
 	}
-}
-
-// holdsAnOverload offers three times the capacity. With -v it prints the figures in the manual.
-// It asserts only that control comes, as how soon depends on the machine.
-func holdsAnOverload(t *testing.T, url string, capacity, goodput float64) {
-	t.Helper()
-	const deadline, settle, length = 400 * time.Millisecond, 6 * time.Second, 20 * time.Second
-	began := time.Now()
-	load := flood(t, traffic.Stream{URL: url, Rate: 3 * capacity})
-	testkit.OK(t, testbed.Sleep(t.Context(), length/2))
-	defer func() {
-		tally := load.Tally(deadline, traffic.Answered(began.Add(settle), began.Add(length)))
-		t.Logf("from %v: goodput %.2f, p95 %v", settle, float64(tally.InTime)/(length-settle).Seconds()/capacity, tally.P95)
-	}()
-	awaitGoodput(t, load, goodput, capacity, deadline)
 }
 
 func TestIntegrationTheClientsOwnTests(t *testing.T) {

@@ -29,7 +29,7 @@ func TestIntegrationAlertsAndDashboard(t *testing.T) {
 
 	d := start(t, adaptive+redisAt(testkit.Redis(t).URL()))
 	d.keepReporting(99)
-	keepDoing(t, func() { hammer(t, []daemon{d}, 1, 2, func(int) string { return `{"key":"k"}` }) })
+	keepDoing(t, func() { _, _ = d.Check(t.Context(), "default", "k") }) // if these fail, a query stays empty
 	prometheus, _ := startPrometheus(t, d)
 
 	var dashboard struct {

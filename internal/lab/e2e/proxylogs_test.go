@@ -176,7 +176,7 @@ func TestIntegrationAProxyAloneProtectsAService(t *testing.T) {
 			eachReporter(t, func(t *testing.T, name string) {
 				service, capacity := startService(t)
 				p := startProxy(t, name, start(t, shippedConfig(t)+forEnvoy), service)
-				holdsAnOverload(t, p.url, capacity, 0.85)
+				holdsAnOverload(t, p.url, capacity, steady(capacity), 0.85)
 			})
 		})
 	}
@@ -200,5 +200,5 @@ func TestIntegrationAServerThatStarvesRequestsIsNotExcused(t *testing.T) {
 	d := start(t, shippedConfig(t))
 	p := startProxy(t, "Caddyfile", d, service, replacing("keepalive off", ""))
 	load := flood(t, traffic.Stream{URL: p.url, Rate: 3 * capacity})
-	awaitGoodput(t, load, 0.85, capacity, 400*time.Millisecond)
+	awaitGoodput(t, load, 0.85, steady(capacity), 400*time.Millisecond)
 }

@@ -52,7 +52,7 @@ func TestVariablesThatWouldBeMisreadAreNamed(t *testing.T) {
 
 	for want, env := range map[string][]string{
 		"ADAPTIVED_API_TOKEN: holds a placeholder":              {"ADAPTIVED_API_TOKEN=${TOKEN}"},
-		"ADAPTIVED_API_TOKEN_FILE: stat /absent: no such file":                {"ADAPTIVED_API_TOKEN_FILE=/absent"},
+		"ADAPTIVED_API_TOKEN_FILE: stat /absent: no such file":  {"ADAPTIVED_API_TOKEN_FILE=/absent"},
 		"both ADAPTIVED_API_TOKEN and ADAPTIVED_API_TOKEN_FILE": {"ADAPTIVED_API_TOKEN=a", "ADAPTIVED_API_TOKEN_FILE=/absent"},
 	} {
 		output, ok := run(t, env, program, "validate")

@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"net/http"
 	"strings"
-	"sync"
 	"testing"
 	"time"
 
@@ -22,27 +21,6 @@ func released(t *testing.T) (binary string) {
 	binary, err := testbed.BuildFrom(strings.TrimSpace(output), t.TempDir())
 	testkit.OK(t, err)
 	return binary
-}
-
-// flood offers a load until the test ends.
-func flood(t *testing.T, stream traffic.Stream) *traffic.Load {
-	load := traffic.NewLoad()
-	var sending sync.WaitGroup
-	sending.Go(func() { load.Offer(t.Context(), stream) })
-	t.Cleanup(func() { sending.Wait(); load.Close() })
-	return load
-}
-
-// awaitGoodput waits for five seconds in which this share of the capacity was answered in time.
-func awaitGoodput(t *testing.T, load *traffic.Load, share, capacity float64, deadline time.Duration) {
-	t.Helper()
-	const span = 5 * time.Second
-	start := time.Now()
-	testkit.Eventually(t, "the overload is under control", func() bool {
-		now := time.Now()
-		inTime := load.Tally(deadline, traffic.Answered(now.Add(-span), now)).InTime
-		return now.Sub(start) > 2*span && float64(inTime) >= share*capacity*span.Seconds()
-	})
 }
 
 func TestIntegrationARollingUpgradeKeepsPinsAndControl(t *testing.T) {
@@ -77,7 +55,7 @@ limits = [{ rate = "100/s", burst = 200 }]
 			testkit.OK(t, err)
 			t.Cleanup(service.Close)
 			load := flood(t, traffic.Stream{URL: service.URL + "/default", Rate: 3 * condition.Capacity()})
-			awaitGoodput(t, load, 0.9, condition.Capacity(), time.Second)
+			awaitGoodput(t, load, 0.9, steady(condition.Capacity()), time.Second)
 			for _, d := range fleet {
 				testkit.Between(t, "checks shed", d.metric("checks_total", `reason="overload"`), 1, 1e6)
 			}
