@@ -56,8 +56,9 @@ func StartService(ctx context.Context, c Condition, daemons []*testbed.Daemon, p
 		var protected []http.Handler
 		for _, d := range daemons {
 			protect := client.New(d.URL, client.Options{}).Middleware(client.MiddlewareOptions{
-				Policy: policy,
-				Key:    func(r *http.Request) string { return r.Header.Get("X-API-Key") },
+				Policy:  policy,
+				Key:     func(r *http.Request) string { return r.Header.Get("X-API-Key") },
+				OnError: func(error) {}, // the last report may come after its daemon has stopped
 			})
 			protected = append(protected, protect(s))
 		}
