@@ -32,19 +32,30 @@ ip = { key_type = "ip", limits = [{ rate = "1/h" }] }
 default = { target = "api", limits = [{ rate = "1000/s" }] }
 `
 
-func TestMain(m *testing.M) {
-	check := func(err error) {
-		if err != nil {
-			log.Fatal(err)
-		}
-	}
+// startDaemon serves daemonConfig until ctx ends. Served then gets the server's error.
+func startDaemon(ctx context.Context) (e *engine.Engine, url string, served <-chan error, err error) {
 	cfg, err := config.Parse("test", []byte(daemonConfig), config.Overrides{})
-	check(err)
-	daemon, err = engine.Start(cfg, engine.Options{Log: testkit.Quiet, Level: new(slog.LevelVar)})
-	check(err)
-	ln, err := testbed.Listen(context.Background())
-	check(err)
-	daemonURL = "http://" + ln.Addr().String()
-	go func() { check(httpapi.New(daemon, metrics.New(), testkit.Quiet).Serve(context.Background(), ln)) }()
+	if err != nil {
+		return nil, "", nil, err
+	}
+	ln, err := testbed.Listen(ctx)
+	if err != nil {
+		return nil, "", nil, err
+	}
+	if e, err = engine.Start(cfg, engine.Options{Log: testkit.Quiet, Level: new(slog.LevelVar)}); err != nil {
+		return nil, "", nil, err
+	}
+	ended := make(chan error, 1)
+	go func() { ended <- httpapi.New(e, metrics.New(), testkit.Quiet).Serve(ctx, ln) }()
+	return e, "http://" + ln.Addr().String(), ended, nil
+}
+
+func TestMain(m *testing.M) {
+	e, url, served, err := startDaemon(context.Background())
+	if err != nil {
+		log.Fatal(err)
+	}
+	daemon, daemonURL = e, url
+	go func() { log.Fatal(<-served) }()
 	os.Exit(m.Run())
 }

@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io"
 	"log"
-	"log/slog"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -16,12 +15,9 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/client"
-	"github.com/adaptived/adaptived/httpapi"
-	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
-	"github.com/adaptived/adaptived/internal/metrics"
 )
 
 // dawdle is how long a slow client keeps the service waiting.
@@ -39,17 +35,11 @@ func dial(t *testing.T, url, text string) net.Conn {
 // ownDaemon starts a daemon for one test, so that the only report it has is that test's.
 func ownDaemon(t *testing.T) (*engine.Engine, *client.Client) {
 	t.Helper()
-	cfg, err := config.Parse("test", []byte(daemonConfig), config.Overrides{})
-	testkit.OK(t, err)
-	e, err := engine.Start(cfg, engine.Options{Log: testkit.Quiet, Level: new(slog.LevelVar)})
+	e, url, served, err := startDaemon(t.Context())
 	testkit.OK(t, err)
 	t.Cleanup(e.Stop)
-	ln, err := testbed.Listen(t.Context())
-	testkit.OK(t, err)
-	served := make(chan error, 1)
-	go func() { served <- httpapi.New(e, metrics.New(), testkit.Quiet).Serve(t.Context(), ln) }()
 	t.Cleanup(func() { testkit.OK(t, <-served) })
-	return e, client.New("http://"+ln.Addr().String(), client.Options{Token: "secret", Timeout: testbed.Patience})
+	return e, client.New(url, client.Options{Token: "secret", Timeout: testbed.Patience})
 }
 
 // signals waits for a daemon's only report, and returns its latency and errors.

@@ -38,6 +38,9 @@ async function run() {
 // Gives how long it took. The next slice is as long, so that other work cannot starve new requests.
 async function poll() {
   const began = performance.now();
-  for (let turn = 0; turn === 0 || (turn < pollTurns && performance.now() < began + sliceMs); turn++) await nextTurn();
+  for (let turn = 0; turn < pollTurns; turn++) {
+    await nextTurn();
+    if (performance.now() >= began + sliceMs) break;
+  }
   return performance.now() - began;
 }

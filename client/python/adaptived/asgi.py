@@ -51,8 +51,9 @@ class Middleware:
     ) -> None:
         self.app = app
         self._policy, self._key, self._cost = policy, key, cost
-        self._client = AsyncClient(url, token=token, timeout=timeout, tls=tls)
-        self._guard = Guard(Endpoint(url, token, tls), on_error)
+        endpoint = Endpoint(url, token, tls)
+        self._client = AsyncClient(url, token=token, timeout=timeout, tls=endpoint.tls)
+        self._guard = Guard(endpoint, on_error)
         self._on_loop: tuple[LagClock, Turnstile] | None = None
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -43,9 +43,10 @@ class Middleware:
     ) -> None:
         self.app = app
         self._policy, self._key, self._cost = policy, key, cost
-        self._client = Client(url, token=token, timeout=timeout, tls=tls)
+        endpoint = Endpoint(url, token, tls)
+        self._client = Client(url, token=token, timeout=timeout, tls=endpoint.tls)
         # A trial holds a whole worker, so a long timeout must make trials rarer.
-        self._guard = Guard(Endpoint(url, token, tls), on_error, pause=5 * timeout)
+        self._guard = Guard(endpoint, on_error, pause=5 * timeout)
 
     def __call__(self, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
         queued = time_in_socket(environ.get("gunicorn.socket"))

@@ -161,7 +161,7 @@ func (t *trial) record(k *key, daemon int, start time.Time, r testbed.Response, 
 		}
 	case t.fromRedis[daemon] >= recoveredAfter:
 	case r.Source == "fallback" && !t.broke.IsZero():
-		t.recovered[daemon], t.fromRedis[daemon] = (time.Time{}), 0
+		t.recovered[daemon], t.fromRedis[daemon] = time.Time{}, 0
 		if t.fell[daemon].IsZero() {
 			t.fell[daemon] = now
 		}
