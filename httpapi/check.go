@@ -11,10 +11,12 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// An exchange is the memory that one request needs, kept for the next.
+// An exchange is a request and its answer. Its memory is kept for the next one.
 type exchange struct {
 	limiter.Request
-	buf []byte
+	status  int
+	headers []byte // the rate-limit headers, as they are sent
+	body    []byte
 }
 
 var exchanges = sync.Pool{New: func() any { return new(exchange) }}
@@ -27,26 +29,36 @@ func (s *Server) reset(c *fasthttp.RequestCtx) *problem  { return s.operate(c, b
 func (s *Server) operate(c *fasthttp.RequestCtx, op buckets.Op) *problem {
 	x := exchanges.Get().(*exchange)
 	defer exchanges.Put(x)
-	x.Op = op
-	if p := parseChecks(c.Request.Body(), &x.Request); p != nil {
+	if p := s.answer(x, op, c.Request.Body(), c.Time()); p != nil {
 		return p
 	}
-	d, t, err := s.decide(c, x)
-	if err != nil {
-		return undecidable(err)
-	}
-	if !d.Reason.Allows() {
-		c.SetStatusCode(fasthttp.StatusTooManyRequests)
-	}
+	c.SetStatusCode(x.status)
 	c.SetContentType("application/json")
-	x.buf = appendAnswer(x.buf[:0], &d, t)
-	c.SetBody(x.buf)
+	setHeaders(&c.Response.Header, x.headers)
+	c.SetBody(x.body)
 	return nil
 }
 
-// decide asks the limiter, and sets the rate-limit headers.
-func (s *Server) decide(c *fasthttp.RequestCtx, x *exchange) (limiter.Decision, *texts, error) {
-	start := c.Time()
+// answer decides the checks in a body that arrived at start, and leaves the answer in x.
+// A problem means that nothing was charged.
+func (s *Server) answer(x *exchange, op buckets.Op, body []byte, start time.Time) *problem {
+	x.Op = op
+	if p := parseChecks(body, &x.Request); p != nil {
+		return p
+	}
+	d, t, err := s.decide(x, start)
+	if err != nil {
+		return undecidable(err)
+	}
+	x.status, x.body = fasthttp.StatusOK, appendAnswer(x.body[:0], &d, t)
+	if !d.Reason.Allows() {
+		x.status = fasthttp.StatusTooManyRequests
+	}
+	return nil
+}
+
+// decide asks the limiter, and leaves the rate-limit headers in x.
+func (s *Server) decide(x *exchange, start time.Time) (limiter.Decision, *texts, error) {
 	d, err := s.engine.Limiter.Decide(&x.Request, start)
 	if err != nil {
 		return d, nil, err
@@ -56,7 +68,7 @@ func (s *Server) decide(c *fasthttp.RequestCtx, x *exchange) (limiter.Decision, 
 		s.metrics.ObserveCheck(took)
 	}
 	t := s.texts.of(d.Scaled)
-	x.buf = setHeaders(&c.Response.Header, s.engine.Config().Server.Headers, &d, t, start.Add(took), x.buf)
+	x.headers = appendHeaders(x.headers[:0], s.engine.Config().Server.Headers, &d, t, start.Add(took))
 	return d, t, nil
 }
 

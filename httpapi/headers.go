@@ -1,6 +1,7 @@
 package httpapi
 
 import (
+	"bytes"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -15,39 +16,44 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// setHeaders writes the chosen families of headers, using and returning buf.
-func setHeaders(h *fasthttp.ResponseHeader, families config.Headers, d *limiter.Decision, t *texts, now time.Time, buf []byte) []byte {
-	// Headers are written with Add, which unlike Set does not search the existing ones.
-	// Normalizing is off so that names keep their case.
-	h.DisableNormalizing()
-	number := func(name string, n int64) {
-		buf = strconv.AppendInt(buf[:0], n, 10)
-		h.AddBytesV(name, buf)
+// appendHeaders writes the chosen families of headers, a line for each.
+func appendHeaders(b []byte, families config.Headers, d *limiter.Decision, t *texts, now time.Time) []byte {
+	number := func(before string, n int64) {
+		b = append(strconv.AppendInt(append(b, before...), n, 10), "\r\n"...)
 	}
 	if families.XRateLimit {
-		number("X-RateLimit-Limit", d.Limit().Capacity)
-		number("X-RateLimit-Remaining", d.Remaining)
-		number("X-RateLimit-Reset", now.Add(d.Reset+time.Second-1).Unix())
+		number("X-RateLimit-Limit: ", d.Limit().Capacity)
+		number("X-RateLimit-Remaining: ", d.Remaining)
+		number("X-RateLimit-Reset: ", now.Add(d.Reset+time.Second-1).Unix())
 	}
 	if families.IETF {
-		buf = strconv.AppendInt(append(append(buf[:0], t.limits[d.Index].name...), ";r="...), d.Remaining, 10)
-		buf = strconv.AppendInt(append(buf, ";t="...), limiter.RoundUp(d.Next, time.Second), 10)
-		h.AddBytesV("RateLimit", buf)
-		h.Add("RateLimit-Policy", t.quotas)
+		b = append(append(b, "RateLimit: "...), t.limits[d.Index].name...)
+		b = strconv.AppendInt(append(b, ";r="...), d.Remaining, 10)
+		number(";t=", limiter.RoundUp(d.Next, time.Second))
+		b = append(append(append(b, "RateLimit-Policy: "...), t.quotas...), "\r\n"...)
 	}
 	if families.IETF06 {
 		reset := d.Reset
 		if d.RetryAfter > 0 {
 			reset = d.Next // the draft wants Retry-After no earlier than this
 		}
-		number("RateLimit-Limit", d.Limit().Capacity)
-		number("RateLimit-Remaining", d.Remaining)
-		number("RateLimit-Reset", limiter.RoundUp(reset, time.Second))
+		number("RateLimit-Limit: ", d.Limit().Capacity)
+		number("RateLimit-Remaining: ", d.Remaining)
+		number("RateLimit-Reset: ", limiter.RoundUp(reset, time.Second))
 	}
 	if d.RetryAfter > 0 {
-		number("Retry-After", limiter.RoundUp(d.RetryAfter, time.Second))
+		number("Retry-After: ", limiter.RoundUp(d.RetryAfter, time.Second))
 	}
-	return buf
+	return b
+}
+
+// setHeaders gives fasthttp the lines that appendHeaders wrote.
+func setHeaders(h *fasthttp.ResponseHeader, lines []byte) {
+	h.DisableNormalizing() // so that names keep their case
+	for line := range bytes.Lines(lines) {
+		name, value, _ := bytes.Cut(line[:len(line)-len("\r\n")], []byte(": "))
+		h.AddBytesKV(name, value) // unlike Set, this does not search the existing ones
+	}
 }
 
 // texts are the parts of an answer that change only with a policy's scale.

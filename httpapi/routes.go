@@ -23,8 +23,10 @@ type route struct {
 	handle  func(*Server, *fasthttp.RequestCtx) *problem
 }
 
+const checkPath = "/check"
+
 var routes = []route{
-	{"/check", "POST", service, (*Server).check},
+	{checkPath, "POST", service, (*Server).check},
 	{authPrefix + "*", "", service, (*Server).auth},
 	{"/report", "POST", service, (*Server).report},
 	{"/refund", "POST", service, (*Server).refund},
@@ -83,16 +85,19 @@ func (s *Server) route(c *fasthttp.RequestCtx) *problem {
 			c.Response.Header.Set("Allow", r.methods)
 			return &problem{fasthttp.StatusMethodNotAllowed, "method_not_allowed", "this route takes " + r.methods}
 		}
-		if p := s.authorize(c, r.access); p != nil {
+		server := &s.engine.Config().Server
+		if p := authorize(c, server, r.access); p != nil {
 			return p
+		}
+		if r.path == checkPath {
+			c.Conn().(*conn).head.learn(&c.Request.Header, server.APIToken)
 		}
 		return r.handle(s, c)
 	}
 	return errNotFound
 }
 
-func (s *Server) authorize(c *fasthttp.RequestCtx, a access) *problem {
-	server := &s.engine.Config().Server
+func authorize(c *fasthttp.RequestCtx, server *config.Server, a access) *problem {
 	want, setting := server.APIToken, "api_token"
 	if a == admin {
 		want, setting = server.AdminToken, "admin_token"

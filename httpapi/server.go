@@ -61,23 +61,28 @@ func (s *Server) Drain() { s.draining.Store(true) }
 
 // Serve answers on ln until ctx ends, and then finishes the requests in flight.
 func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
+	return s.serve(ctx, ln, s.handle)
+}
+
+func (s *Server) serve(ctx context.Context, ln net.Listener, handle fasthttp.RequestHandler) error {
 	if secure := s.engine.TLS(); secure != nil {
 		ln = tls.NewListener(ln, secure)
 	}
 	server := &fasthttp.Server{
-		Handler: s.handle, ErrorHandler: unreadable, HeaderReceived: bodyLimit, Logger: libraryLog{s.log},
+		Handler: handle, ErrorHandler: unreadable, HeaderReceived: bodyLimit, ConnState: noteState, Logger: libraryLog{s.log},
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
 		ReadBufferSize: maxHeaders, Concurrency: maxConns,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, DisablePreParseMultipartForm: true,
 		SecureErrorLogMessage: true, CloseOnShutdown: true,
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(ln) }()
+	go func() { failed <- server.Serve(listener{ln, s}) }()
 	select {
 	case err := <-failed:
 		return err
 	case <-ctx.Done():
 	}
+	s.Drain() // no shortcut may begin once fasthttp closes connections
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTimeout)
 	defer cancel()
 	if err := server.ShutdownWithContext(ctx); err != nil {
@@ -91,18 +96,23 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 }
 
 func (s *Server) handle(c *fasthttp.RequestCtx) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
-			c.Response.Reset()
-			fail(c, &problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
-		}
-	}()
+	defer s.onPanic(func(answer *problem) {
+		c.Response.Reset()
+		fail(c, answer)
+	})
 	if p := s.route(c); p != nil {
 		fail(c, p)
 	}
 	if s.draining.Load() {
 		c.SetConnectionClose()
+	}
+}
+
+// onPanic, when deferred, logs a panic and has send answer the request.
+func (s *Server) onPanic(send func(answer *problem)) {
+	if cause := recover(); cause != nil {
+		s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
+		send(&problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
 	}
 }
 
