@@ -12,10 +12,13 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"runtime"
 	"slices"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/shirou/gopsutil/v3/cpu"
 )
 
 type options struct {
@@ -32,7 +35,7 @@ func main() {
 	flag.IntVar(&o.rounds, "rounds", 5, "rounds for each case")
 	flag.DurationVar(&o.length, "length", 3*time.Second, "of one run, in whole seconds")
 	flag.DurationVar(&o.soak, "soak", 5*time.Minute, "of the soak")
-	flag.StringVar(&o.only, "only", "", "cases to run, with commas: allowed, hot, lone, lists, cluster, grpc, denied, shed, fallback, million, sizes, soak")
+	flag.StringVar(&o.only, "only", "", "cases to run, with commas: allowed, traced, hot, lone, lists, cluster, grpc, denied, shed, fallback, million, sizes, soak")
 	serve := flag.String("serve", "", "be a yardstick on this address, instead of measuring")
 	redisAddr := flag.String("redis", "", "with -serve: be the recipe on this Redis, not the empty handler")
 	flag.Parse()
@@ -62,18 +65,32 @@ func run(ctx context.Context, o options) error {
 		name string
 		run  func(context.Context) error
 	}{
-		{"allowed", r.allowed}, {"hot", r.hot}, {"lone", r.lone}, {"lists", r.lists}, {"cluster", r.cluster}, {"grpc", r.overGRPC},
+		{"allowed", r.allowed}, {"traced", r.traced}, {"hot", r.hot}, {"lone", r.lone}, {"lists", r.lists}, {"cluster", r.cluster}, {"grpc", r.overGRPC},
 		{"denied", r.denied}, {"shed", r.shed}, {"fallback", r.fallback},
 		{"million", r.million}, {"sizes", r.sizes}, {"soak", r.soakMemory},
 	} {
 		if o.only != "" && !slices.Contains(strings.Split(o.only, ","), c.name) {
 			continue
 		}
+		start, before := time.Now(), stolen(ctx)
 		if err := c.run(ctx); err != nil {
 			return fmt.Errorf("%s: %w", c.name, err)
 		}
+		if share := (stolen(ctx) - before) / time.Since(start).Seconds(); share >= 0.01 {
+			fmt.Printf("  (the host withheld %.0f%% of the CPU)\n", 100*share)
+		}
 	}
 	return nil
+}
+
+// stolen returns the seconds for which a virtual machine's host has kept each core waiting, or 0
+// if that is unknown.
+func stolen(ctx context.Context) float64 {
+	total, err := cpu.TimesWithContext(ctx, false)
+	if err != nil || len(total) == 0 {
+		return 0
+	}
+	return total[0].Steal / float64(runtime.NumCPU())
 }
 
 // A target is a bound on a figure; the zero target is none.

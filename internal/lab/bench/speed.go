@@ -90,6 +90,15 @@ func (r *rig) allowed(ctx context.Context) error {
 	return err
 }
 
+// traced is the main case with no shortcut, as no two checks have the same head.
+func (r *rig) traced(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections, traced: true})
+	if err == nil {
+		m.show("a new header on each check: rate / recipe", rate, perSecond, target{})
+	}
+	return err
+}
+
 func (r *rig) hot(ctx context.Context) error {
 	m, err := r.againstRecipe(ctx, load{policy: "hot", keys: 1, connections: connections})
 	if err == nil {
