@@ -14,6 +14,7 @@ import (
 // An exchange is a request and its answer. Its memory is kept for the next one.
 type exchange struct {
 	limiter.Request
+	decided time.Time
 	status  int
 	headers []byte // the rate-limit headers, as they are sent
 	body    []byte
@@ -68,7 +69,8 @@ func (s *Server) decide(x *exchange, start time.Time) (limiter.Decision, *texts,
 		s.metrics.ObserveCheck(took)
 	}
 	t := s.texts.of(d.Scaled)
-	x.headers = appendHeaders(x.headers[:0], s.engine.Config().Server.Headers, &d, t, start.Add(took))
+	x.decided = start.Add(took)
+	x.headers = appendHeaders(x.headers[:0], s.engine.Config().Server.Headers, &d, t, x.decided)
 	return d, t, nil
 }
 

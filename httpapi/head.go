@@ -49,13 +49,14 @@ func (h *head) body(input []byte, token string) (body []byte, ok bool) {
 	return body, ok && spells(digits, len(body))
 }
 
-// cutSecret is [bytes.CutPrefix] in constant time. A head can hold the token, and a proxy can
-// put several clients on one connection.
+// cutSecret is [bytes.CutPrefix] in constant time. A proxy can put several clients on one
+// connection, and timing must not show one of them the token in another's head.
 func cutSecret(s, prefix []byte) (rest []byte, found bool) {
 	n := min(len(s), len(prefix))
 	return s[n:], subtle.ConstantTimeCompare(s[:n], prefix) == 1
 }
 
+// spells reports whether digits are n, with no sign, space or leading zero.
 func spells(digits []byte, n int) bool {
 	var scratch [20]byte
 	return bytes.Equal(digits, strconv.AppendInt(scratch[:0], int64(n), 10))

@@ -59,13 +59,21 @@ func startRig(t *testing.T, settings string) *rig {
 	ctx, cancel := context.WithCancel(t.Context())
 	var serving sync.WaitGroup
 	serving.Go(func() {
-		if err := r.serve(ctx, ln, func(c *fasthttp.RequestCtx) { r.parsed.Add(1); r.handle(c) }); err != nil {
+		if err := r.serve(ctx, ln, r.watch); err != nil {
 			t.Error(err)
 		}
 	})
 	r.shutDown = func() { cancel(); serving.Wait() }
 	t.Cleanup(r.shutDown)
 	return r
+}
+
+func (r *rig) watch(c *fasthttp.RequestCtx) {
+	r.parsed.Add(1)
+	if want := r.engine.TLS() != nil; c.IsTLS() != want {
+		r.t.Errorf("fasthttp takes TLS to be %t, want %t", c.IsTLS(), want)
+	}
+	r.handle(c)
 }
 
 func (r *rig) dial() *caller {

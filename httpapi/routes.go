@@ -90,7 +90,7 @@ func (s *Server) route(c *fasthttp.RequestCtx) *problem {
 			return p
 		}
 		if r.path == checkPath {
-			c.Conn().(*conn).head.learn(&c.Request.Header, server.APIToken)
+			connOf(c.Conn()).shortcut.head.learn(&c.Request.Header, server.APIToken)
 		}
 		return r.handle(s, c)
 	}

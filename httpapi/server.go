@@ -64,6 +64,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	return s.serve(ctx, ln, s.handle)
 }
 
+// serve takes the handler so that a test can see which requests reach it.
 func (s *Server) serve(ctx context.Context, ln net.Listener, handle fasthttp.RequestHandler) error {
 	if secure := s.engine.TLS(); secure != nil {
 		ln = tls.NewListener(ln, secure)

@@ -120,9 +120,9 @@ func TestADrainClosesAConnectionThatTookTheShortcut(t *testing.T) {
 func TestAShutdownFinishesACheckOnTheShortcut(t *testing.T) {
 	redis := testkit.Redis(t)
 	r := startRig(t, fmt.Sprintf("[redis]\nurl = %q\ntimeout = '5s'\n", redis.URL())+threeAYear)
-	c, resting := r.dial(), r.dial()
+	c, other := r.dial(), r.dial()
 	hasLeft(t, c.ask(checkOfK), 2)
-	hasLeft(t, resting.ask(checkOfK), 1)
+	hasLeft(t, other.ask(checkOfK), 1)
 
 	// The check is large, so that it stands out from the probes that the pause holds too.
 	checks, heldLarge := `{"key":"k"}`, regexp.MustCompile(`flags=b .*argv-mem=\d{4}`)
@@ -134,7 +134,7 @@ func TestAShutdownFinishesACheckOnTheShortcut(t *testing.T) {
 	testkit.Eventually(t, "Redis holds the check", func() bool { return heldLarge.MatchString(redis.Client.ClientList(t.Context()).Val()) })
 	go r.shutDown()
 	testkit.Eventually(t, "the shutdown begins", r.draining.Load)
-	time.Sleep(200 * time.Millisecond) // time for a faulty shutdown to cut the check off
+	other.awaitClose() // the check holds up no other connection
 	testkit.OK(t, redis.Client.ClientUnpause(t.Context()).Err())
 
 	last := c.receive()
@@ -142,54 +142,58 @@ func TestAShutdownFinishesACheckOnTheShortcut(t *testing.T) {
 	testkit.Equal(t, "closes", last.closes, true)
 	testkit.Equal(t, "parsed", r.parsed.Load(), 2)
 	c.awaitClose()
-	resting.awaitClose()
 }
 
 // onPipe returns the client's end of a conn that has learnt checkOfK, and that is being read as
-// fasthttp would. The error of that read arrives on ended.
-func onPipe(t *testing.T, s *Server) (client *caller, ended <-chan error) {
+// fasthttp would. When that read returns, ended is closed.
+func onPipe(t *testing.T, s *Server) (client *caller, ended <-chan struct{}) {
 	t.Helper()
 	near, far := net.Pipe()
-	c, errs := &conn{Conn: far, server: s, idle: true}, make(chan error, 1)
+	c, done := &conn{Conn: far, shortcut: shortcut{server: s}, idle: true}, make(chan struct{})
 	first, _ := parse(checkOfK)
-	c.head.learn(&first.Header, "")
+	c.shortcut.head.learn(&first.Header, "")
 	go func() {
-		_, err := c.Read(make([]byte, maxHeaders))
+		_, _ = c.Read(make([]byte, maxHeaders))
 		_ = c.Close()
-		errs <- err
+		close(done)
 	}()
-	return newCaller(t, near), errs
+	return newCaller(t, near), done
 }
 
 func TestTheShortcutKeepsTheTimeouts(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		s, _ := newServer(t, threeAYear)
-		timesOut := func(ended <-chan error, after time.Duration) {
+		endsAfter := func(ended <-chan struct{}, want time.Duration) {
 			start := time.Now()
-			testkit.Equal(t, "timed out", os.IsTimeout(<-ended), true)
-			testkit.Equal(t, "after", time.Since(start), after)
+			<-ended
+			testkit.Equal(t, "closed after", time.Since(start), want)
 		}
 		c, ended := onPipe(t, s)
 		for range 3 {
 			time.Sleep(idleTimeout - time.Second)
 			testkit.Equal(t, "date", c.ask(checkOfK).date, time.Now().UTC().Format(http.TimeFormat))
 		}
-		timesOut(ended, idleTimeout)
+		endsAfter(ended, idleTimeout)
 
 		neverReads, ended := onPipe(t, s)
 		neverReads.send(checkOfK)
-		timesOut(ended, writeTimeout)
+		endsAfter(ended, writeTimeout)
 	})
 }
 
 func TestAPanicOnTheShortcutIsAnsweredAndLogged(t *testing.T) {
-	var log bytes.Buffer
-	s, _ := newServer(t, threeAYear)
-	s.metrics, s.log = nil, slog.New(slog.NewTextHandler(&log, nil)) // without metrics, a check panics
-	c, _ := onPipe(t, s)
-	last := c.ask(checkOfK)
-	testkit.Equal(t, "status", last.status, http.StatusInternalServerError)
-	testkit.Equal(t, "closes", last.closes, true)
-	c.awaitClose()
-	testkit.Equal(t, "logged", strings.Contains(log.String(), "nil pointer"), true)
+	synctest.Test(t, func(t *testing.T) {
+		var log bytes.Buffer
+		s, _ := newServer(t, threeAYear)
+		c, _ := onPipe(t, s)
+		c.ask(checkOfK)
+		time.Sleep(2 * writeTimeout)
+
+		s.metrics, s.log = nil, slog.New(slog.NewTextHandler(&log, nil)) // without metrics, a check panics
+		last := c.ask(checkOfK)
+		testkit.Equal(t, "status", last.status, http.StatusInternalServerError)
+		testkit.Equal(t, "closes", last.closes, true)
+		c.awaitClose()
+		testkit.Equal(t, "logged", strings.Contains(log.String(), "nil pointer"), true)
+	})
 }
