@@ -32,13 +32,13 @@ func newServer(t *testing.T, settings string) (s *Server, file string) {
 	testkit.OK(t, os.WriteFile(src.Path, src.Content, 0o600))
 	cfg, err := config.Parse(src.Path, src.Content, src.Overrides)
 	testkit.OK(t, err)
-	m, log := metrics.New(), slog.New(slog.DiscardHandler)
-	e, err := engine.Start(cfg, engine.Options{Log: log, Level: new(slog.LevelVar), ObserveRedis: m.ObserveRedis})
+	m := metrics.New()
+	e, err := engine.Start(cfg, engine.Options{Log: testkit.Quiet, Level: new(slog.LevelVar), ObserveRedis: m.ObserveRedis})
 	testkit.OK(t, err)
 	var watching sync.WaitGroup
 	watching.Go(func() { e.Watch(t.Context(), src, nil) })
 	t.Cleanup(func() { watching.Wait(); e.Stop() })
-	return New(e, m, log), src.Path
+	return New(e, m, testkit.Quiet), src.Path
 }
 
 // A rig is a server on a port.
