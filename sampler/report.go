@@ -16,12 +16,19 @@ type Report struct {
 	Memory    *float64
 
 	Unanswered []Unanswered // requests that are not counted in the fields above
+
+	// Tags is empty, or has the tag of each of Latencies.
+	Tags []controller.Tag
+	// InFlight is how many requests the instance is still working on, by route. It is nil if
+	// the instance does not say.
+	InFlight map[controller.RouteID]int
 }
 
 // Unanswered is a request that ended before the service answered it.
 type Unanswered struct {
 	Waited float64 // seconds
 	Failed bool    // it was refused or timed out; otherwise its client left
+	Tag    controller.Tag
 }
 
 const (

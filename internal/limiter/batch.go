@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
 )
 
@@ -38,6 +39,9 @@ type Item struct {
 // A Batch is one request's items. Using one again saves allocations.
 type Batch struct {
 	Items []Item
+	Route Route
+	// Tag is set by DecideEach, as Decide sets a Request's.
+	Tag controller.Tag
 	// GiveUp, unless zero, is when to stop waiting for Redis and answer from memory.
 	GiveUp time.Time
 
@@ -80,6 +84,8 @@ func (l *Limiter) DecideEach(b *Batch, now time.Time) (allowed bool, err error) 
 		l.uncharge(b, now)
 	}
 	b.count(allowed, l.store.Source())
+	b.request.Op = buckets.Take
+	b.Tag = b.request.tag(b.Route, allowed)
 	return allowed, nil
 }
 

@@ -69,3 +69,12 @@ func (r *Request) turnAway(forOverload bool) {
 		}
 	}
 }
+
+// tag returns the tag of a request that has been decided.
+func (r *Request) tag(route Route, allowed bool) controller.Tag {
+	if !allowed || r.Op != buckets.Take || len(r.claims) == 0 || len(route.Path)+len(route.Name) == 0 {
+		return controller.Tag{}
+	}
+	key := r.claims[0].Key
+	return controller.Tag{Route: 1, Key: [3]byte{byte(key), byte(key >> 8), byte(key >> 16)}}
+}

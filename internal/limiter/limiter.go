@@ -41,10 +41,20 @@ const (
 	Keyless
 )
 
+// A Route says what a request asks of the service. Any part may be empty, and its bytes are not kept.
+type Route struct {
+	Method []byte
+	Path   []byte // as the client sent it; a query is ignored
+	Name   []byte // a framework's template, which takes the place of Path
+}
+
 // A Request is checks that pass or fail together. Using one again saves allocations.
 type Request struct {
 	Op     buckets.Op
 	Checks []Check // at least one
+	Route  Route
+	// Tag is set by Decide, for an allowed Take that has a Route and a target. Otherwise it is zero.
+	Tag controller.Tag
 
 	subjects []subject
 	enforced []subject
@@ -95,7 +105,9 @@ func (l *Limiter) Policy(name []byte) (*Policy, error) { return l.rules.Load().f
 // Decide answers a request that arrived at now. An error means that the request
 // is faulty, and nothing was charged.
 func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
-	return l.decide(r, l.rules.Load(), now)
+	d, err := l.decide(r, l.rules.Load(), now)
+	r.Tag = r.tag(r.Route, err == nil && d.Reason.Allows() && len(r.enforced) > 0)
+	return d, err
 }
 
 func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, error) {
