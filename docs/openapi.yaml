@@ -41,7 +41,7 @@ paths:
         required: true
         content:
           application/json:
-            schema: { $ref: "#/components/schemas/Check" }
+            schema: { $ref: "#/components/schemas/Checks" }
       responses:
         "200": { $ref: "#/components/responses/Decision" }
         4XX: { $ref: "#/components/responses/Problem" }
@@ -198,6 +198,7 @@ components:
               delay_ms: { type: integer, description: A leaky bucket's wait. }
               scale: { type: number }
               source: { $ref: "#/components/schemas/Source" }
+              tag: { $ref: "#/components/schemas/Tag" }
     Denial:
       description: A denial, written for the end client, with the headers of a decision.
       content:
@@ -254,6 +255,9 @@ components:
         cost: { type: integer, minimum: 0, maximum: 1000000000 }
         checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
         peek: { type: boolean, description: Answer without spending. }
+        method: { $ref: "#/components/schemas/Method" }
+        path: { $ref: "#/components/schemas/Path" }
+        route: { $ref: "#/components/schemas/Route" }
     Checks:
       type: object
       description: Either key, with policy and cost, or checks.
@@ -262,6 +266,16 @@ components:
         policy: { type: string }
         cost: { type: integer, minimum: 0, maximum: 1000000000 }
         checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
+        method: { $ref: "#/components/schemas/Method" }
+        path: { $ref: "#/components/schemas/Path" }
+        route: { $ref: "#/components/schemas/Route" }
+    Method: { type: string, description: "The request's method, cut to 32 bytes. A refund ignores it." }
+    Path: { type: string, description: "The request's path, cut to 2,048 bytes. A refund ignores it." }
+    Route: { type: string, description: "The route's name, such as a framework's template, in place of the path. It is cut to 256 bytes. A refund ignores it." }
+    Tag:
+      type: string
+      pattern: '^([0-9a-f]{8}\.[0-9a-f]{6})?$'
+      description: An allowed check with a path or route has one, if its policy has a target. It goes back in the request's report, where "" is no tag.
     Subject:
       type: object
       required: [key]
@@ -311,6 +325,22 @@ components:
         errors: { type: integer, minimum: 0, description: How many of the requests failed. }
         cpu: { type: number, minimum: 0, maximum: 100 }
         memory: { type: number, minimum: 0, maximum: 100 }
+        tags: { type: array, items: { $ref: "#/components/schemas/Tag" }, description: One for each of latencies_ms. }
+        in_flight:
+          type: object
+          description: The requests that the instance is still working on, by route id, which is the part of a tag before its dot.
+          maxProperties: 256
+          additionalProperties: { type: integer, minimum: 0, maximum: 1000000000 }
+        cancelled:
+          type: array
+          description: The requests whose clients left before an answer. They are not among latencies_ms, requests or errors.
+          maxItems: 4096
+          items:
+            type: object
+            required: [waited_ms]
+            properties:
+              tag: { $ref: "#/components/schemas/Tag" }
+              waited_ms: { type: number, minimum: 0 }
     Source: { type: string, enum: [redis, memory, fallback] }
     Phase: { type: string, enum: [healthy, limiting, at_floor, degraded, recovering, pinned] }
     Time: { type: string, format: date-time }

@@ -28,6 +28,7 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	defer exchanges.Put(x)
 	x.Op, x.Checks = buckets.Take, append(x.Checks[:0], s.identify(c, policy))
 	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), 1
+	x.Route = limiter.Route{}
 	d, _, err := s.decide(x, c.Time())
 	if err != nil {
 		return undecidable(err)

@@ -8,6 +8,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
@@ -51,7 +52,7 @@ func (s *Server) answer(x *exchange, op buckets.Op, body []byte, start time.Time
 	if err != nil {
 		return undecidable(err)
 	}
-	x.status, x.body = fasthttp.StatusOK, appendAnswer(x.body[:0], &d, t)
+	x.status, x.body = fasthttp.StatusOK, appendAnswer(x.body[:0], &d, t, x.Tag)
 	if !d.Reason.Allows() {
 		x.status = fasthttp.StatusTooManyRequests
 	}
@@ -74,7 +75,7 @@ func (s *Server) decide(x *exchange, start time.Time) (limiter.Decision, *texts,
 	return d, t, nil
 }
 
-func appendAnswer(b []byte, d *limiter.Decision, t *texts) []byte {
+func appendAnswer(b []byte, d *limiter.Decision, t *texts, tag controller.Tag) []byte {
 	b = strconv.AppendBool(append(b, `{"allowed":`...), d.Reason.Allows())
 	b = append(append(b, `,"reason":"`...), d.Reason.String()...)
 	b = append(append(b, `","policy":`...), t.policy...)
@@ -88,5 +89,8 @@ func appendAnswer(b []byte, d *limiter.Decision, t *texts) []byte {
 	b = strconv.AppendInt(append(b, `,"delay_ms":`...), limiter.RoundUp(d.Delay, time.Millisecond), 10)
 	b = append(append(b, `,"scale":`...), t.limits[d.Index].scale...)
 	b = append(append(b, `,"source":"`...), d.Source.String()...)
+	if tag != (controller.Tag{}) {
+		b = tag.AppendTo(append(b, `","tag":"`...))
+	}
 	return append(b, "\"}\n"...)
 }

@@ -93,6 +93,19 @@ func (o *object) text(name, otherwise string) string {
 	return value
 }
 
+// anyText reads a string that an end client wrote, or returns nil. Unlike text, it takes half
+// of a surrogate pair, which is how Python passes on a byte that is not UTF-8.
+func (o *object) anyText(name string) []byte {
+	if !o.has(name) {
+		return nil
+	}
+	var value string
+	if json.Unmarshal(o.fields[name], &value) != nil {
+		o.invalid(name, "a string")
+	}
+	return []byte(value)
+}
+
 func (o *object) flag(name string) bool {
 	raw := string(o.fields[name])
 	if raw != "" && raw != "true" && raw != "false" {

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"regexp"
+	"unicode/utf8"
 
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/internal/config"
@@ -14,6 +15,8 @@ const (
 	maxKey    = config.MaxKey
 	maxChecks = 16
 	maxCost   = buckets.MaxCapacity
+
+	maxMethod, maxPath, maxRouteName = 32, 2048, 256
 )
 
 // keyFields name a key for the admin routes.
@@ -40,7 +43,14 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 	if r.Op == buckets.Take {
 		known = append(known, "peek")
 	}
+	if r.Op != buckets.Reset {
+		known = append(known, "method", "path", "route")
+	}
 	o := parseBody(body, known...)
+	r.Route = newRoute(o.anyText("method"), o.anyText("path"), o.anyText("route"))
+	if r.Op == buckets.Refund {
+		r.Route = limiter.Route{}
+	}
 	if o.flag("peek") {
 		r.Op = buckets.Peek
 	}
@@ -67,6 +77,23 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 		}
 	}
 	return o.problem
+}
+
+// newRoute cuts a part that is too long. An end client writes the path, and a refused check
+// would let its request through.
+func newRoute(method, path, name []byte) limiter.Route {
+	return limiter.Route{Method: cut(method, maxMethod), Path: cut(path, maxPath), Name: cut(name, maxRouteName)}
+}
+
+// cut returns at most n bytes of text, without splitting a character.
+func cut(text []byte, n int) []byte {
+	if len(text) <= n {
+		return text
+	}
+	for back := 1; back < utf8.UTFMax && !utf8.RuneStart(text[n]); back++ {
+		n--
+	}
+	return text[:n]
 }
 
 var wholeNumber = regexp.MustCompile(`^(0|-?[1-9]\d*)$`)

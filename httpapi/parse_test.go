@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
@@ -25,6 +26,15 @@ var bodies = map[string]string{
 	"\ufeff" + `{"key":"a"}`:                                  `a default 1`,
 	"\xff\xfe{\x00\"\x00k\x00e\x00y\x00\"\x00:\x001\x00}\x00": `1 default 1`,
 	`{"checks":[{"key":"a"},{"key":"b","cost":3}]}`:           `a default 1; b default 3`,
+
+	`{"key":"a","method":"GET","path":"/a?b","route":"/{x}"}`:  `a default 1 for GET|/a?b|/{x}`,
+	`{"checks":[{"key":"a"}],"path":"\/é\udce9","route":null}`: "a default 1 for |/é\ufffd|",
+	`{"key":"a","peek":true,"method":"","path":"*"}`:           `peek a default 1 for |*|`,
+	`{"key":"a","method":1}`:                                   `invalid_method: "method" must be a string`,
+	`{"key":"a","path":["/"]}`:                                 `invalid_path: "path" must be a string`,
+	`{"key":"a","route":true}`:                                 `invalid_route: "route" must be a string`,
+	`{"key":"a","path":"/","path":"/"}`:                        `invalid_json: "path" is given twice`,
+	`{"checks":[{"key":"a","path":"/"}]}`:                      `unknown_field: checks[0]: unknown field "path"`,
 
 	``:                                   `invalid_json: the body is empty`,
 	`{"key":"a"`:                         `invalid_json: the body is not JSON`,
@@ -60,7 +70,7 @@ var bodies = map[string]string{
 
 func TestParseChecks(t *testing.T) {
 	for body, want := range bodies {
-		var r limiter.Request
+		r := limiter.Request{Route: limiter.Route{Name: []byte("of an earlier request")}}
 		if p := parseChecks([]byte(body), &r); p != nil {
 			if got := p.Code + ": " + p.Message; !strings.HasPrefix(got, want) {
 				t.Errorf("%.80s: got %s, want %s", body, got, want)
@@ -71,8 +81,26 @@ func TestParseChecks(t *testing.T) {
 		for _, c := range r.Checks {
 			checks = append(checks, fmt.Sprintf("%s %s %d", c.Key, c.Policy, c.Cost))
 		}
-		testkit.Equal(t, body, map[buckets.Op]string{buckets.Peek: "peek "}[r.Op]+strings.Join(checks, "; "), want)
+		route := strings.TrimSuffix(fmt.Sprintf(" for %s|%s|%s", r.Route.Method, r.Route.Path, r.Route.Name), " for ||")
+		testkit.Equal(t, body, map[buckets.Op]string{buckets.Peek: "peek "}[r.Op]+strings.Join(checks, "; ")+route, want)
 	}
+}
+
+func TestALongRouteIsCut(t *testing.T) {
+	for character, want := range map[string]string{"x": "32 2048 256", "€": "30 2046 255"} {
+		long := strings.Repeat(character, 3000)
+		for op, want := range map[buckets.Op]string{buckets.Take: want, buckets.Overdraw: want, buckets.Refund: "0 0 0"} {
+			r := limiter.Request{Op: op}
+			testkit.Equal(t, "problem", parseChecks(fmt.Appendf(nil, `{"key":"k","method":%q,"path":%[1]q,"route":%[1]q}`, long), &r), nil)
+			testkit.Equal(t, "bytes of "+character, fmt.Sprint(len(r.Route.Method), len(r.Route.Path), len(r.Route.Name)), want)
+		}
+	}
+}
+
+func TestTheUsualCheckIsReadWithoutAllocating(t *testing.T) {
+	body := []byte(`{"key":"k","policy":"p","cost":2,"method":"GET","path":"/users/42","route":"/users/{id}"}`)
+	var r limiter.Request
+	testkit.Equal(t, "allocations", testing.AllocsPerRun(10, func() { _ = parseChecks(body, &r) }), 0)
 }
 
 // Whatever the scanner accepts, the full decoder and encoding/json read alike.
@@ -117,6 +145,60 @@ var reports = map[string]string{
 	`{"target":"a","cpu":101}`:               "invalid_cpu",
 	`{"target":"a","errors":0.5}`:            "invalid_errors",
 	`{"target":"a","latency":1}`:             "unknown_field",
+
+	`{"target":"a","latencies_ms":[1],"tags":[]}`:            "invalid_tags",
+	`{"target":"a","tags":[""]}`:                             "invalid_tags",
+	`{"target":"a","latencies_ms":[1],"tags":[1]}`:           "invalid_tags",
+	`{"target":"a","latencies_ms":[1],"tags":["9f3a12bc"]}`:  "invalid_tags",
+	`{"target":"a","in_flight":3}`:                           "invalid_in_flight",
+	`{"target":"a","in_flight":{"/users":3}}`:                "invalid_in_flight",
+	`{"target":"a","in_flight":{"9f3a12bc":-1}}`:             "invalid_in_flight",
+	`{"target":"a","in_flight":{"9f3a12bc":0.5}}`:            "invalid_in_flight",
+	`{"target":"a","in_flight":{"9f3a12bc":1,"9f3a12bc":1}}`: "invalid_in_flight",
+	`{"target":"a","cancelled":{"waited_ms":1}}`:             "invalid_cancelled",
+	`{"target":"a","cancelled":[1]}`:                         "invalid_cancelled",
+	`{"target":"a","cancelled":[{}]}`:                        "invalid_cancelled",
+	`{"target":"a","cancelled":[{"waited_ms":-1}]}`:          "invalid_cancelled",
+	`{"target":"a","cancelled":[{"waited_ms":1,"tag":"x"}]}`: "invalid_cancelled",
+}
+
+func TestAReportCarriesTags(t *testing.T) {
+	r, p := parseReport([]byte(`{"policy":"p","latencies_ms":[1,2],"tags":["0000000a.010203",""],"in_flight":{"0000000a":2.0,"00000000":0},
+		"cancelled":[{"tag":"0000000b.040506","waited_ms":1500},{"waited_ms":0}]}`))
+	testkit.Equal(t, "problem", p, nil)
+	testkit.Equal(t, "policy", r.Policy, "p")
+	testkit.Equal(t, "tags", fmt.Sprint(r.Tags), "[{0000000a [1 2 3]} {00000000 [0 0 0]}]")
+	testkit.Equal(t, "in flight", fmt.Sprint(r.InFlight), "map[00000000:0 0000000a:2]")
+	testkit.Equal(t, "cancelled", fmt.Sprint(r.Unanswered), "[{1.5 false {0000000b [4 5 6]}} {0 false {00000000 [0 0 0]}}]")
+
+	for value, says := range map[string]bool{"{}": true, "null": false} {
+		r, p = parseReport([]byte(`{"target":"a","in_flight":` + value + `}`))
+		testkit.Equal(t, "problem", p, nil)
+		testkit.Equal(t, value+" gives a count", r.InFlight != nil, says)
+	}
+}
+
+func TestTheLargestReportFitsInABody(t *testing.T) {
+	report := func(routes, cancelled int) []byte {
+		const tag, ms = "9f3a12bc.4d21f0", 123456.78901234567
+		counts := map[string]int{}
+		for id := range routes {
+			counts[fmt.Sprintf("%08x", id)] = maxCount
+		}
+		body, err := json.MarshalIndent(map[string]any{
+			"target": "a", "latencies_ms": slices.Repeat([]float64{ms}, 4096), "tags": slices.Repeat([]string{tag}, 4096),
+			"in_flight": counts, "cancelled": slices.Repeat([]any{map[string]any{"tag": tag, "waited_ms": ms}}, cancelled),
+		}, "", "    ")
+		testkit.OK(t, err)
+		return body
+	}
+	testkit.Between(t, "bytes", len(report(256, 4096)), 0, maxReportBody)
+	_, p := parseReport(report(256, 4096))
+	testkit.Equal(t, "problem", p, nil)
+	_, p = parseReport(report(257, 4096))
+	testkit.Equal(t, "a route more", p.Code, "invalid_in_flight")
+	_, p = parseReport(report(256, 4097))
+	testkit.Equal(t, "a cancelled request more", p.Code, "invalid_cancelled")
 }
 
 func FuzzReport(f *testing.F) {

@@ -11,12 +11,15 @@ import (
 	"github.com/adaptived/adaptived/sampler"
 )
 
-const maxInstanceName = 256
+const (
+	maxInstanceName = 256
+	maxCount        = 1_000_000_000
+)
 
 // A report names its target, or a policy that stands for it.
 type report struct {
 	sampler.Report
-	target, policy string
+	target string
 }
 
 func (s *Server) report(c *fasthttp.RequestCtx) *problem {
@@ -26,7 +29,7 @@ func (s *Server) report(c *fasthttp.RequestCtx) *problem {
 	}
 	c.SetStatusCode(fasthttp.StatusNoContent)
 	if r.target == "" {
-		policy, err := s.engine.Limiter.Policy([]byte(r.policy))
+		policy, err := s.engine.Limiter.Policy([]byte(r.Policy))
 		if err != nil {
 			return undecidable(err)
 		}
@@ -43,16 +46,16 @@ func (s *Server) report(c *fasthttp.RequestCtx) *problem {
 }
 
 func parseReport(body []byte) (r report, p *problem) {
-	o := parseBody(body, "target", "policy", "instance", "latencies_ms", "requests", "errors", "cpu", "memory")
-	r.target, r.policy = o.text("target", ""), o.text("policy", "")
-	if (r.target == "") == (r.policy == "") {
+	o := parseBody(body, "target", "policy", "instance", "latencies_ms", "requests", "errors", "cpu", "memory", "tags", "in_flight", "cancelled")
+	r.target, r.Policy = o.text("target", ""), o.text("policy", "")
+	if (r.target == "") == (r.Policy == "") {
 		o.invalid("target", `the name of a target, unless "policy" is given instead`)
 	}
 	r.Instance = o.text("instance", "")
 	if len(r.Instance) > maxInstanceName {
 		o.invalid("instance", "at most 256 bytes")
 	}
-	r.Errors = int(o.whole("errors", 0, 1_000_000_000))
+	r.Errors = int(o.whole("errors", 0, maxCount))
 	r.CPU, r.Memory = o.ratio("cpu"), o.ratio("memory")
 	if raw := o.fields["latencies_ms"]; raw != nil {
 		// Unmarshal reads a null as 0, so look for its n, which no number contains.
@@ -60,13 +63,14 @@ func parseReport(body []byte) (r report, p *problem) {
 			o.invalid("latencies_ms", "a list of numbers, none below 0")
 		}
 	}
-	r.Requests = int(o.whole("requests", 0, 1_000_000_000))
+	r.Requests = int(o.whole("requests", 0, maxCount))
 	if o.fields["requests"] != nil && r.Requests < max(len(r.Latencies), r.Errors) {
 		o.invalid("requests", "at least the number of latencies and of errors, as they are among those requests")
 	}
 	for i := range r.Latencies {
 		r.Latencies[i] /= 1000
 	}
+	r.Tags, r.InFlight, r.Unanswered = o.tags(len(r.Latencies)), o.inFlight(), o.cancelled()
 	return r, o.problem
 }
 

@@ -11,6 +11,7 @@ import (
 func scanCheck(body []byte, r *limiter.Request) bool {
 	s := scanner(body)
 	check, peek := limiter.Check{Policy: defaultPolicy, Cost: 1}, false
+	var method, path, route []byte
 	var seen uint8
 	for opening := "{"; s.take(opening); opening = "," {
 		name, ok := s.text()
@@ -32,6 +33,15 @@ func scanCheck(body []byte, r *limiter.Request) bool {
 			field = 8
 			peek = s.take("true")
 			ok = peek || s.take("false")
+		case "method":
+			field = 16
+			method, ok = s.text()
+		case "path":
+			field = 32
+			path, ok = s.text()
+		case "route":
+			field = 64
+			route, ok = s.text()
 		}
 		if !ok || field == 0 || seen&field != 0 {
 			return false
@@ -43,7 +53,7 @@ func scanCheck(body []byte, r *limiter.Request) bool {
 	if !closed || len(s) > 0 || len(check.Key) == 0 || len(check.Key) > maxKey {
 		return false
 	}
-	r.Checks = append(r.Checks[:0], check)
+	r.Checks, r.Route = append(r.Checks[:0], check), newRoute(method, path, route)
 	if peek {
 		r.Op = buckets.Peek
 	}

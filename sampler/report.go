@@ -9,6 +9,7 @@ import (
 // A Report is what one instance of a service says of itself.
 type Report struct {
 	Instance  string
+	Policy    string    // the policy that the report names in place of a target, if any
 	Latencies []float64 // seconds, one for each request since its last report, or a fair sample
 	Requests  int       // how many requests a sample stands for; 0 if it is all of them
 	Errors    int       // how many of those requests failed

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net"
 	"net/http"
+	"regexp"
 	"strconv"
 	"strings"
 	"syscall"
@@ -48,6 +49,31 @@ limits = [{ name = "h\"é", rate = "2/h" }, { name = "day", rate = "1000/day", a
 		testkit.Equal(t, "after a refund", d.post("/refund", `{"key":"user:42","policy":"fr\"ee"}`).Remaining, 1)
 		testkit.Equal(t, "allowed again at once", d.check(`fr"ee`, "user:42").Allowed, true)
 		testkit.Equal(t, "checks counted as ok", d.metric("checks_total", `reason="ok"`, source), 3)
+	}
+}
+
+func TestAnAllowedCheckWithARouteHasATag(t *testing.T) {
+	t.Parallel()
+	d := start(t, "[targets.api]\n[policies]\ndefault = { target = 'api', limits = [{ rate = '9/366d' }] }\nalone.limits = [{ rate = '9/s' }]")
+	tagged := regexp.MustCompile(`"source":"memory","tag":"[0-9a-f]{8}\.[0-9a-f]{6}"}\n$`)
+	for _, c := range []struct {
+		path, body string
+		status     int
+		tag        bool
+	}{
+		{"/check", `{"key":"k","method":"GET","path":"/a"}`, 200, true},
+		{"/check", `{"key":"k"}`, 200, false},
+		{"/check", `{"checks":[{"key":"k"}],"route":"/users/{id}"}`, 200, true},
+		{"/check", `{"key":"k","path":"/` + strings.Repeat("é", 20_000) + `"}`, 200, true},
+		{"/check", `{"key":"k","path":"/a","peek":true}`, 200, false},
+		{"/check", `{"key":"k","path":"/a","cost":9}`, 429, false},
+		{"/check", `{"key":"k","path":"/a","policy":"alone"}`, 200, false},
+		{"/charge", `{"key":"k","method":"GET","path":"/a"}`, 200, false},
+		{"/refund", `{"key":"k","method":"GET","path":"/a"}`, 200, false},
+	} {
+		r, what := d.post(c.path, c.body), fmt.Sprintf("%s %.60s", c.path, c.body)
+		testkit.Equal(t, what, r.Status, c.status)
+		testkit.Equal(t, "a tag for "+what, tagged.MatchString(r.Body), c.tag)
 	}
 }
 

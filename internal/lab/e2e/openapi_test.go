@@ -53,6 +53,8 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 	}{
 		{"POST", "/check", "", `{"key":1,"policy":"one","cost":1,"peek":false}`, 200},
 		{"POST", "/check", "", `{"checks":[{"key":"1","policy":"one"}]}`, 429},
+		{"POST", "/check", "", `{"key":"k","method":"GET","path":"/users/1","route":"/users/{id}"}`, 200},
+		{"POST", "/report", "", `{"target":"api","latencies_ms":[1,2],"tags":["9f3a12bc.4d21f0",""],"in_flight":{"9f3a12bc":1},"cancelled":[{"tag":"9f3a12bc.4d21f0","waited_ms":9}]}`, 204},
 		{"POST", "/check", "", `{"key":"k","policy":"none"}`, 400},
 		{"POST", "/charge", "", `{"key":1,"policy":"one","cost":5}`, 200},
 		{"POST", "/admin/inspect", "", `{"key":"192.0.2.1","policy":"one","keyless":true}`, 200},
