@@ -26,7 +26,7 @@ type Charge struct {
 	Key     Key
 	Limit   *Limit
 	Cost    int64 // at most Limit.Capacity, for Take and Peek
-	Owed    int64 // spent without this store; taken before Cost, as far as there is room
+	Owed    int64 // spent without this store; taken before Cost, as far as it fits without a cut
 	Firm    bool  // take all of Owed, even past the limit
 	Amends        // made without this store; applied before Owed
 	Lenient bool  // a breach starts no lockout
@@ -57,10 +57,11 @@ type Result struct {
 
 // State is what one limit remembers of one key. The zero State is unused.
 type State struct {
-	at   int64 // settled up to here; moves back only as a debt is paid
-	n    int64 // micro-tokens in a bucket, cost in a window or log
-	prev int64 // cost in the previous window
-	log  []run // oldest first
+	at    int64 // settled up to here; moves back only as a debt is paid
+	n     int64 // micro-tokens in a bucket, cost in a window or log
+	extra int64 // cost in the previous window, or weighted micro-tokens in a bucket's throttle
+	cutAt int64 // the throttle has drained up to here
+	log   []run // oldest first
 
 	lockedAt int64 // when the latest lockout began; Apply maintains it, not the counters
 }
@@ -97,6 +98,22 @@ var counters = [...]counter{
 	SlidingLog:    slidingLog{},
 }
 
+func (l *Limit) counter() counter {
+	if l.isCut() {
+		return cutCounters[l.Algorithm]
+	}
+	return counters[l.Algorithm]
+}
+
+// used returns the cost that counts against the limit, apart from a bucket's debt. A cut does not change it.
+func (l *Limit) used(s State) int64 {
+	capacity := l.Capacity
+	if l.Algorithm.IsBucket() {
+		capacity = l.uncutCapacity()
+	}
+	return capacity - counters[l.Algorithm].room(l, s)
+}
+
 // Apply performs op on all charges together at the instant now, and reports
 // whether it was allowed. Only Take and Peek can be denied.
 func Apply(op Op, now int64, charges []Charge) bool {
@@ -107,7 +124,7 @@ func Apply(op Op, now int64, charges []Charge) bool {
 	}
 	for i := range charges {
 		c := &charges[i]
-		count, lockedAt := counters[c.Limit.Algorithm], c.State.lockedAt
+		count, lockedAt := c.Limit.counter(), c.State.lockedAt
 		s := count.settle(c.Limit, c.State, now)
 		// State is written only when something is spent, so polling cannot
 		// wear refill away by rounding.
@@ -128,7 +145,7 @@ func Apply(op Op, now int64, charges []Charge) bool {
 
 // judge applies the charge's Amends and Owed, starts a lockout on a breach, and sets Denied.
 func (c *Charge) judge(op Op, now int64) {
-	l, count := c.Limit, counters[c.Limit.Algorithm]
+	l, count := c.Limit, c.Limit.counter()
 	if op == Reset || c.Cleared {
 		c.State = State{}
 	}
@@ -137,7 +154,7 @@ func (c *Charge) judge(op Op, now int64) {
 		c.State = count.adjust(l, count.settle(l, c.State, now), -c.Returned, now)
 	}
 	s := count.settle(l, c.State, now)
-	if owed := c.owing(count.room(l, s)); owed > 0 {
+	if owed := c.owing(&s); owed > 0 {
 		c.State = count.adjust(l, s, owed, now)
 		s = count.settle(l, c.State, now)
 	}
@@ -153,11 +170,12 @@ func (c *Charge) judge(op Op, now int64) {
 	c.Denied = op.Deniable() && (short || l.lockedFor(lockedAt, now) > 0)
 }
 
-func (c *Charge) owing(room int64) int64 {
-	if c.Firm {
+// owing returns the part of Owed to take. A cut forgives none of it, as it is already spent.
+func (c *Charge) owing(s *State) int64 {
+	if c.Firm || c.Owed == 0 {
 		return c.Owed
 	}
-	return min(c.Owed, room)
+	return min(c.Owed, c.Limit.uncutCapacity()-c.Limit.used(*s))
 }
 
 // lenient reports whether a breach starts no lockout. A scaled-down limit is always
@@ -187,7 +205,7 @@ func spent(op Op, allowed bool, cost int64) int64 {
 // and from c.State's lockout. The memory and Redis stores both use it, so their answers
 // agree.
 func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
-	l, count := c.Limit, counters[c.Limit.Algorithm]
+	l, count := c.Limit, c.Limit.counter()
 	until := func(s State, cost int64) time.Duration {
 		if cost == 0 || cost <= count.room(l, s) {
 			return 0
@@ -196,6 +214,9 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	}
 	room := count.room(l, s)
 	c.Remaining, c.Used, c.Debt, c.Locked = max(0, room), l.Capacity-room, 0, l.lockedFor(c.State.lockedAt, now)
+	if l.isCut() {
+		c.Used = l.used(s)
+	}
 	if room <= 0 {
 		c.Debt = count.debt(l, s, now)
 	}
@@ -207,7 +228,7 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	c.Delay = 0
 	if l.Algorithm == LeakyBucket && allowed && op.Deniable() {
 		ahead := count.add(l, s, -spent(op, allowed, c.Cost))
-		c.Delay = until(ahead, l.Capacity)
+		c.Delay = until(ahead, l.uncutCapacity())
 	}
 }
 

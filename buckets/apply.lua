@@ -2,17 +2,18 @@
 -- Decides a batch of calls, each as Apply does in Go, and with the same
 -- floating-point steps. It returns states; Go derives the answers from them.
 --
--- keys   one for each charge, and then one for its lockout if its limit has them:
---        KEYS, or undeclared as the first of ARGV
+-- keys   one for each charge, and then one for its lockout and for its throttle if it
+--        has them: KEYS, or undeclared as the first of ARGV
 -- args   the last of ARGV; each call as in CALL, then each of its charges as in
---        CHARGE, and as in EXTRAS too if the algorithm has EXTENDED added
+--        CHARGE, and as in EXTRAS too if the algorithm has EXTENDED added, and then as in
+--        CUT if it has THROTTLED added as well
 -- reply  the time, then each key as in REPLY
 
-local CALL, CHARGE, EXTRAS, REPLY = '<BHd', '<Bdddds', '<BBBdddddddd', '<Bddd'
+local CALL, CHARGE, EXTRAS, CUT, REPLY = '<BHd', '<Bdddds', '<BBBdddddddd', '<dd', '<Bddd'
 local TAKE, PEEK, REFUND, RESET, OVERDRAW = 0, 1, 2, 3, 4
 local ALLOWED, DENIED, ELSEWHERE = 0, 1, 2
 local TOKEN_BUCKET, LEAKY_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, CALENDAR_WINDOW = 0, 1, 2, 3, 4, 5
-local EXTENDED = 128
+local EXTENDED, THROTTLED = 128, 64
 local MICRO, WRAP = 1e6, 2 ^ 48
 local MAX_CAPACITY, MAX_DEBT_TIME, MAX_LOG = 1e9, 366 * 86400 * MICRO, 20000
 
@@ -65,6 +66,21 @@ local function bucket(id)
     if free >= 0 then return at, math.min(free, capacity * MICRO) end
     return at + math.min(ceil(-free * seconds / count), math.max(0, now + MAX_DEBT_TIME - at)), 0
   end
+
+  -- A throttle is a queue in which each token has a weight, and which holds size tokens.
+  if id == THROTTLED then return {
+    load = function(value, size, weight, count, period)
+      local since, n = read_bucket(value)
+      if not since then return now, 0 end
+      n = math.min(n, size * weight)
+      local drained, at = refill(since, n, count, period)
+      return at, n - drained
+    end,
+    add = function(cost, size, weight, at, n, bucket_room)
+      local least = math.max(0, size - bucket_room)
+      return write_bucket(at, math.min(math.max(n + cost * weight, least * weight), size * weight))
+    end,
+  } end
 
   if id == TOKEN_BUCKET then return {
     load = function(value, capacity, count, period)
@@ -184,7 +200,7 @@ end
 local algorithms = {}
 
 local function define(id)
-  algorithms[id] = id <= LEAKY_BUCKET and bucket(id) or id == SLIDING_LOG and sliding_log() or window(id)
+  algorithms[id] = (id <= LEAKY_BUCKET or id == THROTTLED) and bucket(id) or id == SLIDING_LOG and sliding_log() or window(id)
   return algorithms[id]
 end
 
@@ -225,34 +241,56 @@ local cursor, done = 1, 0
 local reply, cleared_keys = { pack('<d', now) }, {}
 
 -- extend judges a charge that has extras. It returns the algorithm, whether the charge
--- cannot pass, its state, and for a limit with lockouts when the latest began.
+-- cannot pass, its state, and under a cut a function that spends from the throttle. It
+-- replies for the charge's other keys itself.
 local function extend(op, elsewhere, place, id, capacity, count, period, cost, ttl)
-  local cleared, firm, lenient, returned, owed, full_count, block, locked_at, before, start, finish
-  cleared, firm, lenient, returned, owed, full_count, block, locked_at, before, start, finish, cursor = unpack_at(EXTRAS, args, cursor)
+  local cleared, firm, lenient, returned, owed, configured, block, locked_at, before, start, finish
+  cleared, firm, lenient, returned, owed, configured, block, locked_at, before, start, finish, cursor = unpack_at(EXTRAS, args, cursor)
   if elsewhere then cleared, returned, owed, locked_at = 0, 0, 0, 0 end
+  local size, weight
+  if id >= THROTTLED then
+    id, size, weight, cursor = id - THROTTLED, unpack_at(CUT, args, cursor)
+  end
   if start > 0 then id, period = CALENDAR_WINDOW, now >= finish and finish or now >= start and start or before end
   local algorithm = algorithms[id] or define(id)
   local key, lock = keys[place], block > 0 and keys[place + 1]
+  done = place + (lock and 1 or 0) + (size and 1 or 0)
+  local last, cut = done, size and keys[done]
   if op == RESET or cleared == 1 then
     values[key], cleared_keys[key] = false, true
     if lock then values[lock], cleared_keys[lock] = false, true end
+    if cut then values[cut], cleared_keys[cut] = false, true end
   end
 
   local room, at, n, extra = algorithm.load(values[key], capacity, count, period)
+  local cut_at, cut_n, queue = 0, 0, nil
+  if cut and size > 0 then
+    local throttle = algorithms[THROTTLED] or define(THROTTLED)
+    cut_at, cut_n = throttle.load(values[cut], size, weight, count, period)
+    -- A take is spent later, by decide. Any other cost is adjusted, and room already counts it.
+    queue = function(by, adjusted)
+      cut_n = store(cut, ttl, throttle.add(by, size, weight, cut_at, cut_n, adjusted and room or room - by))
+      if adjusted then cut_at, cut_n = throttle.load(values[cut], size, weight, count, period) end
+      reply[last + 1] = pack(REPLY, ALLOWED, cut_at, cut_n, 0)
+    end
+  end
+  if cut then reply[last + 1] = pack(REPLY, ALLOWED, cut_at, cut_n, 0) end
+
   local function adjust(by)
     if algorithm.carry then
-      local value, till = algorithm.carry(by, capacity, at, n, full_count, period)
+      local value, till = algorithm.carry(by, capacity, at, n, configured, period)
       store(key, till > now and ('%d'):format(ttl + ceil((till - now) / 1000)) or ttl, value)
     else
       store(key, ttl, algorithm.add(by, capacity, at, n, extra))
     end
     room, at, n, extra = algorithm.load(values[key], capacity, count, period)
+    if queue then queue(by, true) end
   end
   if returned > 0 then adjust(-returned) end
-  if firm == 0 then owed = math.min(owed, room) end
+  if firm == 0 then owed = math.min(owed, algorithm.carry and room or room + math.max(0, configured - capacity)) end
   if owed > 0 then adjust(owed) end
 
-  local short, since = cost > 0 and cost > room, nil
+  local short, since = cost > 0 and (cost > room or queue ~= nil and cut_n > (size - cost) * weight), nil
   if lock then
     local value = values[lock]
     since = value and #value == 7 and unpack_at('<I7', value) or 0
@@ -261,39 +299,38 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
       since = locked_at + block > now and math.min(locked_at, now) or now
       store(lock, ('%d'):format(ceil(block / 1000) + 1000), pack('<I7', since))
     end
+    reply[place + 2] = pack(REPLY, ALLOWED, since, 0, 0)
   end
   -- Nothing denies these two, so they need not wait for the other charges.
   if cost > 0 and (op == REFUND or op == OVERDRAW) then adjust(op == REFUND and -cost or cost) end
-  return algorithm, short or lock and since + block > now, at, n, extra, since
+  return algorithm, short or lock and since + block > now, at, n, extra, queue
 end
 
 -- decide judges a charge, and then the rest of its call, up to the key at last. Only on the way
 -- back is it known whether the call is allowed, which it returns. Recursion spares a table for each charge.
 local function decide(op, elsewhere, last, allowed)
-  local id, capacity, count, period, cost, ttl, algorithm, denied, at, n, extra, locked_since
+  local id, capacity, count, period, cost, ttl, algorithm, denied, at, n, extra, queue
   id, capacity, count, period, cost, ttl, cursor = unpack_at(CHARGE, args, cursor)
   local place = done + 1
   local key = keys[place]
+  done = place
   if id < EXTENDED then
     local room
     algorithm = algorithms[id] or define(id)
     room, at, n, extra = algorithm.load(values[key], capacity, count, period)
     denied = cost > 0 and cost > room
   else
-    algorithm, denied, at, n, extra, locked_since = extend(op, elsewhere, place, id - EXTENDED, capacity, count, period, cost, ttl)
+    algorithm, denied, at, n, extra, queue = extend(op, elsewhere, place, id - EXTENDED, capacity, count, period, cost, ttl)
     denied = op <= PEEK and denied
   end
-  done, allowed = place, allowed and not denied
-  if locked_since then
-    done = place + 1
-    reply[done + 1] = pack(REPLY, ALLOWED, locked_since, 0, 0)
-  end
+  allowed = allowed and not denied
   if done < last then allowed = decide(op, elsewhere, last, allowed) end
 
   if op == TAKE and not allowed then
     call('PEXPIRE', key, ttl, 'GT') -- the period may have grown since the last write
   elseif op == TAKE and cost > 0 then
     n, extra = store(key, ttl, algorithm.add(cost, capacity, at, n, extra))
+    if queue then queue(cost) end
   end
   if algorithm.summary then
     at, extra = algorithm.summary(capacity, denied and cost or 1, n, extra)

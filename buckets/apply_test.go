@@ -117,7 +117,7 @@ func TestRoundingNeitherLosesNorAddsRefill(t *testing.T) {
 	}
 }
 
-func TestScalingClampsAndGivesNothingAway(t *testing.T) {
+func TestScalingShrinksABucketAndGivesNothingAway(t *testing.T) {
 	bothStores(t, func(t *testing.T, s store) {
 		u := newUser(t, s, TokenBucket, 100, time.Second, 200)
 		configured := u.limit
@@ -125,9 +125,11 @@ func TestScalingClampsAndGivesNothingAway(t *testing.T) {
 		u.limit = configured.Scaled(0.1)
 		testkit.Equal(t, "after shrinking", u.do(Take, 1).Remaining, 19)
 		u.limit = configured
-		testkit.Equal(t, "after growing", u.remaining(), 19)
+		testkit.Equal(t, "after growing", u.remaining(), 198)
+		u.limit = configured.Scaled(2)
+		testkit.Equal(t, "after growing past the configured size", u.remaining(), 198)
 		u.wait(100 * ms)
-		testkit.Equal(t, "after refilling", u.remaining(), 29)
+		testkit.Equal(t, "after refilling", u.remaining(), 218)
 	})
 	small := NewLimit("", TokenBucket, 2, time.Second, 2, 0.1).Scaled(0.1)
 	testkit.Equal(t, "least capacity", small.Capacity, 1)

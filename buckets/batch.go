@@ -11,7 +11,7 @@ import (
 
 const (
 	// batchWeight bounds how long one batch holds Redis. A charge weighs 1,
-	// and a sliding log more, by its size.
+	// a cut bucket 2, and a sliding log more, by its size.
 	batchWeight   = 128
 	logUnitWeight = 256
 	// A batch this heavy is worth a second connection, so that Redis works

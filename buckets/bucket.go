@@ -5,17 +5,19 @@ import "math"
 // Buckets count in whole millionths of a token, so sums are exact.
 const micro = 1_000_000
 
-// tokenBucket stores the tokens left, so lowering the capacity clamps them and raising it
-// grants no extra ones.
+// tokenBucket stores the tokens left, so lowering the configured capacity clamps them and
+// raising it grants no extra ones. Both buckets ignore a cut: see cut.go.
 type tokenBucket struct{}
 
 func (tokenBucket) settle(l *Limit, s State, now int64) State {
-	full := l.Capacity * micro
+	full := l.uncutCapacity() * micro
 	if s.at == 0 {
-		return State{at: now, n: full}
+		s.at, s.n = now, full
+		return s
 	}
 	gained, at := l.refill(s.at, now, full-s.n)
-	return State{at: at, n: s.n + gained}
+	s.at, s.n = at, s.n+gained
+	return s
 }
 
 func (tokenBucket) room(_ *Limit, s State) int64 { return s.n / micro }
@@ -34,12 +36,11 @@ func (tokenBucket) fitsAt(l *Limit, s State, cost int64) int64 {
 type leakyBucket struct{}
 
 func (leakyBucket) settle(l *Limit, s State, now int64) State {
-	queued := min(s.n, l.Capacity*micro)
-	drained, at := l.refill(s.at, now, queued)
-	return State{at: at, n: queued - drained}
+	s.at, s.n = l.drain(s.at, min(s.n, l.uncutCapacity()*micro), now)
+	return s
 }
 
-func (leakyBucket) room(l *Limit, s State) int64 { return (l.Capacity*micro - s.n) / micro }
+func (leakyBucket) room(l *Limit, s State) int64 { return (l.uncutCapacity()*micro - s.n) / micro }
 
 func (leakyBucket) add(_ *Limit, s State, cost int64) State {
 	s.n += cost * micro
@@ -47,7 +48,13 @@ func (leakyBucket) add(_ *Limit, s State, cost int64) State {
 }
 
 func (leakyBucket) fitsAt(l *Limit, s State, cost int64) int64 {
-	return s.at + l.timeToEarn(s.n-(l.Capacity-cost)*micro)
+	return s.at + l.timeToEarn(s.n-(l.uncutCapacity()-cost)*micro)
+}
+
+// drain returns what is left at now of a queue, and the instant up to which it has drained.
+func (l *Limit) drain(since, queued, now int64) (at, left int64) {
+	drained, at := l.refill(since, now, queued)
+	return at, queued - drained
 }
 
 // refill returns the micro-tokens earned between since and now, at most want, and the
@@ -59,15 +66,15 @@ func (l *Limit) refill(since, now, want int64) (gained, at int64) {
 	if earned >= float64(want) {
 		return want, now
 	}
-	return int64(earned), min(now, since+int64(math.Ceil(earned*l.seconds()/l.Count)))
+	return int64(earned), min(now, since+int64(math.Ceil(earned*l.seconds()/l.uncutCount())))
 }
 
 func (l *Limit) earned(elapsed int64) float64 {
-	return math.Floor(float64(elapsed) * l.Count / l.seconds())
+	return math.Floor(float64(elapsed) * l.uncutCount() / l.seconds())
 }
 
 func (l *Limit) timeToEarn(amount int64) int64 {
-	wait := int64(math.Ceil(float64(amount) * l.seconds() / l.Count))
+	wait := int64(math.Ceil(float64(amount) * l.seconds() / l.uncutCount()))
 	for l.earned(wait) < float64(amount) { // the two divisions can round apart
 		wait++
 	}

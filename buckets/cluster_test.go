@@ -66,6 +66,18 @@ func TestChecksInDifferentSlotsShareAScriptCall(t *testing.T) {
 	testkit.Between(t, "scripts with cross_slot off", newShards(t, true).takeAll(t, 999), many*9/10, many)
 }
 
+func TestACutBucketKeepsItsThrottleInItsSlot(t *testing.T) {
+	for _, noCrossSlot := range []bool{false, true} {
+		s := newShards(t, noCrossSlot)
+		configured := s.limit
+		s.limit = configured.Scaled(0.1)
+		s.takeAll(t, 99)
+		s.takeAll(t, 98)
+		s.limit = configured
+		s.takeAll(t, 997)
+	}
+}
+
 func TestANodeThatRefusesCallsAcrossSlotsGetsOneForEach(t *testing.T) {
 	for name, source := range map[string]string{
 		"it refuses the keys":   applySource, // which lacks the flag

@@ -29,15 +29,17 @@ func (tokenBucket) debt(l *Limit, s State, now int64) int64 {
 }
 
 func (leakyBucket) adjust(l *Limit, s State, cost, now int64) State {
-	at, free := l.carry(s.at, l.Capacity*micro-s.n, cost, now)
+	full := l.uncutCapacity() * micro
+	at, free := l.carry(s.at, full-s.n, cost, now)
+	s.at, s.n = at, full-free
 	if free == 0 && at > now {
-		return State{at: at, n: MaxCapacity * micro} // the queue stays full even if the capacity grows
+		s.n = MaxCapacity * micro // the queue stays full even if the capacity grows
 	}
-	return State{at: at, n: l.Capacity*micro - free}
+	return s
 }
 
 func (leakyBucket) debt(l *Limit, s State, now int64) int64 {
-	return (l.owed(s.at, l.Capacity*micro-s.n, now) + micro - 1) / micro
+	return (l.owed(s.at, l.uncutCapacity()*micro-s.n, now) + micro - 1) / micro
 }
 
 // owed returns the debt, in micro-tokens, of a bucket whose room at the instant at is free.
@@ -59,7 +61,7 @@ func (l *Limit) carry(at, free, cost, now int64) (nextAt, nextFree int64) {
 	}
 	free -= cost * micro
 	if free >= 0 {
-		return at, min(free, l.Capacity*micro)
+		return at, min(free, l.uncutCapacity()*micro)
 	}
 	longest := float64(max(0, now+maxDebtTime.Microseconds()-at))
 	return at + int64(min(math.Ceil(float64(-free)*l.seconds()/l.fullCount), longest)), 0
@@ -98,7 +100,7 @@ func (g slidingLog) debt(l *Limit, s State, _ int64) int64 { return l.excess(g.r
 // excess returns the debt of a window or log with this much room. Only cost past both the
 // scaled and the configured capacity counts, so scaling a limit down creates no debt.
 func (l *Limit) excess(room int64) int64 {
-	return max(0, l.Capacity-room-max(l.Capacity, l.fullCapacity))
+	return max(0, l.Capacity-room-l.uncutCapacity())
 }
 
 // wait converts microseconds to a Duration between 0 and maxKeep, so that it cannot overflow.

@@ -47,7 +47,7 @@ func TestAPassingOverloadDoesNotLengthenADebt(t *testing.T) {
 			u := newUser(t, s, a, 1000, time.Hour, 1000)
 			configured := u.limit
 			u.limit = configured.Scaled(0.1)
-			u.do(Overdraw, 600)
+			u.do(Overdraw, 1500)
 			u.limit = configured
 			testkit.Equal(t, a.String()+": the wait", u.do(Peek, 1).Next, 501*3600*ms)
 		}

@@ -88,7 +88,8 @@ func (l Limit) On(c Calendar) Limit {
 func (l *Limit) Calendar() Calendar { return l.calendar }
 
 // Scaled returns l with its rate and capacity multiplied by scale. The
-// capacity stays at least 1.
+// capacity stays at least 1. What a scale below 1 withholds from a key is there
+// again at scale 1.
 func (l Limit) Scaled(scale float64) Limit {
 	const slack = 1e-9 // 100 × 0.29 is 28.999… in floating point
 	l.Capacity = max(1, int64(float64(l.Capacity)*scale+slack))

@@ -48,10 +48,10 @@ func randomCost(r *rand.Rand, l *Limit) int64 {
 
 // Odd seeds also step the clock back and change the limits. Even seeds let
 // Redis's keys expire while Go's never do, so a key that expired with state in
-// it would show as a difference.
+// it would show as a difference. Seeds from 160 on change the scale at every other step.
 func TestLuaAndGoAgree(t *testing.T) {
 	lua := newInRedis(t)
-	for seed := range uint64(160) {
+	for seed := range uint64(240) {
 		r, memory, now, wild := rand.New(rand.NewPCG(seed, 1)), inMemory{}, start, seed%2 == 1
 		lua.expiry = nil
 		if !wild {
@@ -63,7 +63,11 @@ func TestLuaAndGoAgree(t *testing.T) {
 		for step := range 120 {
 			i := r.IntN(len(limits))
 			now += randomPause(r, &limits[i])
-			switch r.IntN(12) {
+			change := r.IntN(12)
+			if seed >= 160 && change > 6 {
+				change = 0
+			}
+			switch change {
 			case 0:
 				limits[i] = configured[i].Scaled(pick(r, 0.1, 0.1+r.Float64(), 1, 2))
 			case 1:

@@ -35,9 +35,14 @@ func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
 			c.names.WriteString(prefix)
 			c.names.Write(appendLockName(scratch[:0], charges[i].Key, l))
 		}
+		if charges[i].hasThrottle(call.Op) {
+			c.names.WriteString(prefix)
+			c.names.Write(appendThrottleName(scratch[:0], charges[i].Key, l))
+			weight++
+		}
 	}
 	c.packed.Write(appendCall(scratch[:0], call))
-	c.count += keys(charges)
+	c.count += keys(call.Op, charges)
 	return weight
 }
 

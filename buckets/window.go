@@ -32,20 +32,20 @@ type slidingWindow struct{}
 func (slidingWindow) settle(l *Limit, s State, now int64) State { return l.roll(s, now) }
 
 func (slidingWindow) room(l *Limit, s State) int64 {
-	return l.Capacity - s.n - l.weigh(s.prev, l.windowEnd(s.at)-s.at)
+	return l.Capacity - s.n - l.weigh(s.extra, l.windowEnd(s.at)-s.at)
 }
 
 func (slidingWindow) add(_ *Limit, s State, cost int64) State {
 	s.n += cost
 	if s.n < 0 { // the refunded charge was made before this window began
-		s.n, s.prev = 0, max(0, s.prev+s.n)
+		s.n, s.extra = 0, max(0, s.extra+s.n)
 	}
 	return s
 }
 
 func (slidingWindow) fitsAt(l *Limit, s State, cost int64) int64 {
 	period := l.Period.Microseconds()
-	fading, spare, end := s.prev, l.Capacity-cost-s.n, l.windowEnd(s.at)
+	fading, spare, end := s.extra, l.Capacity-cost-s.n, l.windowEnd(s.at)
 	if spare < 0 {
 		fading, spare, end = s.n, l.Capacity-cost, end+period
 	}
@@ -67,9 +67,9 @@ func (l *Limit) roll(s State, now int64) State {
 	period := l.Period.Microseconds()
 	switch now/period - s.at/period {
 	case 0:
-		return State{at: now, n: s.n, prev: s.prev}
+		return State{at: now, n: s.n, extra: s.extra}
 	case 1:
-		return State{at: now, prev: s.n}
+		return State{at: now, extra: s.n}
 	}
 	return State{at: now}
 }

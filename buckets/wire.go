@@ -17,6 +17,8 @@ const (
 
 	// extended is added to a charge's algorithm byte when the fields of appendExtras follow.
 	extended = 128
+	// throttled is added as well when those of appendThrottle follow them.
+	throttled = 64
 	// elsewhere is the script's verdict on a call that it did not run, because another node has its keys.
 	elsewhere = 2
 
@@ -50,27 +52,45 @@ func appendLockName(dst []byte, key Key, l *Limit) []byte {
 	return appendName(dst, key, l)
 }
 
-// keys returns how many Redis keys the charges use: one each, and one more for a limit
-// with lockouts. Each key has its own part of the reply.
-func keys(charges []Charge) (n int) {
+// appendThrottleName is appendName for the key that holds a bucket's throttle.
+func appendThrottleName(dst []byte, key Key, l *Limit) []byte {
+	key[len(key)-1] ^= 0x0f
+	return appendName(dst, key, l)
+}
+
+// hasThrottle reports whether op uses the charge's throttle: under a cut, or to reset it.
+func (c *Charge) hasThrottle(op Op) bool {
+	return c.Limit.isCut() || (op == Reset || c.Cleared) && c.Limit.Algorithm.IsBucket()
+}
+
+// keys returns how many Redis keys the charges use: one each, one more for a limit
+// with lockouts, and one more for a throttle. Each key has its own part of the reply.
+func keys(op Op, charges []Charge) (n int) {
 	for i := range charges {
-		n += 1 + int(bit(charges[i].Limit.BlockFor > 0))
+		n += 1 + int(bit(charges[i].Limit.BlockFor > 0)+bit(charges[i].hasThrottle(op)))
 	}
 	return n
 }
 
 func appendCall(dst []byte, call *Call) []byte {
-	dst = binary.LittleEndian.AppendUint16(append(dst, byte(call.Op)), uint16(keys(call.Charges)))
+	dst = binary.LittleEndian.AppendUint16(append(dst, byte(call.Op)), uint16(keys(call.Op, call.Charges)))
 	dst = appendNumbers(dst, float64(call.Expiry))
 	for i := range call.Charges {
 		c, l := &call.Charges[i], call.Charges[i].Limit
-		extras := !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
-		dst = append(dst, byte(l.Algorithm)+extended*bit(extras))
-		dst = appendNumbers(dst, float64(l.Capacity), l.Count, float64(l.Period.Microseconds()), float64(c.Cost))
+		capacity, count, throttles := l.Capacity, l.Count, c.hasThrottle(call.Op)
+		if throttles {
+			capacity, count = l.uncutCapacity(), l.uncutCount()
+		}
+		extras := throttles || !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
+		dst = append(dst, byte(l.Algorithm)+extended*bit(extras)+throttled*bit(throttles))
+		dst = appendNumbers(dst, float64(capacity), count, float64(l.Period.Microseconds()), float64(c.Cost))
 		// The TTL is sent as text, which spares Redis formatting a double for each write.
 		dst = append(strconv.AppendInt(dst, (l.keep+ttlMargin).Milliseconds(), 10), 0)
 		if extras {
 			dst = appendExtras(dst, c, call.Now)
+		}
+		if throttles {
+			dst = appendThrottle(dst, l)
 		}
 	}
 	return dst
@@ -86,9 +106,21 @@ func appendExtras(dst []byte, c *Charge, now int64) []byte {
 		start, end = l.calendar.window(cmp.Or(now, time.Now().UnixMicro()))
 		before, _ = l.calendar.window(start - 1)
 	}
+	configured := l.fullCount // the rate at which a bucket pays a debt
+	if !l.Algorithm.IsBucket() {
+		configured = float64(l.fullCapacity) // how far a window takes what is owed
+	}
 	dst = append(dst, bit(c.Cleared), bit(c.Firm), bit(c.lenient()))
-	return appendNumbers(dst, float64(c.Returned), float64(c.Owed), l.fullCount,
+	return appendNumbers(dst, float64(c.Returned), float64(c.Owed), configured,
 		float64(l.BlockFor.Microseconds()), float64(c.LockedAt), float64(before), float64(start), float64(end))
+}
+
+// appendThrottle appends a throttle's size and weight. Without a cut they are 0, and the throttle is only reset.
+func appendThrottle(dst []byte, l *Limit) []byte {
+	if !l.isCut() {
+		return appendNumbers(dst, 0, 0)
+	}
+	return appendNumbers(dst, float64(l.Capacity), float64(l.weight()))
 }
 
 func appendNumbers(dst []byte, numbers ...float64) []byte {
@@ -109,19 +141,22 @@ func bit(set bool) byte {
 func readReply(reply string, skip int, op Op, charges []Charge) (allowed bool, now int64) {
 	now, reply = number(reply), reply[replyHeader+skip*replyCharge:]
 	allowed = true
-	for i := range keys(charges) {
+	for i := range keys(op, charges) {
 		allowed = allowed && reply[i*replyCharge] == 0
 	}
 	for i := range charges {
 		c := &charges[i]
 		at, n, extra := number(reply[1:]), number(reply[9:]), number(reply[17:])
-		c.Denied, c.State, reply = reply[0] != 0, State{at: at, n: n, prev: extra}, reply[replyCharge:]
+		c.Denied, c.State, reply = reply[0] != 0, State{at: at, n: n, extra: extra}, reply[replyCharge:]
 		if c.Limit.Algorithm == SlidingLog {
 			c.Remaining = max(0, c.Limit.Capacity-n)
 			c.State = logSummary(n, n+c.wanted()-c.Limit.Capacity, extra, at)
 		}
 		if c.Limit.BlockFor > 0 {
 			c.State.lockedAt, reply = number(reply[1:]), reply[replyCharge:]
+		}
+		if c.hasThrottle(op) {
+			c.State.cutAt, c.State.extra, reply = number(reply[1:]), number(reply[9:]), reply[replyCharge:]
 		}
 		c.describe(op, allowed, c.State, now)
 	}

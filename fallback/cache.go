@@ -54,10 +54,10 @@ type slot struct {
 	state          buckets.State
 	seen           int64          // Redis's time in that answer
 	overdraftUntil int64          // when the key's overdraft in that answer is worked off, or 0
-	remaining      int64          // in that answer
+	used           int64          // in that answer
 	owed           int64          // spent here, and not yet charged to Redis
 	firm           bool           // owed includes an overdraft, so Redis takes it past the limit too
-	weight         int64          // what each unit of owed took from state
+	weight         int32          // what each unit of owed took from state
 	amends         *amends        // made here before owed was spent, or nil
 	whole          *buckets.State // the count against the whole limit, or nil: see lockout.go
 }

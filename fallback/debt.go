@@ -72,10 +72,14 @@ func (s *Store) collect(p part) {
 func (s *Store) takeDebt(e *entry, sl *slot, c *buckets.Charge) {
 	c.Amends = s.takeAmends(e, sl)
 	if sl.owed > 0 {
-		c.Owed, c.Firm = min(sl.owed, (s.spend(e, sl, 0)+sl.weight-1)/sl.weight), sl.firm
+		weight := int64(sl.weight)
+		c.Owed, c.Firm = min(sl.owed, (s.spend(e, sl, 0)+weight-1)/weight), sl.firm
 		sl.owed, sl.firm = 0, false
 	}
 }
+
+// unpaid returns what the slot's debt has taken from its state.
+func (s *slot) unpaid() int64 { return s.owed * int64(s.weight) }
 
 func carriesDebt(c *buckets.Charge) bool { return c.Owed > 0 || c.Amends != buckets.Amends{} }
 
@@ -84,7 +88,7 @@ func carriesDebt(c *buckets.Charge) bool { return c.Owed > 0 || c.Amends != buck
 // repaid it.
 func (s *Store) cover(e *entry, sl *slot) {
 	if sl.owed > 0 || sl.amends != nil {
-		s.spend(e, sl, max(0, sl.owed*sl.weight-s.spend(e, sl, 0)))
+		s.spend(e, sl, max(0, sl.unpaid()-s.spend(e, sl, 0)))
 	}
 }
 

@@ -159,7 +159,7 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, un
 		case unsettled && s.onShare(e, now):
 			// Keep the local state. The answer includes concurrent checks that have yet to be taken
 			// from the share, and would then count twice.
-		case !op.Deniable() || !slot.isNewer(redisNow, c.Remaining):
+		case !op.Deniable() || !slot.isNewer(redisNow, c.Used):
 			slot.learn(c, redisNow)
 			e.skew = redisNow - now
 			s.cover(e, slot)
@@ -183,7 +183,7 @@ func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64) {
 // caps large costs, that can be less than the number of daemons, and dividing by that
 // number would tell Redis of only part of the debt.
 func (s *slot) noteWeight(cost, daemons int64) {
-	weight := max(1, min(daemons, s.limit.Capacity/max(1, cost)))
+	weight := int32(max(1, min(daemons, s.limit.Capacity/max(1, cost))))
 	if s.owed == 0 || weight < s.weight {
 		s.weight = weight
 	}
@@ -191,7 +191,7 @@ func (s *slot) noteWeight(cost, daemons int64) {
 
 // learn keeps an answer that Redis gave at its time redisNow.
 func (s *slot) learn(answer *buckets.Charge, redisNow int64) {
-	s.state, s.whole, s.seen, s.remaining, s.overdraftUntil = answer.State, nil, redisNow, answer.Remaining, 0
+	s.state, s.whole, s.seen, s.used, s.overdraftUntil = answer.State, nil, redisNow, answer.Used, 0
 	if answer.Debt > 0 && s.limit.Algorithm.IsBucket() {
 		s.overdraftUntil = redisNow + answer.Next.Microseconds()
 	}
@@ -200,7 +200,7 @@ func (s *slot) learn(answer *buckets.Charge, redisNow int64) {
 // isNewer reports whether the slot holds a later answer than the one given, which happens
 // because the callers of a batch wake in any order. An answer that seems a second or more
 // older means that Redis's clock was set back, and is accepted.
-func (s *slot) isNewer(redisNow, remaining int64) bool {
+func (s *slot) isNewer(redisNow, used int64) bool {
 	ahead := s.seen - redisNow
-	return ahead > 0 && ahead < time.Second.Microseconds() || ahead == 0 && s.remaining < remaining
+	return ahead > 0 && ahead < time.Second.Microseconds() || ahead == 0 && s.used > used
 }

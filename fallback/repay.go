@@ -72,8 +72,8 @@ func (s *Store) paid(charges []buckets.Charge, redisNow int64) {
 // may only mean that they have not paid yet.
 func (s *Store) lower(e *entry, answer *buckets.Charge, skew int64) {
 	sl := e.slot(answer.Limit)
-	unpaid := sl.owed * sl.weight
-	if sl.amends == nil && answer.Remaining-unpaid < sl.limit.Capacity-s.spend(e, sl, 0) {
+	unpaid := sl.unpaid()
+	if sl.amends == nil && answer.Used+unpaid > s.spend(e, sl, 0) {
 		sl.state, e.skew = answer.State, skew
 		s.spend(e, sl, unpaid)
 	}

@@ -1,0 +1,78 @@
+package buckets
+
+import "math"
+
+// A cut is a bucket at a scale below 1. The key's own bucket keeps the configured size and
+// rate, so it only ever loses what the key spends. The cut is a second bucket in front of
+// it, the throttle, and a cost must fit in both. A check at scale 1 ignores the throttle.
+//
+// A throttle is a queue that drains at the configured rate, in which a token weighs
+// 1/scale: at scale 0.1, a cost of 1 counts as 10. A change of scale therefore leaves it
+// as full as it was, and a scale that goes up and down grants no new burst.
+
+// isCut reports whether l is a bucket that has been scaled down.
+func (l *Limit) isCut() bool {
+	return l.Algorithm.IsBucket() && (l.Count < l.fullCount || l.Capacity < l.fullCapacity)
+}
+
+// uncutCapacity and uncutCount are Capacity and Count without a cut. A scale above 1 applies to them.
+func (l *Limit) uncutCapacity() int64 { return max(l.Capacity, l.fullCapacity) }
+
+func (l *Limit) uncutCount() float64 {
+	if l.Count < l.fullCount {
+		return l.fullCount
+	}
+	return l.Count
+}
+
+// weight returns the micro-tokens that one token takes in the throttle.
+func (l *Limit) weight() int64 { return int64(math.Round(micro * l.uncutCount() / l.Count)) }
+
+// cutBucket is a token or leaky bucket behind its throttle.
+type cutBucket struct{ counter }
+
+var cutCounters = [...]counter{
+	TokenBucket: cutBucket{tokenBucket{}},
+	LeakyBucket: cutBucket{leakyBucket{}},
+}
+
+func (b cutBucket) settle(l *Limit, s State, now int64) State {
+	s = b.counter.settle(l, s, now)
+	s.cutAt, s.extra = l.drain(s.cutAt, min(s.extra, l.Capacity*l.weight()), now)
+	return s
+}
+
+func (b cutBucket) room(l *Limit, s State) int64 {
+	weight := l.weight()
+	return min(b.counter.room(l, s), (l.Capacity*weight-s.extra)/weight)
+}
+
+func (b cutBucket) add(l *Limit, s State, cost int64) State {
+	return b.queue(l, b.counter.add(l, s, cost), cost)
+}
+
+func (b cutBucket) adjust(l *Limit, s State, cost, now int64) State {
+	return b.queue(l, b.counter.adjust(l, s, cost, now), cost)
+}
+
+// queue adds to the throttle a cost that the bucket has just taken. The throttle is left
+// no more room than the bucket has, so a key that has used up its burst gets no second one.
+// It holds no debt, which would outlast this cut and meet the key in the next.
+func (b cutBucket) queue(l *Limit, s State, cost int64) State {
+	weight, size := l.weight(), l.Capacity
+	cost = min(max(cost, -size), size)
+	least := size - min(max(0, b.counter.room(l, s)), size)
+	s.extra = min(max(s.extra+cost*weight, least*weight), size*weight)
+	return s
+}
+
+// fitsAt takes a cost above the scaled capacity to mean that the throttle must be empty.
+func (b cutBucket) fitsAt(l *Limit, s State, cost int64) (at int64) {
+	if cost > b.counter.room(l, s) {
+		at = b.counter.fitsAt(l, s, cost)
+	}
+	if excess := s.extra - max(0, l.Capacity-cost)*l.weight(); excess > 0 {
+		at = max(at, s.cutAt+l.timeToEarn(excess))
+	}
+	return at
+}
