@@ -30,11 +30,12 @@ type Options struct {
 }
 
 // A Client calls one daemon. It is safe for concurrent use, and never repeats
-// a call.
+// a call that may have been charged.
 type Client struct {
 	url     string
 	opts    Options
 	breaker breaker // for its middlewares
+	compat  compat  // for its own calls
 }
 
 // New returns a client for the daemon at a URL such as "http://127.0.0.1:8080".
@@ -51,6 +52,12 @@ type Request struct {
 	Key    string `json:"key"`              // 1 to 1,024 bytes of UTF-8
 	Policy string `json:"policy,omitempty"` // "" means "default"
 	Cost   int64  `json:"cost,omitempty"`   // 0 means 1
+
+	// These tell Check and Peek which route is asked for, and are optional. A call
+	// has one route: that of the first of its requests to give any of them.
+	Method string `json:"-"`
+	Path   string `json:"-"` // a query is left out
+	Route  string `json:"-"` // a template such as "/users/{id}"; it may be shown, so it must hold no client's text
 }
 
 // A Decision is a daemon's answer. It describes the limit that denied the
@@ -68,6 +75,7 @@ type Decision struct {
 	Scale      float64
 	Source     string      // redis, memory or fallback
 	Header     http.Header // the rate-limit headers, to pass on
+	Tag        string      // for the request's report; set if it was allowed with a path or route, and its policy has a target
 }
 
 // An Error is a daemon's refusal of a faulty call. A denial is not one.
@@ -104,6 +112,7 @@ func (c *Client) Refund(ctx context.Context, requests ...Request) (Decision, err
 
 type checks struct {
 	*Request
+	route
 	Checks []Request `json:"checks,omitempty"`
 	Peek   bool      `json:"peek,omitempty"`
 }
@@ -120,18 +129,32 @@ type answer struct {
 	DelayMS      int64   `json:"delay_ms"`
 	Scale        float64 `json:"scale"`
 	Source       string  `json:"source"`
+	Tag          string  `json:"tag"`
 }
 
-func (c *Client) call(ctx context.Context, path string, body checks) (Decision, error) {
+func (c *Client) call(ctx context.Context, path string, body checks) (d Decision, err error) {
 	for _, r := range body.Checks {
 		if !utf8.ValidString(r.Key) { // JSON would make different keys the same
 			return Decision{}, errors.New("adaptived: the key is not UTF-8")
+		}
+		if path == "/check" && body.route == (route{}) {
+			body.route = newRoute(r.Method, r.Path, r.Route)
 		}
 	}
 	if len(body.Checks) == 1 { // the form that the daemon reads fastest
 		body.Request, body.Checks = &body.Checks[0], nil
 	}
-	return decide(ctx, c, path, body)
+	if body.route == (route{}) {
+		return decide(ctx, c, path, body)
+	}
+	err = c.compat.call(func(withRoutes bool) error {
+		if !withRoutes {
+			body.route = route{}
+		}
+		d, err = decide(ctx, c, path, body)
+		return err
+	})
+	return d, err
 }
 
 func decide[T checks | question](ctx context.Context, c *Client, path string, body T) (Decision, error) {
@@ -157,16 +180,18 @@ func decide[T checks | question](ctx context.Context, c *Client, path string, bo
 	return Decision{
 		Allowed: a.Allowed, Reason: a.Reason, Policy: a.Policy, Limit: a.Limit, Remaining: a.Remaining, Debt: a.Debt,
 		Reset: time.Duration(a.ResetMS) * ms, RetryAfter: time.Duration(a.RetryAfterMS) * ms, Delay: time.Duration(a.DelayMS) * ms,
-		Scale: a.Scale, Source: a.Source, Header: header,
+		Scale: a.Scale, Source: a.Source, Header: header, Tag: a.Tag,
 	}, nil
 }
 
 func post[T checks | question | report](ctx context.Context, c *Client, path string, body T) (http.Header, []byte, error) {
-	text, err := json.Marshal(body)
-	if err != nil {
+	var sent bytes.Buffer
+	encoder := json.NewEncoder(&sent)
+	encoder.SetEscapeHTML(false) // the daemon reads a check without escapes fastest
+	if err := encoder.Encode(body); err != nil {
 		return nil, nil, err
 	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, c.url+path, bytes.NewReader(text))
+	req, err := http.NewRequestWithContext(ctx, http.MethodPost, c.url+path, &sent)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -179,7 +204,8 @@ func post[T checks | question | report](ctx context.Context, c *Client, path str
 		return nil, nil, err
 	}
 	defer resp.Body.Close()
-	if text, err = io.ReadAll(io.LimitReader(resp.Body, maxAnswer)); err != nil {
+	text, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer))
+	if err != nil {
 		return nil, nil, err
 	}
 	if resp.StatusCode >= http.StatusMultipleChoices && resp.StatusCode != http.StatusTooManyRequests {

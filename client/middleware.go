@@ -7,7 +7,6 @@ import (
 	"log/slog"
 	"maps"
 	"net/http"
-	"os"
 	"sync/atomic"
 	"time"
 )
@@ -34,17 +33,19 @@ type MiddlewareOptions struct {
 // the daemon does not answer within the client's timeout, the request goes ahead.
 // After five such failures in a row only one request a second asks, until one is answered.
 //
-// It reports the handler's latencies and 5xx answers in the background, which is
-// what lets the limits follow the load. Time spent waiting for the client is left
-// out, and a client's leaving is no error. A streamed answer counts until its first
-// flush, and a hijacked connection not at all.
+// A check has the request's method and path, and inside an [http.ServeMux] its pattern.
+//
+// It reports the handler's latencies and 5xx answers, and the requests in flight, in
+// the background, which is what lets the limits follow the load. Time spent waiting
+// for the client is left out, and a client's leaving is no error. A streamed answer
+// counts until its first flush, and a hijacked connection is not timed.
 func (c *Client) Middleware(o MiddlewareOptions) func(http.Handler) http.Handler {
 	if o.OnError == nil {
 		o.OnError = logSparingly()
 	}
 	o.Policy = cmp.Or(o.Policy, "default")
-	instance, _ := os.Hostname()
-	m := &middleware{o, c, &reporter{client: c, instance: instance, onError: o.OnError, waiting: map[string]*report{}}}
+	compat := &compat{onOld: o.OnError}
+	m := &middleware{o, c, compat, newReporter(c, compat, o.OnError)}
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { m.handle(next, w, r) })
 	}
@@ -62,29 +63,36 @@ func logSparingly() func(error) {
 type middleware struct {
 	MiddlewareOptions
 	client   *Client
+	compat   *compat
 	reporter *reporter
 }
 
 func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Request) {
+	if r.Context().Err() != nil {
+		giveUp(w)
+		return
+	}
 	q := m.question(r)
 	d, err := m.ask(r, q)
-	if refused := refusal(err); refused != nil && refused.Code == "unknown_policy" && q.Policy != m.Policy {
+	if refusedAs(err, "unknown_policy") && q.Policy != m.Policy {
 		m.OnError(err)
 		q.Policy = m.Policy // or an unknown plan would have no limit
 		d, err = m.ask(r, q)
 	}
-	switch refused := refusal(err); {
+	maps.Copy(w.Header(), d.Header)
+	switch {
+	case d.Allowed:
+		serve(next, w, r, m.reporter.admit(d.Policy, d.Tag), d.Delay)
+	case err == nil:
+		seconds := int64((d.RetryAfter + time.Second - 1) / time.Second)
+		refuse(w, http.StatusTooManyRequests, d.Reason, explain(d.Reason, seconds), seconds)
+	case refusal(err) == nil:
+		m.OnError(err)
+		serve(next, w, r, m.reporter.admit(q.Policy, ""), 0)
+	case refusedAs(err, "invalid_key"): // failing open would let a client skip its limit
+		refuse(w, http.StatusBadRequest, "invalid_key", "The request does not say whom it is from.", 0)
 	case r.Context().Err() != nil:
 		giveUp(w)
-	case err == nil:
-		if obey(d, w, r) {
-			m.serve(next, w, r, d.Policy)
-		}
-	case refused == nil:
-		m.OnError(err)
-		m.serve(next, w, r, q.Policy)
-	case refused.Code == "invalid_key": // failing open would let a client skip its limit
-		refuse(w, http.StatusBadRequest, "invalid_key", "The request does not say whom it is from.", 0)
 	default: // it goes ahead unchecked, and with no report, which would be refused too
 		m.OnError(err)
 		next.ServeHTTP(w, r)
@@ -93,35 +101,19 @@ func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Re
 
 // ask outlasts the request's own deadline. If that is the shorter, the breaker would
 // otherwise never learn of a silent daemon, and every request would run out of time.
-func (m *middleware) ask(r *http.Request, q question) (Decision, error) {
-	if err := r.Context().Err(); err != nil {
-		return Decision{}, err
-	}
+func (m *middleware) ask(r *http.Request, q question) (d Decision, err error) {
 	if !m.client.breaker.allows(time.Now()) {
 		return Decision{}, errNotAsked
 	}
-	d, err := decide(context.WithoutCancel(r.Context()), m.client, "/check", q)
+	err = m.compat.call(func(withRoutes bool) error {
+		if !withRoutes {
+			q.route = route{}
+		}
+		d, err = decide(context.WithoutCancel(r.Context()), m.client, "/check", q)
+		return err
+	})
 	m.client.breaker.record(err, time.Now())
 	return d, err
-}
-
-// obey reports whether the request may go ahead, and otherwise answers it.
-func obey(d Decision, w http.ResponseWriter, r *http.Request) bool {
-	maps.Copy(w.Header(), d.Header)
-	if !d.Allowed {
-		seconds := int64((d.RetryAfter + time.Second - 1) / time.Second)
-		refuse(w, http.StatusTooManyRequests, d.Reason, explain(d.Reason, seconds), seconds)
-		return false
-	}
-	if d.Delay > 0 {
-		select {
-		case <-time.After(d.Delay):
-		case <-r.Context().Done():
-			giveUp(w)
-			return false
-		}
-	}
-	return true
 }
 
 // explain words a denial for the end client.
@@ -149,9 +141,20 @@ func refuse(w http.ResponseWriter, status int, code, message string, retryAfter 
 	fmt.Fprintf(w, `{"error":%q,"message":%q,"retry_after":%d}`+"\n", code, message, retryAfter)
 }
 
-// serve runs the handler, and reports it under the policy.
-func (m *middleware) serve(next http.Handler, w http.ResponseWriter, r *http.Request, policy string) {
-	timed := &timedWriter{ResponseWriter: w, ctx: r.Context(), reporter: m.reporter, policy: policy, watch: stopwatch{since: time.Now()}}
+// serve waits out the delay, runs the handler, and ends the admission.
+func serve(next http.Handler, w http.ResponseWriter, r *http.Request, a admission, delay time.Duration) {
+	if delay > 0 {
+		select {
+		case <-time.After(delay):
+		case <-r.Context().Done():
+		}
+	}
+	if r.Context().Err() != nil {
+		a.cancelled(0, false)
+		giveUp(w)
+		return
+	}
+	timed := &timedWriter{ResponseWriter: w, ctx: r.Context(), admission: a, watch: stopwatch{since: time.Now()}}
 	inner := r
 	if r.Body != nil && r.Body != http.NoBody {
 		inner = r.WithContext(r.Context()) // a copy, as the server looks at its own body's type

@@ -19,12 +19,13 @@ type question struct {
 	Key    string `json:"key"`
 	Policy string `json:"policy"`
 	Cost   int64  `json:"cost"`
+	route
 }
 
-// question has a key and a cost that the daemon accepts, whatever the client
+// question has a key, a cost and a route that the daemon accepts, whatever the client
 // sent. A refused check fails open, and would let the client skip its limit.
 func (o *MiddlewareOptions) question(r *http.Request) question {
-	q := question{Cost: 1}
+	q := question{Cost: 1, route: routeOf(r)}
 	if o.Key != nil {
 		q.Key = fit(o.Key(r))
 	}

@@ -2,7 +2,10 @@ package client
 
 import (
 	"context"
-	"math/rand/v2"
+	"crypto/rand"
+	"fmt"
+	"os"
+	"strings"
 	"sync"
 	"time"
 )
@@ -10,80 +13,136 @@ import (
 const (
 	reportEvery   = 50 * time.Millisecond
 	reportTimeout = time.Second
-	maxLatencies  = 4096 // in a report; beyond that it holds a fair sample
-	maxPolicies   = 64   // that have a report waiting
+	maxPolicies   = 64 // that have a report waiting, before untagged requests are left out
 )
 
-type report struct {
-	Policy    string    `json:"policy"`
-	Instance  string    `json:"instance,omitempty"`
-	Latencies []float64 `json:"latencies_ms"`
-	Requests  int       `json:"requests,omitempty"`
-	Errors    int       `json:"errors"`
-}
-
-func (r *report) add(ms float64, failed bool) {
-	r.Requests++
-	if failed {
-		r.Errors++
-	}
-	if len(r.Latencies) < maxLatencies {
-		r.Latencies = append(r.Latencies, ms)
-	} else if i := rand.IntN(r.Requests); i < maxLatencies {
-		r.Latencies[i] = ms
-	}
-}
-
-// A reporter sends one report at a time, and runs only while there is
-// something to send, so it needs no closing.
+// A reporter sends one report at a time. It runs only while there is something
+// to send or a tagged request is in flight, so it needs no closing.
 type reporter struct {
 	client   *Client
+	compat   *compat
 	instance string
 	onError  func(error)
 
 	mu        sync.Mutex
 	scheduled bool
-	waiting   map[string]*report // by policy
+	waiting   map[string]*report        // by policy
+	inFlight  map[string]map[string]int // by policy and route ID; it holds no zeros
 }
 
-func (r *reporter) add(policy string, took time.Duration, failed bool) {
+func newReporter(c *Client, compat *compat, onError func(error)) *reporter {
+	host, _ := os.Hostname()
+	return &reporter{
+		client: c, compat: compat, onError: onError,
+		instance: fmt.Sprintf("%.200s-%.8s", host, rand.Text()), // the daemon sums what instances have in flight
+		waiting:  map[string]*report{}, inFlight: map[string]map[string]int{},
+	}
+}
+
+// An admission is a request in flight. Exactly one call of answered or cancelled must end it.
+type admission struct {
+	reporter    *reporter
+	policy, tag string
+}
+
+func (r *reporter) admit(policy, tag string) admission {
+	if tag != "" {
+		r.mu.Lock()
+		defer r.mu.Unlock()
+		r.count(policy, tag, 1)
+		r.schedule()
+	}
+	return admission{r, policy, tag}
+}
+
+func (a admission) answered(took time.Duration, failed bool) {
+	a.end(func(r *report) { r.add(a.tag, milliseconds(took), failed) })
+}
+
+func (a admission) cancelled(waited time.Duration, timed bool) {
+	a.end(func(r *report) { r.cancel(cancelled{a.tag, milliseconds(waited), timed}) })
+}
+
+func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
+
+func (a admission) end(record func(*report)) {
+	r := a.reporter
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if r.waiting[policy] == nil {
-		if len(r.waiting) == maxPolicies {
-			return
-		}
-		r.waiting[policy] = &report{Policy: policy, Instance: r.instance}
+	if a.tag != "" {
+		r.count(a.policy, a.tag, -1)
+	} else if r.waiting[a.policy] == nil && len(r.waiting) >= maxPolicies {
+		return // only a tag shows that the policy is one of the daemon's, and not a client's invention
 	}
-	r.waiting[policy].add(float64(took.Microseconds())/1000, failed)
-	if !r.scheduled {
+	record(r.reportFor(a.policy))
+	r.schedule()
+}
+
+func (r *reporter) count(policy, tag string, change int) {
+	id, _, _ := strings.Cut(tag, ".")
+	if r.inFlight[policy] == nil {
+		r.inFlight[policy] = map[string]int{}
+	}
+	counts := r.inFlight[policy]
+	if counts[id] += change; counts[id] == 0 {
+		delete(counts, id)
+	}
+	if len(counts) == 0 {
+		delete(r.inFlight, policy)
+	}
+}
+
+func (r *reporter) reportFor(policy string) *report {
+	if r.waiting[policy] == nil {
+		r.waiting[policy] = &report{Policy: policy, Instance: r.instance, Latencies: []float64{}}
+	}
+	return r.waiting[policy]
+}
+
+func (r *reporter) schedule() {
+	if !r.scheduled && len(r.waiting)+len(r.inFlight) > 0 {
 		r.scheduled = true
 		time.AfterFunc(reportEvery, r.send)
 	}
 }
 
-// send drops a report that fails: old news would mislead the controller.
-func (r *reporter) send() {
+// take returns the reports that are due. A policy with requests in flight has one even
+// if none has ended, so that the daemon can tell a hung service from a silent one.
+func (r *reporter) take() map[string]*report {
 	r.mu.Lock()
+	defer r.mu.Unlock()
+	for policy := range r.inFlight {
+		r.reportFor(policy)
+	}
 	reports := r.waiting
 	r.waiting = map[string]*report{}
-	r.mu.Unlock()
+	for policy, due := range reports {
+		due.setInFlight(r.inFlight[policy])
+	}
+	return reports
+}
 
+// send drops a report that fails: old news would mislead the controller.
+func (r *reporter) send() {
 	ctx, cancel := context.WithTimeout(context.Background(), reportTimeout)
 	defer cancel()
-	for _, body := range reports {
-		if body.Requests == len(body.Latencies) {
-			body.Requests = 0 // the first release's daemons refuse the field
-		}
-		if _, _, err := post(ctx, r.client, "/report", *body); err != nil {
+	for _, due := range r.take() {
+		err := r.compat.call(func(withRoutes bool) error {
+			if !withRoutes {
+				if due.dropRoutes(); due.Requests == 0 {
+					return nil
+				}
+			}
+			_, _, err := post(ctx, r.client, "/report", due.body())
+			return err
+		})
+		if err != nil {
 			r.onError(err)
 		}
 	}
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.scheduled = len(r.waiting) > 0
-	if r.scheduled {
-		time.AfterFunc(reportEvery, r.send)
-	}
+	r.scheduled = false
+	r.schedule()
 }

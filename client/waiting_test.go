@@ -70,7 +70,6 @@ func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
 		time.Sleep(dawdle)
 		fmt.Fprint(conn, "b")
 	}
-	arrived := make(chan bool, 1)
 	large := make([]byte, 64<<20) // made here, as in the handler it would count as latency
 	for name, c := range map[string]struct {
 		handler http.HandlerFunc
@@ -82,11 +81,6 @@ func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
 			conn := dial(t, url, "GET / HTTP/1.0\r\n\r\n")
 			time.Sleep(dawdle)
 			_, _ = io.Copy(io.Discard, conn)
-		}},
-		"hang-up": {reverseProxy(t, func(_ http.ResponseWriter, r *http.Request) { arrived <- true; <-r.Context().Done() }), func(t *testing.T, url string) {
-			conn := dial(t, url, "GET / HTTP/1.1\r\nHost: x\r\n\r\n")
-			<-arrived
-			conn.Close()
 		}},
 		"garbled": {reverseProxy(t, read), func(t *testing.T, url string) {
 			status, _ := bufio.NewReader(dial(t, url, "POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\nzz\r\n")).ReadString('\n')

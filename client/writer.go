@@ -12,13 +12,15 @@ import (
 // A timedWriter reports a request once, and keeps what its writer can do.
 type timedWriter struct {
 	http.ResponseWriter
-	reporter *reporter
-	policy   string
-	ctx      context.Context // the request's
-	watch    stopwatch
-	status   int
-	done     bool
+	admission admission
+	ctx       context.Context // the request's
+	watch     stopwatch
+	status    int
+	begun     bool // the answer began while its client was there
+	done      bool
 }
+
+func (w *timedWriter) clientLeft() bool { return errors.Is(w.ctx.Err(), context.Canceled) }
 
 func (w *timedWriter) finish(failed bool) {
 	if w.done {
@@ -26,12 +28,17 @@ func (w *timedWriter) finish(failed bool) {
 	}
 	w.done = true
 	took, clientFailed := w.watch.read()
-	// A handler whose client has left often fails for it: a reverse proxy answers 502.
-	left := clientFailed || errors.Is(w.ctx.Err(), context.Canceled)
-	w.reporter.add(w.policy, took, !left && (failed || w.status >= http.StatusInternalServerError))
+	if w.clientLeft() && !w.begun {
+		w.admission.cancelled(took, true)
+		return
+	}
+	// A handler often fails for its client's fault: a reverse proxy answers 502.
+	clientsFault := clientFailed || w.clientLeft()
+	w.admission.answered(took, !clientsFault && (failed || w.status >= http.StatusInternalServerError))
 }
 
 func (w *timedWriter) Write(p []byte) (n int, err error) {
+	w.begun = w.begun || !w.clientLeft()
 	w.watch.pause()
 	defer func() {
 		_, fromConn := errors.AsType[net.Error](err)
@@ -56,7 +63,10 @@ func (w *timedWriter) FlushError() error {
 
 func (w *timedWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	conn, buffered, err := http.NewResponseController(w.ResponseWriter).Hijack()
-	w.done = w.done || err == nil
+	if err == nil && !w.done {
+		w.done = true
+		w.admission.cancelled(0, false)
+	}
 	return conn, buffered, err
 }
 

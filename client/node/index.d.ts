@@ -12,8 +12,17 @@ export interface ClientOptions {
   tls?: SecureContextOptions;
 }
 
+/** Tells `check` and `peek` which route is asked for. A call has one: that of the first of its requests to give any of these. */
+export interface Route {
+  method?: string;
+  /** A query is left out. */
+  path?: string;
+  /** A template such as `/users/:id`. It may be shown in logs and metrics, so it must hold no client's text. */
+  route?: string;
+}
+
 /** A cost to one key under one policy. */
-export interface Request {
+export interface Request extends Route {
   /** 1 to 1,024 bytes. */
   key: string;
   /** The default is `default`. */
@@ -42,6 +51,8 @@ export interface Decision {
   source: 'redis' | 'memory' | 'fallback';
   /** The rate-limit headers to pass on, in lower case. */
   headers: Record<string, string>;
+  /** For the request's report. It is set if the request was allowed with a path or route, and its policy has a target. */
+  tag?: string;
 }
 
 /** The daemon did not answer. The call may still have been charged, so do not repeat it. */
@@ -55,7 +66,7 @@ export class RefusedError extends Error {
 }
 
 /**
- * Calls one daemon. It never repeats a call, and its kept connections keep no process alive.
+ * Calls one daemon. It never repeats a call that may have been charged, and its kept connections keep no process alive.
  * Each call takes 1 to 16 requests, which pass or fail together. A denial is a decision, not an error.
  */
 export class Client {
@@ -100,6 +111,7 @@ export interface HookRequest {
   ip: string;
   method: string;
   url: string;
+  routeOptions?: { url?: string };
 }
 
 /** What the hook needs of Fastify's reply. */

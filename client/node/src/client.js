@@ -1,11 +1,14 @@
-import { UnavailableError } from './errors.js';
-import { parse, Pool } from './pool.js';
+import { Compat } from './compat.js';
+import { decide } from './decide.js';
+import { Pool } from './pool.js';
+import { routeFields } from './route.js';
 
 /** @import { Client as Declared, ClientOptions, Decision, Request } from '../index.js' */
 
 /** @implements {Declared} */
 export class Client {
   #pool;
+  #compat = new Compat();
 
   /** @param {string | ClientOptions} options */
   constructor(options = {}) {
@@ -32,19 +35,16 @@ export class Client {
     return this.#decide('/refund', requests);
   }
 
-  /** @param {string} path @param {Request[]} checks @param {true} [peek] @returns {Promise<Decision>} */
-  async #decide(path, checks, peek) {
-    if (checks.some((request) => typeof request !== 'object')) {
+  /** @param {string} path @param {Request[]} requests @param {true} [peek] @returns {Promise<Decision>} */
+  async #decide(path, requests, peek) {
+    if (requests.some((request) => typeof request !== 'object')) {
       throw new TypeError('adaptived: a request is an object, such as { key, policy, cost }');
     }
+    const checks = requests.map((request) => ({ ...request, method: undefined, path: undefined, route: undefined }));
     // The daemon reads a lone check fastest.
-    const answer = await this.#pool.post(path, checks.length === 1 ? { ...checks[0], peek } : { checks, peek });
-    const fields = parse(answer);
-    if (typeof fields.allowed !== 'boolean') throw new UnavailableError("the answer is not a decision; is the URL a daemon's?");
-    const { allowed, reason, policy, limit, remaining, debt = 0, scale, source } = fields;
-    const { reset_ms: resetMs, retry_after_ms: retryAfterMs, delay_ms: delayMs } = fields;
-    const passedOn = Object.keys(answer.headers).filter((name) => name.includes('ratelimit') || name === 'retry-after');
-    const headers = Object.fromEntries(passedOn.map((name) => [name, String(answer.headers[name])]));
-    return { allowed, reason, policy, limit, remaining, debt, resetMs, retryAfterMs, delayMs, scale, source, headers };
+    const body = checks.length === 1 ? { ...checks[0], peek } : { checks, peek };
+    const routed = path === '/check' && requests.find((request) => request?.method || request?.path || request?.route);
+    if (!routed) return decide(this.#pool, path, body);
+    return this.#compat.call((withRoutes) => decide(this.#pool, path, withRoutes ? { ...body, ...routeFields(routed) } : body));
   }
 }

@@ -1,15 +1,18 @@
 // What to do about a request, whatever the framework.
 import { Breaker } from './breaker.js';
-import { Client } from './client.js';
+import { Compat } from './compat.js';
+import { decide } from './decide.js';
 import { RefusedError, UnavailableError } from './errors.js';
 import { lagClock } from './lag.js';
+import { Pool } from './pool.js';
 import { question } from './question.js';
 import { Reporter } from './reporter.js';
 import { time } from './stopwatch.js';
 import { awaitTurn } from './turnstile.js';
 
 /** @import { IncomingMessage, ServerResponse } from 'node:http' */
-/** @import { Decision, MiddlewareOptions, Request } from '../index.js' */
+/** @import { Decision, MiddlewareOptions, Request, Route } from '../index.js' */
+/** @import { Admission } from './reporter.js' */
 /** @typedef {{ status: number, body: Buffer }} Denial */
 
 const warnEveryMs = 60_000;
@@ -17,8 +20,9 @@ const warnEveryMs = 60_000;
 /** @template R the framework's request */
 export class Guard {
   #options;
-  #client;
+  #pool;
   #reporter;
+  #compat = new Compat((error) => this.#tell(error));
   #breaker = new Breaker();
   #lag = lagClock();
   #nextWarning = 0;
@@ -29,30 +33,32 @@ export class Guard {
   constructor(options) {
     if (typeof options !== 'object') throw new TypeError('adaptived: the options are an object, such as { url, policy, key }');
     this.#options = options;
-    this.#client = new Client(options);
-    this.#reporter = new Reporter(options, (error) => this.#tell(error));
+    this.#pool = new Pool(options);
+    this.#reporter = new Reporter(options, this.#compat, (error) => this.#tell(error));
   }
 
   /**
    * Sets the headers, and waits out any delay.
-   * @param {R & { ip?: string }} request @param {IncomingMessage} raw @param {ServerResponse} response
+   * @param {R & { ip?: string }} request @param {IncomingMessage} raw @param {ServerResponse} response @param {Route} route
    * @returns {Promise<Denial | 'admitted' | 'gone'>} gone if it has been answered meanwhile, or its client has left
    */
-  async judge(request, raw, response) {
+  async judge(request, raw, response, route) {
     const { socket } = raw;
     const arrival = Math.max(this.#lag.readAtArrival(), this.#answered.get(socket) ?? 0);
     const asked = await question(this.#options, request, request.ip, socket.remoteAddress);
-    let outcome = await this.#ask(asked);
+    let outcome = await this.#ask(asked, route);
     if (outcome instanceof RefusedError && outcome.code === 'unknown_policy' && typeof this.#options.policy === 'function') {
       this.#tell(outcome);
-      outcome = await this.#ask({ ...asked, policy: 'default' }); // or an unknown plan would have no limit
+      outcome = await this.#ask({ ...asked, policy: 'default' }, route); // or an unknown plan would have no limit
     }
     const lagMs = this.#lag.read() - arrival;
     const isGone = () => response.headersSent || socket.destroyed;
-    if (isGone()) return 'gone';
 
-    let policy = asked.policy;
+    /** @type {Admission} */
+    let admission = { policy: asked.policy, tag: '' };
+    let delayMs = 0;
     if (outcome instanceof RefusedError) {
+      if (isGone()) return 'gone';
       // Failing open here would let a client skip its limit.
       if (outcome.code === 'invalid_key') return deny(response, 400, outcome.code, 0);
       this.#tell(outcome);
@@ -60,28 +66,38 @@ export class Guard {
     } else if (outcome instanceof Error) {
       this.#tell(outcome);
     } else {
-      for (const [name, value] of Object.entries(outcome.headers)) response.setHeader(name, value);
-      if (!outcome.allowed) return deny(response, 429, outcome.reason, Math.ceil(outcome.retryAfterMs / 1000));
-      if (outcome.delayMs > 0) await delay(outcome.delayMs, response);
-      policy = outcome.policy;
+      if (!isGone()) for (const [name, value] of Object.entries(outcome.headers)) response.setHeader(name, value);
+      if (!outcome.allowed) return isGone() ? 'gone' : deny(response, 429, outcome.reason, Math.ceil(outcome.retryAfterMs / 1000));
+      admission = { policy: outcome.policy, tag: outcome.tag ?? '' };
+      delayMs = outcome.delayMs;
     }
+    this.#reporter.admit(admission);
+    if (delayMs > 0 && !isGone()) await delay(delayMs, response);
     const admitted = performance.now();
-    await awaitTurn();
-    if (isGone()) return 'gone';
+    if (!isGone()) await awaitTurn();
     const queuedMs = lagMs + performance.now() - admitted;
-    if (!('upgrade' in raw && raw.upgrade)) {
-      time(raw, response, (ms, failed) => {
+    if (isGone()) {
+      this.#reporter.cancel(admission, queuedMs, false);
+      return 'gone';
+    }
+    if ('upgrade' in raw && raw.upgrade) {
+      this.#reporter.cancel(admission, 0, false);
+    } else {
+      time(raw, response, (ms, ending) => {
         this.#answered.set(socket, this.#lag.read());
-        this.#reporter.add(policy, queuedMs + ms, failed);
+        if (ending === 'cancelled') this.#reporter.cancel(admission, queuedMs + ms, true);
+        else this.#reporter.add(admission, queuedMs + ms, ending === 'failed');
       });
     }
     return 'admitted';
   }
 
-  /** @param {Request} asked @returns {Promise<Decision | Error>} */
-  async #ask(asked) {
+  /** @param {Request} asked @param {Route} route @returns {Promise<Decision | Error>} */
+  async #ask(asked, route) {
     if (!this.#breaker.allows(performance.now())) return new UnavailableError('the daemon keeps failing, so it was not asked');
-    const outcome = await this.#client.check(asked).catch((/** @type {Error} */ error) => error);
+    const outcome = await this.#compat
+      .call((withRoutes) => decide(this.#pool, '/check', withRoutes ? { ...asked, ...route } : asked))
+      .catch((/** @type {Error} */ error) => error);
     // A refusal is an answer. Otherwise one client's bad keys would open the breaker for all.
     this.#breaker.record(!(outcome instanceof UnavailableError), performance.now());
     return outcome;

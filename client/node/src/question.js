@@ -12,7 +12,7 @@ const maxCost = 1_000_000_000;
  * @template R
  * @param {MiddlewareOptions<R>} options @param {R} request
  * @param {(string | undefined)[]} peers the first that is an address counts; a Unix socket has none
- * @returns {Promise<Required<Request>>}
+ * @returns {Promise<Required<Pick<Request, 'key' | 'policy' | 'cost'>>>}
  */
 export async function question({ key, policy, cost }, request, ...peers) {
   const who = typeof key === 'function' ? await key(request) : key;

@@ -1,55 +1,97 @@
+import { randomBytes } from 'node:crypto';
 import { hostname } from 'node:os';
 import { UnavailableError } from './errors.js';
 import { Pool } from './pool.js';
+import { Report } from './report.js';
 
 /** @import { ClientOptions } from '../index.js' */
+/** @import { Compat } from './compat.js' */
+/** @typedef {{ policy: string, tag: string }} Admission */
 
 const everyMs = 50;
 const timeoutMs = 1000;
-const maxLatencies = 4096; // in a report; beyond that it holds a fair sample
-const maxPolicies = 64; // that have a report waiting
+const maxPolicies = 64; // that have a report waiting, before untagged requests are left out
 
-// Sends one report at a time, and keeps no process alive.
+// Sends one report at a time, while there is something to send or a tagged request in flight. It keeps no process alive.
 export class Reporter {
   #pool;
+  #compat;
   #onError;
-  #instance = hostname();
+  #instance = `${hostname().slice(0, 200)}-${randomBytes(5).toString('hex')}`; // the daemon sums what instances have in flight
   #scheduled = false;
-  /** @type {Map<string, { latencies: number[], requests: number, errors: number }>} by policy */
+  /** @type {Map<string, Report>} by policy */
   #waiting = new Map();
+  /** @type {Map<string, Map<string, number>>} by policy and route id; it holds no zeros */
+  #inFlight = new Map();
 
-  /** @param {ClientOptions} options @param {(error: Error) => void} onError */
-  constructor(options, onError) {
+  /** @param {ClientOptions} options @param {Compat} compat @param {(error: Error) => void} onError */
+  constructor(options, compat, onError) {
     this.#pool = new Pool({ ...options, timeoutMs }, true);
+    this.#compat = compat;
     this.#onError = onError;
   }
 
-  /** @param {string} policy @param {number} ms @param {boolean} failed */
-  add(policy, ms, failed) {
-    if (!this.#waiting.has(policy) && this.#waiting.size === maxPolicies) return;
-    const report = this.#waiting.get(policy) ?? { latencies: [], requests: 0, errors: 0 };
-    this.#waiting.set(policy, report);
-    report.requests++;
-    if (failed) report.errors++;
-    const place = report.requests <= maxLatencies ? report.requests - 1 : Math.floor(Math.random() * report.requests);
-    if (place < maxLatencies) report.latencies[place] = Math.round(ms * 1000) / 1000;
+  /** Counts a request as in flight. Exactly one call of add or cancel must end it. @param {Admission} admission */
+  admit(admission) {
+    this.#count(admission, 1);
     this.#schedule();
   }
 
+  /** @param {Admission} admission @param {number} ms @param {boolean} failed */
+  add(admission, ms, failed) {
+    this.#end(admission)?.add(admission.tag, ms, failed);
+  }
+
+  /** @param {Admission} admission @param {number} ms @param {boolean} timed whether its handler ran, and was timed */
+  cancel(admission, ms, timed) {
+    this.#end(admission)?.cancel(admission.tag, ms, timed);
+  }
+
+  /** @param {Admission} admission */
+  #end(admission) {
+    // Only a tag shows that the policy is one of the daemon's, and not a client's invention.
+    if (!admission.tag && !this.#waiting.has(admission.policy) && this.#waiting.size >= maxPolicies) return undefined;
+    this.#count(admission, -1);
+    const report = this.#reportFor(admission.policy);
+    this.#schedule();
+    return report;
+  }
+
+  /** @param {Admission} admission @param {number} change */
+  #count({ policy, tag }, change) {
+    if (!tag) return;
+    const [id] = tag.split('.');
+    const counts = this.#inFlight.get(policy) ?? new Map();
+    this.#inFlight.set(policy, counts.set(id, (counts.get(id) ?? 0) + change));
+    if (counts.get(id) === 0) counts.delete(id);
+    if (counts.size === 0) this.#inFlight.delete(policy);
+  }
+
+  /** @param {string} policy */
+  #reportFor(policy) {
+    const report = this.#waiting.get(policy) ?? new Report();
+    this.#waiting.set(policy, report);
+    return report;
+  }
+
   #schedule() {
-    if (this.#scheduled || this.#waiting.size === 0) return;
+    if (this.#scheduled || this.#waiting.size + this.#inFlight.size === 0) return;
     this.#scheduled = true;
     setTimeout(() => this.#send(), everyMs).unref();
   }
 
   // What fails is dropped: old news would mislead the controller.
   async #send() {
+    // These are sent even if nothing has ended, so that the daemon can tell a hung service from a silent one.
+    for (const [policy, counts] of this.#inFlight) this.#reportFor(policy).setInFlight(counts);
     const reports = this.#waiting;
     this.#waiting = new Map();
-    for (const [policy, { latencies, requests, errors }] of reports) {
-      const sampled = requests > latencies.length ? { requests } : {}; // the first release's daemons refuse the field
+    for (const [policy, report] of reports) {
       try {
-        await this.#pool.post('/report', { policy, instance: this.#instance, latencies_ms: latencies, errors, ...sampled });
+        await this.#compat.call(async (withRoutes) => {
+          const fields = withRoutes ? report.fields() : report.fieldsWithoutRoutes();
+          if (fields) await this.#pool.post('/report', { policy, instance: this.#instance, ...fields });
+        });
       } catch (error) {
         this.#onError(/** @type {Error} */ (error));
         if (error instanceof UnavailableError) break;

@@ -1,11 +1,16 @@
 /** @import { IncomingMessage, ServerResponse } from 'node:http' */
+/** @typedef {'answered' | 'failed' | 'cancelled'} Ending */
+
+// Node shows that a handler has ended only if it answers. One whose client has left may never do so.
+const abandonedMs = 5000;
 
 /**
  * Times a request until its answer begins, but for the time that it waits for its client, and reports it once.
  * @param {IncomingMessage} request @param {ServerResponse} response
- * @param {(ms: number, failed: boolean) => void} report
+ * @param {(ms: number, ending: Ending) => void} report
  */
 export function time(request, response, report) {
+  const { socket } = request;
   let total = 0;
   /** @type {number | undefined} while the watch runs */
   let since = performance.now();
@@ -23,19 +28,31 @@ export function time(request, response, report) {
     request.once('end', () => (since ??= performance.now()));
   }
 
-  const stop = (/** @type {boolean} */ failed) => {
-    if (!done) report(read(), failed && !request.socket?.destroyed);
+  // A pipelined request's response has no socket yet, and is not told if that closes.
+  /** @type {import('node:events').EventEmitter} */
+  const connection = response.socket === null ? socket.setMaxListeners(0) : response;
+  /** @type {NodeJS.Timeout | undefined} */
+  let timer;
+  const stop = (/** @type {number} */ ms, /** @type {Ending} */ ending) => {
+    if (done) return;
     done = true;
+    clearTimeout(timer);
+    connection.off('close', abandon);
+    report(ms, ending);
   };
+  const abandon = () => {
+    timer = setTimeout(stop, request.complete ? abandonedMs : 0, read(), 'cancelled').unref();
+  };
+  connection.once('close', abandon);
 
   // The finish event would wait for the client to read everything.
-  for (const name of /** @type {const} */ (['write', 'end', 'flushHeaders'])) {
+  for (const name of /** @type {const} */ (['write', 'end', 'flushHeaders', 'destroy'])) {
     const original = response[name];
     /** @this {ServerResponse} @param {unknown[]} args */
     response[name] = function (...args) {
-      stop(response.statusCode >= 500);
+      if (socket.destroyed) stop(read(), 'cancelled');
+      else stop(read(), response.statusCode >= 500 ? 'failed' : 'answered');
       return Reflect.apply(original, this, args);
     };
   }
-  response.once('close', () => stop(false));
 }

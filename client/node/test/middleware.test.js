@@ -8,10 +8,13 @@ import { text } from 'node:stream/consumers';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { middleware } from '../index.js';
+import { middleware, RefusedError } from '../index.js';
+import { Compat } from '../src/compat.js';
 import { Pool } from '../src/pool.js';
 import { question } from '../src/question.js';
+import { Report } from '../src/report.js';
 import { Reporter } from '../src/reporter.js';
+import { routeFields } from '../src/route.js';
 import { awaitTurn } from '../src/turnstile.js';
 import { block, daemon } from './daemon.js';
 
@@ -122,13 +125,59 @@ test('any cost becomes one that the daemon takes', async () => {
 
 test('a full report is a fair sample', async (t) => {
   const post = t.mock.method(Pool.prototype, 'post');
-  const reporter = new Reporter(daemon, () => {});
-  for (let i = 0; i < 16384; i++) reporter.add('gold', Math.floor(i / 4096), true);
+  const reporter = new Reporter(daemon, new Compat(), () => {});
+  const tagOf = (ms) => `00000001.00000${ms}`;
+  for (let i = 0; i < 16384; i++) {
+    const ms = Math.floor(i / 4096);
+    const admission = { policy: 'gold', tag: tagOf(ms) };
+    reporter.admit(admission);
+    reporter.add(admission, ms, true);
+  }
   const sent = () => post.mock.calls.find((call) => call.arguments[1].policy === 'gold');
   const awake = setInterval(() => {}, 1000); // the reporter keeps no process alive
   t.after(() => clearInterval(awake));
   while (!sent()) await sleep(10);
-  const { latencies_ms: latencies, requests, errors } = sent().arguments[1];
+  const { latencies_ms: latencies, requests, errors, tags } = sent().arguments[1];
   assert.deepEqual([latencies.length, requests, errors, (await sent().result).status], [4096, 16384, 16384, 204]);
   assert.ok(Math.abs(latencies.filter((ms) => ms === 0).length - 1024) < 250);
+  assert.deepEqual(tags, latencies.map(tagOf));
+});
+
+test('a report has room for so many cancelled requests and routes', () => {
+  const report = new Report();
+  for (let i = 0; i <= 4096; i++) report.cancel('a.b', 5, false);
+  report.setInFlight(new Map(Array.from({ length: 300 }, (_, i) => [`r${i}`, i + 1])));
+  const { cancelled, tags, in_flight: inFlight } = report.fields();
+  assert.deepEqual([cancelled.length, tags, Object.keys(inFlight).length, inFlight.r299], [4096, ['a.b'], 256, 300]);
+});
+
+test('any route becomes one that the daemon takes', () => {
+  assert.deepEqual(routeFields({ method: 'M'.repeat(99), path: '/\ud800"\\\x7f?secret', route: `/${'é'.repeat(999)}` }), {
+    method: 'M'.repeat(32), path: '/%EF%BF%BD%22%5C%7F', route: `/${'%C3%A9'.repeat(99)}`.slice(0, 256),
+  });
+});
+
+test('handlers that never answer a client that has left do not stay in flight, even if pipelined', { timeout: 60_000 }, async (t) => {
+  const cancel = t.mock.method(Reporter.prototype, 'cancel');
+  let begun = 0;
+  const socket = connect(await serve(t, {}, () => new Promise(() => begun++)), '127.0.0.1');
+  socket.write('GET / HTTP/1.1\r\nHost: x\r\n\r\n'.repeat(20));
+  while (begun < 20) await sleep(10, null, { signal: t.signal });
+  socket.destroy();
+  while (cancel.mock.callCount() < 20) await sleep(10, null, { signal: t.signal });
+  assert.ok(cancel.mock.calls.every((call) => call.arguments[1] < 5000));
+});
+
+test('an old daemon is told of once, and tried each minute', async (t) => {
+  const [told, sent, began] = [t.mock.fn(), [], performance.now()];
+  const compat = new Compat(told);
+  const now = t.mock.method(performance, 'now');
+  for (const ms of [0, 59_000, 61_000]) {
+    now.mock.mockImplementation(() => began + ms);
+    await compat.call(async (withRoutes) => {
+      sent.push(withRoutes);
+      if (withRoutes) throw new RefusedError(400, 'unknown_field', '');
+    });
+  }
+  assert.deepEqual([sent, told.mock.callCount()], [[true, false, false, true, false], 1]);
 });

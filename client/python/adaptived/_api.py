@@ -4,6 +4,8 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 
+from ._route import Route
+
 DEFAULT_URL = "http://127.0.0.1:8080"
 DEFAULT_TIMEOUT = 0.15  # a little more than a daemon with default settings can take
 
@@ -58,6 +60,7 @@ class Decision:
     scale: float
     source: str  # redis, memory or fallback
     headers: Mapping[str, str]  # the rate-limit headers to pass on, in lower case
+    tag: str = ""  # for its report; set if it was allowed with a path or route, and its policy has a target
 
     def __bool__(self) -> bool:
         """Otherwise `if client.check(key)` would admit everything."""
@@ -73,7 +76,7 @@ class Answer:
     body: bytes
 
 
-def encode(key: Subject, policy: str, cost: int, *, peek: bool = False) -> bytes:
+def encode(key: Subject, policy: str, cost: int, route: Route | None = None, *, peek: bool = False) -> bytes:
     body: dict[str, object]
     if isinstance(key, list | tuple):
         if (policy, cost) != ("default", 1):
@@ -81,6 +84,8 @@ def encode(key: Subject, policy: str, cost: int, *, peek: bool = False) -> bytes
         body = {"checks": [asdict(request) for request in key]}
     else:
         body = {"key": key, "policy": policy, "cost": cost}
+    if route:
+        body |= route.fields()
     if peek:
         body["peek"] = True
     # A lone surrogate is sent as it is, so that the daemon's error names it.
@@ -117,6 +122,7 @@ def decode(answer: Answer) -> Decision:
             scale=fields["scale"],
             source=fields["source"],
             headers={name: value for name, value in answer.headers.items() if _is_passed_on(name)},
+            tag=fields.get("tag", ""),
         )
     except (ValueError, KeyError, TypeError):
         raise Unavailable("the answer is not a decision; is the URL a daemon's?") from None

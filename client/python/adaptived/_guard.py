@@ -9,6 +9,8 @@ from dataclasses import dataclass, field, replace
 from http import HTTPStatus
 
 from ._api import Decision, Error, Refused, Request, Unavailable
+from ._compat import Compat
+from ._flight import Flight
 from ._http import Endpoint
 from ._process import PerProcess
 from ._reporter import Reporter
@@ -32,6 +34,7 @@ class Admission:
     policy: str | None  # to report under, if there is to be a report
     headers: list[tuple[str, str]] = field(default_factory=list)
     delay: float = 0.0
+    tag: str = ""
 
 
 class Guard:
@@ -43,7 +46,8 @@ class Guard:
 
     def __init__(self, endpoint: Endpoint, on_error: Callable[[Error], None] | None, pause: float = 0) -> None:
         self._on_error = on_error or self._log_sparingly
-        self._reporter = PerProcess(lambda: Reporter(endpoint, self._tell))
+        self.compat = Compat(self._tell)
+        self._reporter = PerProcess(lambda: Reporter(endpoint, self.compat, self._tell))
         self._pause = max(pause, MIN_PAUSE)
         self._failures = 0
         self._next_trial = self._next_log = -math.inf
@@ -60,7 +64,7 @@ class Guard:
         self._failures = 0
         headers = list(decision.headers.items())
         if decision.allowed:
-            return Admission(decision.policy, headers, decision.delay)
+            return Admission(decision.policy, headers, decision.delay, decision.tag)
         seconds = math.ceil(decision.retry_after)
         return _deny(HTTPStatus.TOO_MANY_REQUESTS, headers, decision.reason, seconds)
 
@@ -82,9 +86,8 @@ class Guard:
         self._tell(error)
         return Admission(None if isinstance(error, Refused) else request.policy)
 
-    def report(self, admission: Admission, seconds: float, failed: bool) -> None:
-        if admission.policy:
-            self._reporter.get().add(admission.policy, seconds, failed)
+    def admit(self, admission: Admission) -> Flight:
+        return Flight(self._reporter.get(), admission.policy, admission.tag)
 
     def _tell(self, error: Error) -> None:
         try:

@@ -1,62 +1,75 @@
-"""Sends latencies from a thread of its own, so that no request and no event loop waits for it."""
+"""Sends reports from a thread of its own, so that no request and no event loop waits for it."""
 
-import json
-import random
+import functools
+import os
 import socket
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 from ._api import Error, Refused, Unavailable, require_success
+from ._compat import Compat
 from ._http import Endpoint
 from ._pool import Pool
+from ._report import MAX_ROUTES, Cancelled, Report
 
 EVERY = 0.05
 TIMEOUT = 1.0
-MAX_LATENCIES = 4096  # in a report; beyond that it holds a fair sample
-MAX_POLICIES = 64  # that have a report waiting
-
-
-@dataclass
-class Report:
-    policy: str
-    latencies_ms: list[float] = field(default_factory=list)
-    requests: int = 0
-    errors: int = 0
-
-    def add(self, ms: float, failed: bool) -> None:
-        self.requests += 1
-        self.errors += failed
-        if len(self.latencies_ms) < MAX_LATENCIES:
-            self.latencies_ms.append(ms)
-        elif (i := random.randrange(self.requests)) < MAX_LATENCIES:
-            self.latencies_ms[i] = ms
-
-    def encode(self) -> bytes:
-        body = vars(self) | {"instance": socket.gethostname()}
-        if self.requests == len(self.latencies_ms):
-            del body["requests"]  # the first release's daemons refuse the field
-        return json.dumps(body).encode()
+MAX_POLICIES = 64  # that have a report waiting, before untagged requests are left out
 
 
 class Reporter:
-    """Its thread runs only while there is something to send, so it needs no closing."""
+    """Its thread runs only while there is something to send or a tagged request in flight, so it needs no closing."""
 
-    def __init__(self, endpoint: Endpoint, on_error: Callable[[Error], None]) -> None:
+    def __init__(self, endpoint: Endpoint, compat: Compat, on_error: Callable[[Error], None]) -> None:
         self._pool = Pool(endpoint, TIMEOUT)
+        self._compat = compat
         self._on_error = on_error
+        # The daemon sums what instances have in flight, so each needs a name of its own.
+        self._instance = f"{socket.gethostname():.200}-{os.urandom(5).hex()}"
         self._lock = threading.Lock()
         self._waiting: dict[str, Report] = {}
+        self._in_flight: dict[str, Counter[str]] = {}  # by policy and route id; it holds no zeros
         self._running = False
 
-    def add(self, policy: str, seconds: float, failed: bool) -> None:
+    def admit(self, policy: str, tag: str) -> None:
+        """Counts a request as in flight. Exactly one call of add or cancel must end it."""
+        if tag:
+            with self._lock:
+                self._count(policy, tag, 1)
+            self._start()
+
+    def add(self, policy: str, tag: str, seconds: float, failed: bool) -> None:
+        self._end(policy, tag, lambda report: report.add(tag, round(seconds * 1000, 3), failed))
+
+    def cancel(self, policy: str, tag: str, seconds: float, timed: bool) -> None:
+        self._end(policy, tag, lambda report: report.cancel(Cancelled(tag, round(seconds * 1000, 3), timed)))
+
+    def _end(self, policy: str, tag: str, record: Callable[[Report], None]) -> None:
         with self._lock:
-            if policy not in self._waiting:
-                if len(self._waiting) == MAX_POLICIES:
-                    return
-                self._waiting[policy] = Report(policy)
-            self._waiting[policy].add(round(seconds * 1000, 3), failed)
+            if tag:
+                self._count(policy, tag, -1)
+            elif policy not in self._waiting and len(self._waiting) >= MAX_POLICIES:
+                return  # only a tag shows that the policy is one of the daemon's, and not a client's invention
+            record(self._report_for(policy))
+        self._start()
+
+    def _count(self, policy: str, tag: str, change: int) -> None:
+        counts, route = self._in_flight.setdefault(policy, Counter()), tag.partition(".")[0]
+        counts[route] += change
+        if not counts[route]:
+            del counts[route]
+        if not counts:
+            del self._in_flight[policy]
+
+    def _report_for(self, policy: str) -> Report:
+        if policy not in self._waiting:
+            self._waiting[policy] = Report(policy, self._instance)
+        return self._waiting[policy]
+
+    def _start(self) -> None:
+        with self._lock:
             was_running, self._running = self._running, True
         if not was_running:
             try:
@@ -68,6 +81,9 @@ class Reporter:
         while True:
             time.sleep(EVERY)
             with self._lock:
+                # These are sent even if nothing has ended, so that the daemon can tell a hang from silence.
+                for policy, counts in self._in_flight.items():
+                    self._report_for(policy).in_flight = dict(counts.most_common(MAX_ROUTES))
                 reports, self._waiting = self._waiting, {}
                 if not reports:
                     self._running = False
@@ -78,9 +94,13 @@ class Reporter:
         """What fails is dropped: old news would mislead the controller."""
         for report in reports:
             try:
-                require_success(self._pool.post("/report", report.encode()))
+                self._compat.call(functools.partial(self._post, report))
             except Refused as error:
                 self._on_error(error)
             except Unavailable as error:
                 self._on_error(error)
                 return
+
+    def _post(self, report: Report, with_routes: bool) -> None:
+        if body := report.encode() if with_routes else report.encode_without_routes():
+            require_success(self._pool.post("/report", body))

@@ -1,21 +1,23 @@
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+
+from ._flight import Flight
 
 
 class Stopwatch:
     """Times one request, but for the time that it waits for its client, and reports it once."""
 
-    def __init__(self, report: Callable[[float, bool], None], queued: float) -> None:
+    def __init__(self, flight: Flight, queued: float) -> None:
         self.client_left = False
-        self._report: Callable[[float, bool], None] | None = report
+        self._flight = flight
         self._total = queued
         self._since = time.monotonic()
         self._waits = 0  # in progress
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
-        self._total = self._read()
+        self._total = self.read()
         self._waits += 1
         try:
             yield
@@ -28,9 +30,10 @@ class Stopwatch:
 
     def stop(self, failed: bool) -> None:
         """An application whose client has left often fails for it, which is no error."""
-        report, self._report = self._report, None
-        if report:
-            report(self._read(), failed and not self.client_left)
+        if self.client_left:
+            self._flight.cancelled(self.read(), timed=True)
+        else:
+            self._flight.answered(self.read(), failed)
 
-    def _read(self) -> float:
+    def read(self) -> float:
         return self._total + (0 if self._waits else time.monotonic() - self._since)

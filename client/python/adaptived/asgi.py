@@ -1,18 +1,18 @@
 """Protects an ASGI application on asyncio, such as FastAPI's, Starlette's or Django's."""
 
 import asyncio
-import functools
 import inspect
 import ssl
 from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any, TypeAlias, TypeVar
 
-from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Error, Request
-from ._client import AsyncClient
+from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Decision, Error, Request, decode, encode
+from ._asyncpool import AsyncPool
 from ._guard import Admission, Denial, Guard
-from ._http import Endpoint
+from ._http import Endpoint, checked_timeout
 from ._question import Cost, Key, Policy, question
 from ._queue import LagClock
+from ._route import Route, requote
 from ._stopwatch import Stopwatch
 from ._turnstile import Turnstile
 
@@ -52,7 +52,7 @@ class Middleware:
         self.app = app
         self._policy, self._key, self._cost = policy, key, cost
         endpoint = Endpoint(url, token, tls)
-        self._client = AsyncClient(url, token=token, timeout=timeout, tls=endpoint.tls)
+        self._pool = AsyncPool(endpoint, checked_timeout(timeout))
         self._guard = Guard(endpoint, on_error)
         self._on_loop: tuple[LagClock, Turnstile] | None = None
 
@@ -69,10 +69,16 @@ class Middleware:
             await send({"type": "http.response.body", "body": verdict.body})
             return
         queued = lag.read() - before
-        if verdict.delay:
-            await asyncio.sleep(verdict.delay)
-        watch = Stopwatch(functools.partial(self._guard.report, verdict), queued)
-        await turnstile.enter()
+        flight = self._guard.admit(verdict)
+        watch = Stopwatch(flight, queued)
+        try:
+            if verdict.delay:
+                with watch.paused():
+                    await asyncio.sleep(verdict.delay)
+            await turnstile.enter()
+        except asyncio.CancelledError:
+            flight.cancelled(watch.read(), timed=False)
+            raise
         await _Exchange(receive, send, verdict.headers, watch).run(self.app, scope)
 
     def _for_running_loop(self) -> tuple[LagClock, Turnstile]:
@@ -90,15 +96,29 @@ class Middleware:
             await _choose(self._cost, scope),
             scope["client"][0] if scope.get("client") else None,
         )
-        return await self._ask(request)
+        # The check outlasts a cancelled request, since the daemon must hear of the end of all that it allows.
+        asking = asyncio.create_task(self._ask(request, _route(scope)))
+        try:
+            return await asyncio.shield(asking)
+        except asyncio.CancelledError:
+            asking.add_done_callback(self._drop)
+            raise
 
-    async def _ask(self, request: Request) -> Admission | Denial:
+    def _drop(self, asking: asyncio.Task[Admission | Denial]) -> None:
+        if not asking.cancelled() and isinstance(verdict := asking.result(), Admission):
+            self._guard.admit(verdict).cancelled(0, timed=False)
+
+    async def _ask(self, request: Request, route: Route) -> Admission | Denial:
+        async def check(with_routes: bool) -> Decision:
+            body = encode(request.key, request.policy, request.cost, route if with_routes else None)
+            return decode(await self._pool.post("/check", body))
+
         try:
             self._guard.consult_breaker()
-            return self._guard.obey(await self._client.check(request.key, request.policy, request.cost))
+            return self._guard.obey(await self._guard.compat.acall(check))
         except Error as error:
             if callable(self._policy) and (other := self._guard.instead_of(request, error)):
-                return await self._ask(other)
+                return await self._ask(other, route)
             return self._guard.cope(request, error)
 
 
@@ -112,15 +132,14 @@ class _Exchange:
         self._uploading = True
 
     async def run(self, app: App, scope: Scope) -> None:
-        cancelled = False
         try:
             await app(scope, self._receive, self._send)
         except asyncio.CancelledError:
-            cancelled = True
+            self._watch.client_left = True
             raise
         finally:
             # This does nothing once an answer has begun. Without one, the server answers 500.
-            self._watch.stop(failed=not cancelled)
+            self._watch.stop(failed=True)
 
     async def _receive(self) -> Message:
         if self._uploading:
@@ -140,6 +159,14 @@ class _Exchange:
             own = {name.lower() for name, _ in headers}
             message = {**message, "headers": headers + [h for h in self._headers if h[0] not in own]}
         await self._outer_send(message)
+
+
+def _route(scope: Scope) -> Route:
+    template = getattr(scope.get("route"), "path", "")
+    # A catch-all stands for many routes. So does a template under one of Starlette's mounts, as it lacks the prefix.
+    if not isinstance(template, str) or template.endswith("/") or ":path}" in template or "app_root_path" in scope:
+        template = ""
+    return Route(scope.get("method", ""), requote(scope.get("path", ""), "utf-8"), template)
 
 
 async def _choose(choice: Choice[T], scope: Scope) -> T:

@@ -1,6 +1,5 @@
 """Protects a WSGI application, such as Flask's or Django's."""
 
-import functools
 import io
 import ssl
 import time
@@ -8,12 +7,13 @@ from collections.abc import Callable, Iterable, Iterator
 from types import TracebackType
 from wsgiref.types import InputStream, StartResponse, WSGIApplication, WSGIEnvironment
 
-from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Error, Request
-from ._client import Client
+from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Decision, Error, Request, decode, encode
 from ._guard import Admission, Denial, Guard
-from ._http import Endpoint
+from ._http import Endpoint, checked_timeout
+from ._pool import Pool
 from ._question import Cost, Key, Policy, question
 from ._queue import time_in_socket
+from ._route import Route, requote
 from ._stopwatch import Stopwatch
 
 __all__ = ["Middleware"]
@@ -44,7 +44,7 @@ class Middleware:
         self.app = app
         self._policy, self._key, self._cost = policy, key, cost
         endpoint = Endpoint(url, token, tls)
-        self._client = Client(url, token=token, timeout=timeout, tls=endpoint.tls)
+        self._pool = Pool(endpoint, checked_timeout(timeout))
         # A trial holds a whole worker, so a long timeout must make trials rarer.
         self._guard = Guard(endpoint, on_error, pause=5 * timeout)
 
@@ -54,14 +54,20 @@ class Middleware:
         if isinstance(verdict, Denial):
             start_response(f"{verdict.status.value} {verdict.status.phrase}", verdict.headers)
             return [] if environ["REQUEST_METHOD"] == "HEAD" else [verdict.body]
-        if verdict.delay:
-            time.sleep(verdict.delay)
-        if environ["REQUEST_METHOD"] == "GET" and environ.get("HTTP_UPGRADE", "").lower() == "websocket":
-            return self.app(environ, start_response)
-        watch = Stopwatch(functools.partial(self._guard.report, verdict), queued)
-        if not _is_buffered(environ["wsgi.input"]):
-            environ["wsgi.input"] = _TimedInput(environ["wsgi.input"], watch)
-        return _Exchange(start_response, verdict.headers, watch).run(self.app, environ)
+        flight = self._guard.admit(verdict)
+        try:
+            if verdict.delay:
+                time.sleep(verdict.delay)
+            if environ["REQUEST_METHOD"] == "GET" and environ.get("HTTP_UPGRADE", "").lower() == "websocket":
+                flight.cancelled(0, timed=False)
+                return self.app(environ, start_response)
+            watch = Stopwatch(flight, queued)
+            if not _is_buffered(environ["wsgi.input"]):
+                environ["wsgi.input"] = _TimedInput(environ["wsgi.input"], watch)
+            return _Exchange(start_response, verdict.headers, watch).run(self.app, environ)
+        except BaseException:  # such as gevent's timeout in the delay
+            flight.cancelled(queued, timed=False)
+            raise
 
     def _judge(self, environ: WSGIEnvironment) -> Admission | Denial:
         request = question(
@@ -70,15 +76,20 @@ class Middleware:
             self._cost(environ) if callable(self._cost) else self._cost,
             environ.get("REMOTE_ADDR"),
         )
-        return self._ask(request)
+        path = requote(environ.get("SCRIPT_NAME", "") + environ.get("PATH_INFO", ""), "latin-1")
+        return self._ask(request, Route(environ["REQUEST_METHOD"], path))
 
-    def _ask(self, request: Request) -> Admission | Denial:
+    def _ask(self, request: Request, route: Route) -> Admission | Denial:
+        def check(with_routes: bool) -> Decision:
+            body = encode(request.key, request.policy, request.cost, route if with_routes else None)
+            return decode(self._pool.post("/check", body))
+
         try:
             self._guard.consult_breaker()
-            return self._guard.obey(self._client.check(request.key, request.policy, request.cost))
+            return self._guard.obey(self._guard.compat.call(check))
         except Error as error:
             if callable(self._policy) and (other := self._guard.instead_of(request, error)):
-                return self._ask(other)
+                return self._ask(other, route)
             return self._guard.cope(request, error)
 
 
@@ -111,6 +122,7 @@ class _Exchange:
         except Exception:
             self._watch.stop(failed=True)
             raise
+        self._stop()
 
     def close(self) -> None:
         self._stop()

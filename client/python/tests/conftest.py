@@ -28,9 +28,9 @@ def reports(monkeypatch):
     """The seconds, and whether it failed, of each request that is reported."""
     seen, add = queue.Queue(), Reporter.add
 
-    def spy(self, policy, seconds, failed):
+    def spy(self, policy, tag, seconds, failed):
         seen.put((seconds, failed))
-        add(self, policy, seconds, failed)
+        add(self, policy, tag, seconds, failed)
 
     monkeypatch.setattr(Reporter, "add", spy)
     return seen

@@ -9,10 +9,13 @@ from wsgiref import util, validate
 
 import pytest
 
-from adaptived import asgi, wsgi
+from adaptived import Client, Refused, asgi, wsgi
+from adaptived._compat import Compat
 from adaptived._question import question
 from adaptived._queue import time_in_socket
-from adaptived._reporter import MAX_LATENCIES, Report
+from adaptived._report import MAX_CANCELLED, MAX_LATENCIES, Cancelled, Report
+from adaptived._reporter import Reporter
+from adaptived._route import Route
 from adaptived._turnstile import Turnstile
 
 
@@ -137,9 +140,62 @@ def test_any_cost_becomes_one_that_the_daemon_takes():
 
 
 def test_a_full_report_is_a_fair_sample():
-    report = Report("p")
+    report = Report("p", "i")
     for i in range(4 * MAX_LATENCIES):
-        report.add(i // MAX_LATENCIES, failed=True)
+        report.add(str(i // MAX_LATENCIES), i // MAX_LATENCIES, failed=True)
     body = json.loads(report.encode())
     assert (len(body["latencies_ms"]), body["requests"], body["errors"]) == (4096, 16384, 16384)
     assert body["latencies_ms"].count(0) == pytest.approx(1024, abs=250)
+    assert body["tags"] == [str(ms) for ms in body["latencies_ms"]]
+
+
+def test_cancelled_requests_beyond_a_reports_room_still_end():
+    report = Report("p", "i")
+    for _ in range(MAX_CANCELLED + 1):
+        report.cancel(Cancelled("a.b", 5, timed=False))
+    body = json.loads(report.encode())
+    assert (len(body["cancelled"]), body["tags"]) == (4096, ["a.b"])
+
+
+def test_any_route_becomes_one_that_the_daemon_takes():
+    fields = Route("M" * 99, '/\ud800"\\\x7f?secret', "/" + "é" * 999).fields()
+    assert fields == {"method": "M" * 32, "path": "/%ED%A0%80%22%5C%7F", "route": ("/" + "%C3%A9" * 99)[:256]}
+
+
+@pytest.mark.parametrize("during", ["check", "delay"])
+def test_a_task_that_is_cancelled_before_its_turn_is_reported(daemon, key, monkeypatch, during):
+    calls = []
+    monkeypatch.setattr(Reporter, "cancel", lambda _, *arguments: calls.append(arguments))
+    monkeypatch.setattr(Reporter, "admit", lambda *_: calls.append("admitted"))
+
+    async def until(count):
+        while len(calls) < count:  # noqa: ASYNC110
+            await asyncio.sleep(0.01)
+
+    async def main():
+        app = asgi.Middleware(None, **daemon, policy="line", key=key)
+        task = asyncio.create_task(app({"type": "http", "method": "GET", "path": "/"}, None, None))
+        await (asyncio.sleep(0) if during == "check" else until(1))
+        task.cancel()
+        await asyncio.wait_for(until(2), 60)
+
+    for _ in range(3):
+        Client(**daemon).check(key, "line")
+    asyncio.run(main())
+    [_, (policy, tag, seconds, timed)] = calls
+    assert (policy, bool(tag), seconds < 1, timed) == ("line", True, True, False)
+
+
+def test_an_old_daemon_is_told_of_once_and_tried_each_minute(monkeypatch):
+    told, sent = [], []
+
+    def send(with_routes):
+        sent.append(with_routes)
+        if with_routes:
+            raise Refused(400, "unknown_field", "")
+
+    compat, began = Compat(told.append), time.monotonic()
+    for seconds in 0, 59, 61:
+        monkeypatch.setattr(time, "monotonic", lambda now=began + seconds: now)
+        compat.call(send)
+    assert (sent, len(told)) == ([True, False, False, True, False], 1)

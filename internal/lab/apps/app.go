@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"os"
 	"strconv"
 	"time"
 
@@ -20,12 +21,24 @@ import (
 
 // Handler returns the Go application. Its /work is served by work.
 func Handler(c *client.Client, work http.Handler) http.Handler {
+	protect := c.Middleware(client.MiddlewareOptions{
+		Key:       func(r *http.Request) string { return r.Header.Get("X-API-Key") },
+		PolicyFor: func(r *http.Request) string { return r.Header.Get("X-Plan") },
+		Cost:      func(r *http.Request) int64 { return number(r.Header.Get("X-Cost"), 1) },
+		OnError:   func(error) {},
+	})
 	mux := http.NewServeMux()
 	mux.HandleFunc("/{$}", func(w http.ResponseWriter, r *http.Request) {
 		time.Sleep(time.Duration(number(r.FormValue("sleep"), 0)) * time.Millisecond)
 		w.WriteHeader(int(number(r.FormValue("status"), http.StatusOK)))
 		fmt.Fprint(w, "ok")
 	})
+	mux.HandleFunc("/hold", func(_ http.ResponseWriter, r *http.Request) {
+		_ = testbed.Until(context.Background(), func() bool { _, err := os.Stat(r.FormValue("until")); return err == nil })
+	})
+	for _, pattern := range []string{"GET /users/{id}", "/files/{rest...}", "/orgs/{org}/"} {
+		mux.Handle(pattern, protect(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
+	}
 	mux.HandleFunc("/crash", func(http.ResponseWriter, *http.Request) { panic(http.ErrAbortHandler) })
 	mux.HandleFunc("/upload", func(w http.ResponseWriter, r *http.Request) {
 		n, err := io.Copy(io.Discard, r.Body)
@@ -43,13 +56,12 @@ func Handler(c *client.Client, work http.Handler) http.Handler {
 	})
 	mux.HandleFunc("/socket", echo)
 	mux.HandleFunc("/call/{op}", func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, call(c, r)) })
+	mux.HandleFunc("/tag", func(w http.ResponseWriter, r *http.Request) {
+		d, _ := c.Check(r.Context(), client.Request{Key: "a"}, client.Request{Key: "b", Method: "PUT", Path: "/é?secret", Route: "/{name}"})
+		fmt.Fprint(w, d.Reason, " ", d.Tag)
+	})
 	mux.Handle("/work", work)
-	return c.Middleware(client.MiddlewareOptions{
-		Key:       func(r *http.Request) string { return r.Header.Get("X-API-Key") },
-		PolicyFor: func(r *http.Request) string { return r.Header.Get("X-Plan") },
-		Cost:      func(r *http.Request) int64 { return number(r.Header.Get("X-Cost"), 1) },
-		OnError:   func(error) {},
-	})(mux)
+	return protect(mux)
 }
 
 func number(text string, otherwise int64) int64 {

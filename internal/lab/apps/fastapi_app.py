@@ -1,10 +1,12 @@
 import asyncio
+import os
 import time
 
 from fastapi import FastAPI, Request, WebSocket
 from fastapi.responses import PlainTextResponse, StreamingResponse
 from settings import DAEMON, describe
 from starlette.datastructures import Headers
+from starlette.routing import Route, Router
 
 import adaptived
 from adaptived.asgi import Middleware
@@ -29,6 +31,20 @@ client = adaptived.AsyncClient(**DAEMON)
 async def home(sleep: int = 0, status: int = 200):
     await asyncio.sleep(sleep / 1000)
     return PlainTextResponse("ok", status)
+
+
+@app.get("/hold")
+async def hold(until: str, request: Request):
+    while not await asyncio.to_thread(os.path.exists, until):
+        await request.is_disconnected()
+        await asyncio.sleep(0.01)
+    return "ok"
+
+
+protected = Middleware(PlainTextResponse("ok"), **DAEMON)
+# Starlette's router gives the scope its route before the endpoint runs.
+app.router.default = Router([Route("/users/{id}", protected), Route("/files/{rest:path}", protected)])
+app.mount("/orgs/{org}", Router([Route("/teams/{id}", protected)]))
 
 
 @app.get("/crash")
@@ -70,6 +86,13 @@ async def call(op: str, cost: int, request: Request):
         return describe(await getattr(client, op)(requests))
     except adaptived.Refused as error:
         return f"{error.status} {error.code}"
+
+
+@app.get("/tag")
+async def tag():
+    requests = [adaptived.Request("a"), adaptived.Request("b")]
+    decision = await client.check(requests, method="PUT", path="/é?secret", route="/{name}")
+    return f"{decision.reason} {decision.tag}"
 
 
 @app.get("/work")

@@ -8,12 +8,17 @@ await app.register(websocket);
 app.addHook('onRequest', fastifyHook(routes.options));
 
 app.get('/', async (request, reply) => reply.code(await routes.home(request.query)).send('ok'));
+app.get('/hold', (request) => routes.hold(request.query));
+app.get('/users/:id', () => 'ok');
+app.get('/files/*', () => 'ok');
+app.register(async (org) => org.get('/teams/:id', () => 'ok'), { prefix: '/orgs/:org' });
 app.get('/crash', routes.crash);
 app.post('/upload', (request) => String(request.body.length));
 app.get('/download', routes.download);
 app.get('/stream', routes.ticks);
 app.get('/socket', { websocket: true }, routes.echo);
 app.get('/call/:op', (request) => routes.call(request.params.op, request.query));
+app.get('/tag', routes.tag);
 app.get('/work', routes.work);
 
 await app.listen(routes.address);

@@ -1,3 +1,4 @@
+import os
 import threading
 import time
 
@@ -25,6 +26,13 @@ database = threading.Semaphore(2)
 def home():
     time.sleep(request.args.get("sleep", 0, int) / 1000)
     return "ok", request.args.get("status", 200, int)
+
+
+@app.get("/hold")
+def hold():
+    while not os.path.exists(request.args["until"]):
+        time.sleep(0.01)
+    return "ok"
 
 
 @app.get("/crash")
@@ -64,6 +72,13 @@ def call(op):
         return describe(getattr(client, op)(requests))
     except adaptived.Refused as error:
         return f"{error.status} {error.code}"
+
+
+@app.get("/tag")
+def tag():
+    requests = [adaptived.Request("a"), adaptived.Request("b")]
+    decision = client.check(requests, method="PUT", path="/é?secret", route="/{name}")
+    return f"{decision.reason} {decision.tag}"
 
 
 @app.get("/work")

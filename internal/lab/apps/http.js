@@ -13,6 +13,8 @@ async function serve(req, res) {
   switch (route) {
     case '':
       return res.writeHead(await routes.home(query)).end('ok');
+    case 'hold':
+      return res.end(await routes.hold(query));
     case 'upload':
       return res.end(String((await text(req)).length));
     case 'stream':

@@ -1,4 +1,5 @@
 // What the three Node applications share.
+import { existsSync } from 'node:fs';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { Client } from 'adaptived';
@@ -19,6 +20,11 @@ export const options = {
 export async function home(query) {
   await sleep(Number(query.sleep ?? 0));
   return Number(query.status ?? 200);
+}
+
+export async function hold(query) {
+  while (!existsSync(query.until)) await sleep(10);
+  return 'ok';
 }
 
 export function crash() {
@@ -45,6 +51,11 @@ export async function call(op, query) {
   } catch (error) {
     return `${error.status} ${error.code}`;
   }
+}
+
+export async function tag() {
+  const decision = await client.check({ key: 'a' }, { key: 'b', method: 'PUT', path: '/é?secret', route: '/{name}' });
+  return `${decision.reason} ${decision.tag ?? ''}`;
 }
 
 // Blocks the event loop as computing would, and leaves the cores to the test.

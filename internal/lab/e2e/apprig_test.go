@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -58,15 +59,17 @@ var frameworks = map[string]struct {
 	command func(t *testing.T, port string) []string // Go's has none, and runs in this process
 	workers int                                      // for /work
 	goodput float64                                  // the least under overload
+	routes  string                                   // what it calls the routes /users/ID and /orgs/ORG/teams/ID
+	blind   bool                                     // to a client's leaving, once the request is read
 }{
-	"Go":               {nil, 2, 0.85},
-	"Flask on threads": {gunicorn("--threads=200"), 2, 0.85},
-	"FastAPI":          {uvicorn, 1, 0.85},
-	"node:http":        {node("http.js"), 1, 0.85},
-	"Express":          {node("express.js"), 1, 0.85},
-	"Fastify":          {node("fastify.js"), 1, 0.85},
+	"Go":               {nil, 2, 0.85, "/users/{id}", false},
+	"Flask on threads": {gunicorn("--threads=200"), 2, 0.85, "", true},
+	"FastAPI":          {uvicorn, 1, 0.85, "/users/{id}", false},
+	"node:http":        {node("http.js"), 1, 0.85, "", false},
+	"Express":          {node("express.js"), 1, 0.85, "/users/:id", false},
+	"Fastify":          {node("fastify.js"), 1, 0.85, "/users/:id /orgs/:org/teams/:id", false},
 	// Here the queue is before the check, and each refusal takes a worker. The manual sends these to a proxy.
-	"Flask on sync workers": {gunicorn("--workers=2"), 2, 0.7},
+	"Flask on sync workers": {gunicorn("--workers=2"), 2, 0.7, "", true},
 }
 
 // startApp starts an application whose calls to the daemon have this timeout, or with 0 the default.
@@ -103,7 +106,9 @@ func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) front
 type tap struct {
 	*httptest.Server
 	connections atomic.Int64
-	silent      atomic.Bool // takes calls, and never answers
+	silent      atomic.Bool                           // takes calls, and never answers
+	gate        sync.RWMutex                          // calls wait while it is locked
+	old         atomic.Pointer[httputil.ReverseProxy] // if set, it gets the calls instead
 
 	mu      sync.Mutex
 	checks  []tappedCall
@@ -111,9 +116,27 @@ type tap struct {
 }
 
 type tappedCall struct {
-	Key, Policy string
-	Latencies   []float64 `json:"latencies_ms"`
-	Errors      int
+	Body                string `json:"-"`
+	Key, Policy         string
+	Method, Path, Route string
+	Instance            string
+	Latencies           []float64 `json:"latencies_ms"`
+	Errors              int
+	Tags                []string
+	InFlight            map[string]int `json:"in_flight"`
+	Cancelled           []struct {
+		Tag    string
+		Waited float64 `json:"waited_ms"`
+	}
+}
+
+// waits returns how long each request of a report took, whether it was answered or cancelled.
+func (c tappedCall) waits() []float64 {
+	all := slices.Clone(c.Latencies)
+	for _, request := range c.Cancelled {
+		all = append(all, request.Waited)
+	}
+	return all
 }
 
 // relayTo is a reverse proxy that logs nothing, as tests stop what is behind it.
@@ -143,7 +166,9 @@ func startTap(t *testing.T, d daemon) *tap {
 			<-r.Context().Done()
 			return
 		}
-		forward.ServeHTTP(w, r)
+		tp.gate.RLock()
+		defer tp.gate.RUnlock()
+		cmp.Or(tp.old.Load(), forward).ServeHTTP(w, r)
 	}))
 	tp.Config.BaseContext = func(net.Listener) context.Context { return t.Context() }
 	tp.Config.ConnState = func(_ net.Conn, state http.ConnState) {
@@ -157,7 +182,7 @@ func startTap(t *testing.T, d daemon) *tap {
 }
 
 func (tp *tap) keep(path string, body []byte) {
-	var call tappedCall
+	call := tappedCall{Body: string(body)}
 	_ = json.Unmarshal(body, &call) // the daemon judges that
 	tp.mu.Lock()
 	defer tp.mu.Unlock()
@@ -174,19 +199,78 @@ func (tp *tap) seen() (checks, reports []tappedCall) {
 	return slices.Clone(tp.checks), slices.Clone(tp.reports)
 }
 
-// reported waits for so many requests to be reported under a policy, and returns the sum of the reports.
-func (tp *tap) reported(t *testing.T, policy string, requests int) (sum tappedCall) {
+func (tp *tap) lastCheck() tappedCall {
+	checks, _ := tp.seen()
+	return checks[len(checks)-1]
+}
+
+func (tp *tap) awaitChecks(t *testing.T, n int) {
 	t.Helper()
-	testkit.Eventually(t, fmt.Sprint(requests, " requests are reported"), func() bool {
-		_, reports := tp.seen()
-		sum = tappedCall{}
-		for _, r := range reports {
-			if r.Policy == policy {
-				sum.Latencies, sum.Errors = append(sum.Latencies, r.Latencies...), sum.Errors+r.Errors
-			}
+	testkit.Eventually(t, fmt.Sprint(n, " checks are made"), func() bool { checks, _ := tp.seen(); return len(checks) >= n })
+}
+
+// sum adds up the reports under a policy.
+func (tp *tap) sum(policy string) (sum tappedCall) {
+	_, reports := tp.seen()
+	for _, r := range reports {
+		if r.Policy == policy {
+			sum.Latencies, sum.Errors = append(sum.Latencies, r.Latencies...), sum.Errors+r.Errors
+			sum.Tags, sum.Cancelled = append(sum.Tags, r.Tags...), append(sum.Cancelled, r.Cancelled...)
 		}
-		return len(sum.Latencies) >= requests
-	})
+	}
+	return sum
+}
+
+// reported waits for so many latencies to be reported under a policy, and returns the sum of the reports.
+func (tp *tap) reported(t *testing.T, policy string, requests int) tappedCall {
+	t.Helper()
+	testkit.Eventually(t, fmt.Sprint(requests, " requests are reported"), func() bool { return len(tp.sum(policy).Latencies) >= requests })
+	sum := tp.sum(policy)
 	testkit.Equal(t, "requests reported", len(sum.Latencies), requests)
 	return sum
+}
+
+// ended is like reported, but counts cancelled requests too. It holds that nothing is left in flight, and that the reports stop.
+func (tp *tap) ended(t *testing.T, policy string, requests int) tappedCall {
+	t.Helper()
+	testkit.Eventually(t, fmt.Sprint(requests, " requests have ended"), func() bool { return len(tp.sum(policy).waits()) >= requests })
+	_, reports := tp.seen()
+	time.Sleep(250 * time.Millisecond)
+	_, later := tp.seen()
+	testkit.Equal(t, "reports after the end", len(later)-len(reports), 0)
+	inFlight := map[string]int{}
+	for _, r := range reports {
+		inFlight[r.Instance] = len(r.InFlight)
+	}
+	for instance, routes := range inFlight {
+		testkit.Equal(t, "routes in flight on "+instance, routes, 0)
+	}
+	sum := tp.sum(policy)
+	testkit.Equal(t, "requests ended", len(sum.waits()), requests)
+	return sum
+}
+
+// heartbeats waits for five more reports in which nothing has ended, and after which the
+// instances have so many requests in flight between them. It returns the last.
+func (tp *tap) heartbeats(t *testing.T, requests int) (last tappedCall) {
+	t.Helper()
+	_, before := tp.seen()
+	testkit.Eventually(t, fmt.Sprint("heartbeats have ", requests, " in flight"), func() bool {
+		_, reports := tp.seen()
+		beats, latest := 0, map[string]map[string]int{}
+		for _, last = range reports[len(before):] {
+			latest[last.Instance] = last.InFlight
+			total := 0
+			for _, routes := range latest {
+				for _, n := range routes {
+					total += n
+				}
+			}
+			if total == requests && len(last.waits()) == 0 {
+				beats++
+			}
+		}
+		return beats >= 5
+	})
+	return last
 }

@@ -7,7 +7,11 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"io"
+	"net"
 	"net/http"
+	"net/url"
+	"path/filepath"
+	"regexp"
 	"slices"
 	"strings"
 	"sync"
@@ -16,6 +20,7 @@ import (
 
 	"golang.org/x/net/websocket"
 
+	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
@@ -27,13 +32,15 @@ default = { target = "api", limits = [{ rate = "1000/s" }], overrides = { vip = 
 gold = { target = "api", limits = [{ rate = "1000/s" }] }
 small = { limits = [{ rate = "2/h" }], deny = ["spam"] }
 queue.limits = [{ rate = "2/3s", burst = 5, algorithm = "leaky_bucket" }]
+line = { target = "api", limits = [{ rate = "2/3s", burst = 5, algorithm = "leaky_bucket" }] }
 ip = { key_type = "ip", limits = [{ rate = "2/h" }] }
 `
 
 // An app is an application behind its middleware, with a daemon of its own.
 type app struct {
 	front
-	tap *tap
+	tap       *tap
+	framework string
 }
 
 // appTimeout is long enough for a busy machine, and short enough to wait out six times.
@@ -150,10 +157,13 @@ var middlewareCases = map[string]func(*testing.T, app){
 	},
 	"a client that leaves in its upload is no error": func(t *testing.T, a app) {
 		conn := a.dial("POST /upload HTTP/1.1\r\nHost: x\r\nContent-Type: text/plain\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n")
-		testkit.Eventually(t, "it is checked", func() bool { checks, _ := a.tap.seen(); return len(checks) > 0 })
+		a.tap.awaitChecks(t, 1)
 		time.Sleep(slowness)
 		conn.Close()
-		a.wasQuick(1)
+		sum := a.tap.ended(t, "default", 1)
+		testkit.Between(t, "the wait", sum.waits()[0], 0, 0.9*float64(slowness.Milliseconds()))
+		testkit.Equal(t, "errors", sum.Errors, 0)
+		testkit.Equal(t, "cancelled", len(sum.Cancelled), 1)
 	},
 	"a stream flows, and counts until it begins": func(t *testing.T, a app) {
 		conn := a.dial("GET /stream HTTP/1.1\r\nHost: x\r\n\r\n")
@@ -166,6 +176,10 @@ var middlewareCases = map[string]func(*testing.T, app){
 	"a WebSocket works, and is not timed": func(t *testing.T, a app) {
 		conn, err := websocket.Dial("ws"+strings.TrimPrefix(a.url, "http")+"/socket", "", a.url)
 		testkit.OK(t, err)
+		handshakes, _ := a.tap.seen() // some servers pass them by
+		for _, request := range a.tap.ended(t, "default", len(handshakes)).Cancelled {
+			testkit.Equal(t, "the handshake's wait", request.Waited, 0)
+		}
 		time.Sleep(slowness)
 		testkit.OK(t, websocket.Message.Send(conn, "hello"))
 		echo, _ := io.ReadAll(conn)
@@ -173,6 +187,86 @@ var middlewareCases = map[string]func(*testing.T, app){
 		_ = conn.Close() // the server has already closed it
 		a.get("/?sleep=300")
 		a.wasQuick(1)
+	},
+	"a check has the method, the path, and a template that names one route": func(t *testing.T, a app) {
+		var routes []string
+		for _, path := range []string{"/users/7", "/files/a%20b/c&d", "/orgs/acme/teams/7", "/no/such%3Fpage"} {
+			a.get(path + "?token=secret")
+			check := a.tap.lastCheck()
+			testkit.Equal(t, "the request", check.Method+" "+check.Path, "GET "+path)
+			lacks(t, "the check", check.Body, `\`)
+			routes = append(routes, strings.Fields(check.Route)...)
+		}
+		testkit.Equal(t, "the templates", strings.Join(routes, " "), frameworks[a.framework].routes)
+		a.do(http.MethodPost, "/upload", "x")
+		testkit.Equal(t, "another method", a.tap.lastCheck().Method, http.MethodPost)
+	},
+	"no path escapes its limit": func(t *testing.T, a app) {
+		long := "/users/" + strings.Repeat("%C3%A9/", 500)
+		for i, path := range []string{long, `/users/"\<>`, "/users/%00%0A", "/users/%FF%ED%A0%80", "/users/\xff\xc3", "/users/%", "http://x/users/7"} {
+			a.statuses(http.MethodGet, "X-Plan", "small", "X-API-Key", fmt.Sprint(i))
+			before, _ := a.tap.seen()
+			raw, _ := io.ReadAll(a.dial(fmt.Sprintf("GET %s HTTP/1.0\r\nHost: x\r\nX-Plan: small\r\nX-API-Key: %d\r\n\r\n", path, i)))
+			answer := string(raw)
+			if after, _ := a.tap.seen(); len(after) == len(before) && path != long {
+				contains(t, fmt.Sprintf("the server's own answer to %q", path), answer, " 400 ")
+				continue
+			}
+			contains(t, fmt.Sprintf("the answer to %.40q", path), answer, " 429 ")
+			check := a.tap.lastCheck()
+			if a.framework == "FastAPI" { // uvicorn routes by the whole URL, too
+				check.Path = strings.TrimPrefix(check.Path, "http://x")
+			}
+			testkit.Equal(t, fmt.Sprintf("%.40q is printable", check.Path), regexp.MustCompile(`^/users/[ -~]+$`).MatchString(check.Path), true)
+			lacks(t, "the check", check.Body, `\`)
+			if path == long {
+				testkit.Equal(t, "the long path", check.Path, long[:2048])
+			}
+		}
+	},
+	"a single call takes a route, and gives a tag": func(t *testing.T, a app) {
+		answer, check := a.get("/tag").Body, a.tap.lastCheck()
+		testkit.Equal(t, "the route", check.Method+" "+check.Path+" "+check.Route, "PUT /%C3%A9 /{name}")
+		testkit.Equal(t, answer+" has a tag", isTag(strings.TrimPrefix(answer, "ok ")), true)
+	},
+	"hung requests are in flight until they are reported with their tags": func(t *testing.T, a app) {
+		_, releaseFirst := a.hold()
+		a.tap.heartbeats(t, 1)
+		_, releaseSecond := a.hold() // with sync workers, in another process
+		beat := a.tap.heartbeats(t, 2)
+		releaseFirst()
+		releaseSecond()
+		sum := a.tap.ended(t, "default", 2)
+		testkit.Equal(t, "tags", len(sum.Tags), 2)
+		route, _, _ := strings.Cut(sum.Tags[0], ".")
+		testkit.Equal(t, sum.Tags[0]+" is a tag of the route in flight", isTag(sum.Tags[0]) && beat.InFlight[route] > 0, true)
+	},
+	"a request whose client leaves is in flight until its handler ends, and is then cancelled": func(t *testing.T, a app) {
+		conn, release := a.hold()
+		a.tap.heartbeats(t, 1)
+		conn.Close()
+		a.tap.heartbeats(t, 1)
+		release()
+		sum := a.tap.ended(t, "default", 1)
+		testkit.Between(t, "the wait", sum.waits()[0], 200, 60_000)
+		testkit.Equal(t, "errors", sum.Errors, 0)
+		testkit.Equal(t, "cancelled, with its tag", len(sum.Cancelled) == 1 && isTag(sum.Cancelled[0].Tag), !frameworks[a.framework].blind)
+	},
+	"a request whose client leaves in its check or its delay is reported once": func(t *testing.T, a app) {
+		const request = "GET / HTTP/1.1\r\nHost: x\r\nX-Plan: line\r\n\r\n"
+		func() {
+			a.tap.gate.Lock()
+			defer a.tap.gate.Unlock()
+			conn := a.dial(request)
+			a.tap.awaitChecks(t, 1)
+			conn.Close()
+			time.Sleep(100 * time.Millisecond)
+		}()
+		conn := a.dial(request)
+		a.tap.awaitChecks(t, 2)
+		time.Sleep(300 * time.Millisecond)
+		conn.Close()
+		testkit.Between(t, "the wait, without the delay", slices.Max(a.tap.ended(t, "line", 2).waits()), 0, 1000)
 	},
 	"a connection that the daemon has closed costs no check": func(t *testing.T, a app) {
 		for _, want := range []int{200, 200, 429, 429, 429} {
@@ -212,6 +306,14 @@ var middlewareCases = map[string]func(*testing.T, app){
 	},
 }
 
+var isTag = regexp.MustCompile(`^[0-9a-f]{8}\.[0-9a-f]{6}$`).MatchString
+
+// hold makes a request whose handler works until it is released.
+func (a app) hold() (conn net.Conn, release func()) {
+	file := filepath.Join(a.t.TempDir(), "released")
+	return a.dial("GET /hold?until=" + url.QueryEscape(file) + " HTTP/1.1\r\nHost: x\r\n\r\n"), func() { writeFile(a.t, file, "") }
+}
+
 // wasQuick holds that so many requests were reported, without errors, and none as slow as its client.
 func (a app) wasQuick(requests int) {
 	a.t.Helper()
@@ -226,9 +328,48 @@ func TestIntegrationEveryMiddlewareBehavesAlike(t *testing.T) {
 			t.Run(name+"/"+what, func(t *testing.T) {
 				t.Parallel()
 				tp := startTap(t, start(t, appPolicies))
-				test(t, app{startApp(t, name, tp.URL, appTimeout), tp})
+				test(t, app{startApp(t, name, tp.URL, appTimeout), tp, name})
 			})
 		}
+	}
+}
+
+func TestIntegrationEveryMiddlewareWorksWithADaemonThatKnowsNoRoutes(t *testing.T) {
+	binary, err := testbed.BuildFrom(strings.TrimSpace(succeeds(t, nil, root+"scripts/released", "6bfc939")), t.TempDir())
+	testkit.OK(t, err)
+	for name := range frameworks {
+		t.Run(name+"/from the start", func(t *testing.T) {
+			t.Parallel()
+			tp := startTap(t, start(t, appPolicies))
+			tp.old.Store(relayTo(t, startBinary(t, binary, appPolicies).URL))
+			a := app{startApp(t, name, tp.URL, appTimeout), tp, name}
+			testkit.Equal(t, "limits", a.statuses(http.MethodGet, "X-Plan", "small"), freshBucket)
+			testkit.Equal(t, "limits", a.statuses(http.MethodGet, "X-Plan", "small"), "429 429 429")
+			checks, _ := tp.seen()
+			const processes = 2
+			testkit.Between(t, "checks", len(checks), 6+1, 6+processes)
+			testkit.Equal(t, "a single call", a.get("/tag").Body, "ok ")
+			testkit.Equal(t, "tags", len(tp.ended(t, "default", 1).Tags), 0)
+		})
+		t.Run(name+"/while a request is in flight", func(t *testing.T) {
+			t.Parallel()
+			tp, old := startTap(t, start(t, appPolicies)), startBinary(t, binary, appPolicies)
+			a := app{startApp(t, name, tp.URL, appTimeout), tp, name}
+			conn, release := a.hold()
+			tp.heartbeats(t, 1)
+			conn.Close()
+			tp.old.Store(relayTo(t, old.URL))
+			testkit.Eventually(t, "the heartbeats stop", func() bool {
+				_, before := tp.seen()
+				time.Sleep(500 * time.Millisecond)
+				_, after := tp.seen()
+				return len(after) == len(before)
+			})
+			release()
+			testkit.Eventually(t, "the old daemon has the cancelled request as a latency", func() bool {
+				return old.metric("signal", `signal="latency"`) > 0.2
+			})
+		})
 	}
 }
 
