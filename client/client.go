@@ -35,7 +35,7 @@ type Client struct {
 	url     string
 	opts    Options
 	breaker breaker // for its middlewares
-	compat  compat  // for its own calls
+	compat  *compat // for its own calls
 }
 
 // New returns a client for the daemon at a URL such as "http://127.0.0.1:8080".
@@ -44,7 +44,7 @@ func New(daemonURL string, o Options) *Client {
 	if o.HTTPClient == nil {
 		o.HTTPClient = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256, IdleConnTimeout: time.Minute}}
 	}
-	return &Client{url: strings.TrimRight(daemonURL, "/"), opts: o}
+	return &Client{url: strings.TrimRight(daemonURL, "/"), opts: o, compat: new(compat)}
 }
 
 // A Request is a cost to one key under one policy.
