@@ -26,12 +26,28 @@ static_resources:
                           rate_limits:
                             # The policy "default", for each client's address.
                             - actions: [{ generic_key: { descriptor_key: policy, descriptor_value: default } }, { remote_address: {} }]
+                            # The method and path give the request's route. This descriptor is not counted.
+                            - actions:
+                                - request_headers: { header_name: ":method", descriptor_key: adaptived.method }
+                                - metadata: { metadata_key: { key: adaptived, path: [{ key: path }] }, descriptor_key: adaptived.path }
                             # The policy "tokens", for each X-API-Key. It denies a key that is in debt, and
                             # afterwards charges the X-Tokens of the service's answer.
                             #- { actions: &tokens [{ generic_key: { descriptor_key: policy, descriptor_value: tokens } }, { request_headers: { header_name: x-api-key, descriptor_key: key } }], hits_addend: { number: 0 } }
                             #- { actions: *tokens, hits_addend: { format: "%DYNAMIC_METADATA(adaptived:tokens)%" }, apply_on_stream_done: true }
 
                 http_filters:
+                  # The path goes without its query, cut, and in ASCII. An older daemon refuses a
+                  # call that is not UTF-8, and Envoy would then let the request through.
+                  - name: envoy.filters.http.lua
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
+                      default_source_code:
+                        inline_string: |
+                          local function escape(c) return string.format("%%%02X", c:byte()) end
+                          function envoy_on_request(request)
+                            local path = (request:headers():get(":path") or ""):sub(1, 1000):match("^[^?]*"):gsub("[^!-~]", escape)
+                            request:streamInfo():dynamicMetadata():set("adaptived", "path", path)
+                          end
                   - name: envoy.filters.http.ratelimit
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimit

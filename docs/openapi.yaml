@@ -72,15 +72,17 @@ paths:
     get:
       operationId: auth
       summary: Check a proxied request
-      description: Takes any method, and ignores any further path. The key is the policy's key_header, else the client's address. A CORS preflight counts apart, by address.
+      description: Takes any method. With a further path, that path and the method give the route, in place of the two headers. The key is the policy's key_header, else the client's address. A CORS preflight counts apart, by address.
       parameters:
         - { name: policy, in: path, required: true, schema: { type: string } }
         - { name: deny_status, in: query, schema: { type: integer, enum: [403, 429] } }
+        - { name: X-Forwarded-Method, in: header, description: The proxied request's method., schema: { type: string } }
+        - { name: X-Forwarded-Uri, in: header, description: The proxied request's path. A query is ignored., schema: { type: string } }
       responses:
         "200":
           description: "Allowed, after any delay. The body is empty."
           headers:
-            X-Adaptived-Ticket: { schema: { type: string }, description: "With server.access_logs, for the proxy to put in its log line." }
+            X-Adaptived-Ticket: { schema: { type: string }, description: "With server.access_logs, for the proxy to put in its log line. It ends in a dot and the tag, if there is one." }
         "403": { $ref: "#/components/responses/Denial" }
         "429": { $ref: "#/components/responses/Denial" }
         4XX: { $ref: "#/components/responses/Problem" }

@@ -9,6 +9,7 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/adaptived/adaptived/buckets"
+	"github.com/adaptived/adaptived/internal/accesslog"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
@@ -18,7 +19,8 @@ const authPrefix = "/auth/"
 // auth answers a reverse proxy. The path after the policy's name, and every header but the
 // token, may come from the end client, so none of them may lower the check's cost.
 func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
-	segment, _, _ := bytes.Cut(pathOf(&c.Request.Header)[len(authPrefix):], []byte("/"))
+	rest := pathOf(&c.Request.Header)[len(authPrefix):]
+	segment, _, _ := bytes.Cut(rest, []byte("/"))
 	name, _ := url.PathUnescape(string(segment))
 	policy, err := s.engine.Limiter.Policy([]byte(name))
 	if err != nil {
@@ -28,7 +30,7 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	defer exchanges.Put(x)
 	x.Op, x.Checks = buckets.Take, append(x.Checks[:0], s.identify(c, policy))
 	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), 1
-	x.Route = limiter.Route{}
+	x.Route = proxiedRoute(&c.Request.Header, rest[len(segment):])
 	d, _, err := s.decide(x, c.Time())
 	if err != nil {
 		return undecidable(err)
@@ -39,7 +41,7 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 		return nil
 	}
 	if ticket := s.engine.Ticket(d.Policy.Target); ticket != "" {
-		c.Response.Header.Add("X-Adaptived-Ticket", ticket)
+		c.Response.Header.AddBytesV("X-Adaptived-Ticket", accesslog.AppendTicket(make([]byte, 0, 64), ticket, x.Tag))
 	}
 	if d.Delay > 0 {
 		select {
@@ -48,6 +50,16 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 		}
 	}
 	return nil
+}
+
+// proxiedRoute returns the route of the request that a proxy asks about. Envoy's ext_authz keeps
+// the method and appends the path. Those win, because it may pass on a client's own headers.
+func proxiedRoute(h *fasthttp.RequestHeader, appended []byte) limiter.Route {
+	if len(appended) > 0 {
+		return newRoute(h.Method(), appended, nil)
+	}
+	path, _, _ := bytes.Cut(h.Peek("X-Forwarded-Uri"), []byte("?"))
+	return newRoute(h.Peek("X-Forwarded-Method"), path, nil)
 }
 
 // identify takes the key from the policy's header, or else the client's address.

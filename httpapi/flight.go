@@ -60,7 +60,7 @@ func (o *object) inFlight() map[controller.RouteID]int {
 		if !ok {
 			each.fail("", `%.64q is not a route id, which is the part of a tag before its dot, such as "9f3a12bc"`, name)
 		}
-		counts[id] += int(each.whole(name, 0, maxCount))
+		counts[id] += int(each.whole(name, 0))
 	}
 	if p := each.problem; p != nil {
 		o.fail("invalid_in_flight", "in_flight: %s", p.Message)

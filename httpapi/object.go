@@ -10,6 +10,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/textenc"
 )
@@ -126,10 +127,13 @@ func (o *object) number(name string, low, high float64, want string) *float64 {
 	return &n
 }
 
+// maxWhole bounds a cost, and serves for counts too.
+const maxWhole = buckets.MaxCapacity
+
 // whole reads a whole number. It accepts 2.0, which is how many languages write a computed 2.
-func (o *object) whole(name string, otherwise, high int64) int64 {
-	want := "a whole number from 0 to " + strconv.FormatInt(high, 10)
-	n := o.number(name, 0, float64(high), want)
+func (o *object) whole(name string, otherwise int64) int64 {
+	want := "a whole number from 0 to " + strconv.FormatInt(maxWhole, 10)
+	n := o.number(name, 0, maxWhole, want)
 	if n == nil {
 		return otherwise
 	}

@@ -8,15 +8,15 @@ import (
 
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/envoy"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
 const (
 	maxKey    = config.MaxKey
 	maxChecks = 16
-	maxCost   = buckets.MaxCapacity
 
-	maxMethod, maxPath, maxRouteName = 32, 2048, 256
+	maxRouteName = 256
 )
 
 // keyFields name a key for the admin routes.
@@ -82,7 +82,7 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 // newRoute cuts a part that is too long. An end client writes the path, and a refused check
 // would let its request through.
 func newRoute(method, path, name []byte) limiter.Route {
-	return limiter.Route{Method: cut(method, maxMethod), Path: cut(path, maxPath), Name: cut(name, maxRouteName)}
+	return limiter.Route{Method: cut(method, envoy.MaxMethod), Path: cut(path, envoy.MaxPath), Name: cut(name, maxRouteName)}
 }
 
 // cut returns at most n bytes of text, without splitting a character.
@@ -110,7 +110,7 @@ func (o *object) check(longest int) limiter.Check {
 	if len(key) == 0 || len(key) > longest {
 		o.invalid("key", fmt.Sprintf("a string of 1 to %d,%03d bytes, or a whole number", longest/1000, longest%1000))
 	}
-	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1, maxCost)}
+	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1)}
 	if o.flag("keyless") {
 		c.Origin = limiter.Keyless
 		if !config.IsAddress(string(key)) {

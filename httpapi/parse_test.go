@@ -112,7 +112,7 @@ func FuzzChecks(f *testing.F) {
 		var scanned, decoded limiter.Request
 		p := decodeChecks(body, &decoded)
 		for _, c := range decoded.Checks {
-			if p == nil && (len(c.Key) == 0 || len(c.Key) > maxKey || c.Cost < 0 || c.Cost > maxCost) {
+			if p == nil && (len(c.Key) == 0 || len(c.Key) > maxKey || c.Cost < 0 || c.Cost > maxWhole) {
 				t.Fatalf("accepted %+v", c)
 			}
 		}
@@ -183,7 +183,7 @@ func TestTheLargestReportFitsInABody(t *testing.T) {
 		const tag, ms = "9f3a12bc.4d21f0", 123456.78901234567
 		counts := map[string]int{}
 		for id := range routes {
-			counts[fmt.Sprintf("%08x", id)] = maxCount
+			counts[fmt.Sprintf("%08x", id)] = maxWhole
 		}
 		body, err := json.MarshalIndent(map[string]any{
 			"target": "a", "latencies_ms": slices.Repeat([]float64{ms}, 4096), "tags": slices.Repeat([]string{tag}, 4096),

@@ -11,10 +11,7 @@ import (
 	"github.com/adaptived/adaptived/sampler"
 )
 
-const (
-	maxInstanceName = 256
-	maxCount        = 1_000_000_000
-)
+const maxInstanceName = 256
 
 // A report names its target, or a policy that stands for it.
 type report struct {
@@ -55,7 +52,7 @@ func parseReport(body []byte) (r report, p *problem) {
 	if len(r.Instance) > maxInstanceName {
 		o.invalid("instance", "at most 256 bytes")
 	}
-	r.Errors = int(o.whole("errors", 0, maxCount))
+	r.Errors = int(o.whole("errors", 0))
 	r.CPU, r.Memory = o.ratio("cpu"), o.ratio("memory")
 	if raw := o.fields["latencies_ms"]; raw != nil {
 		// Unmarshal reads a null as 0, so look for its n, which no number contains.
@@ -63,7 +60,7 @@ func parseReport(body []byte) (r report, p *problem) {
 			o.invalid("latencies_ms", "a list of numbers, none below 0")
 		}
 	}
-	r.Requests = int(o.whole("requests", 0, maxCount))
+	r.Requests = int(o.whole("requests", 0))
 	if o.fields["requests"] != nil && r.Requests < max(len(r.Latencies), r.Errors) {
 		o.invalid("requests", "at least the number of latencies and of errors, as they are among those requests")
 	}

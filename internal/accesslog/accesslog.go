@@ -3,7 +3,8 @@
 //
 // An allowed check gives the proxy a ticket, which it writes in its log line. That
 // names the target, tells admitted requests from denied ones, and shows that the
-// sender has the API token, which itself never travels in a datagram.
+// sender has the API token, which itself never travels in a datagram. A
+// ticket may end in the request's tag, so a line gives its route without its path.
 package accesslog
 
 import (
@@ -15,8 +16,10 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"strings"
 	"sync/atomic"
 
+	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/sampler"
 )
 
@@ -25,6 +28,24 @@ func Ticket(apiToken, target string) string {
 	mac := hmac.New(sha256.New, []byte(apiToken))
 	mac.Write([]byte("access log\x00" + target))
 	return hex.EncodeToString(mac.Sum(nil)[:16])
+}
+
+// AppendTicket appends a ticket for one request: its target's, and its tag if it has one.
+func AppendTicket(b []byte, ticket string, tag controller.Tag) []byte {
+	b = append(b, ticket...)
+	if tag == (controller.Tag{}) {
+		return b
+	}
+	return tag.AppendTo(append(b, '.'))
+}
+
+// CutTag reads what AppendTicket wrote. Text that does not end in a tag is returned whole.
+func CutTag(text string) (ticket string, tag controller.Tag) {
+	ticket, rest, _ := strings.Cut(text, ".")
+	if tag, ok := controller.ParseTag(rest); ok {
+		return ticket, tag
+	}
+	return text, controller.Tag{}
 }
 
 // A Daemon says which proxies to trust, and receives the reports made from their lines.
@@ -136,10 +157,10 @@ func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
 func (e Entry) report() (r sampler.Report) {
 	failed := e.Status >= http.StatusInternalServerError // a client that left has 499
 	if !e.Answered {
-		r.Unanswered = []sampler.Unanswered{{Waited: e.Wait, Failed: failed}}
+		r.Unanswered = []sampler.Unanswered{{Waited: e.Wait, Failed: failed, Tag: e.Tag}}
 		return r
 	}
-	r.Latencies = []float64{e.Wait}
+	r.Latencies, r.Tags = []float64{e.Wait}, []controller.Tag{e.Tag}
 	if failed {
 		r.Errors = 1
 	}

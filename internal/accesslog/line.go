@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+
+	"github.com/adaptived/adaptived/controller"
 )
 
 // An Entry is what a proxy logged of one request to the service.
@@ -16,6 +18,7 @@ type Entry struct {
 	Answered bool    // the service sent its headers
 	Wait     float64 // seconds until it did, or until the request ended without them
 	Age      float64 // seconds from then until the entry was written
+	Tag      controller.Tag
 }
 
 // A line is an entry in a datagram.
@@ -55,7 +58,7 @@ func parseNginx(text string) (l line, err error) {
 		return l, errNginx
 	}
 	if fields[0] != "-" && fields[3] != "-" { // otherwise the request never reached the service
-		l.ticket = fields[0]
+		l.ticket, l.Tag = CutTag(fields[0])
 	}
 	var last float64
 	for _, response := range responses {
@@ -97,7 +100,8 @@ func parseCaddy(datagram []byte) (l line, err error) {
 	if err1 != nil || err2 != nil {
 		return l, errCaddy
 	}
-	l = line{Entry{Status: *entry.Status, Answered: fields[2] != fields[3], Wait: max(0, *entry.Duration-check)}, fields[1]}
+	l.Entry = Entry{Status: *entry.Status, Answered: fields[2] != fields[3], Wait: max(0, *entry.Duration-check)}
+	l.ticket, l.Tag = CutTag(fields[1])
 	if l.Answered {
 		l.Wait, l.Age = latest, l.Wait-latest
 	}

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"testing"
 
+	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
@@ -18,8 +19,10 @@ var lines = map[string]string{
 	syslog + "t|503|0.020|0.020":                      "{[0.02] 1 []}",
 	syslog + "t|200|-, 0.250|1.000, 0.500":            "{[1.25] 0 []}",
 	syslog + "t|200|0.125 : 0.250|0.125 : 0.250":      "{[0.375] 0 []}",
-	syslog + "t|504|-|60.000":                         "{[] 0 [{60 true}]}",
-	syslog + "t|499|-|3.000":                          "{[] 0 [{3 false}]}",
+	syslog + "t|504|-|60.000":                         "{[] 0 [{60 true {00000000 [0 0 0]}}]}",
+	syslog + "t|499|-|3.000":                          "{[] 0 [{3 false {00000000 [0 0 0]}}]}",
+	syslog + "t.0000000a.010203|499|-|3.000":          "{[] 0 [{3 false {0000000a [1 2 3]}}]}",
+	caddy("t.0000000a.010203|250|250", 0):             "{[] 0 [{1.25 false {0000000a [1 2 3]}}]}",
 	syslog + "t|400|-|-":                              "skipped",
 	syslog + "-|200|0.020|0.020":                      "skipped",
 	syslog + "t|101|0.020|0.500":                      "skipped",
@@ -29,7 +32,7 @@ var lines = map[string]string{
 	syslog + "t|200|1, 2|1":                           "unreadable",
 	syslog + "t|200||":                                "unreadable",
 	caddy("t|1000|20", 200):                           "{[0.02] 0 []}",
-	caddy("t|250|250", 504):                           "{[] 0 [{1.25 true}]}",
+	caddy("t|250|250", 504):                           "{[] 0 [{1.25 true {00000000 [0 0 0]}}]}",
 	caddy("||3", 429):                                 "skipped",
 	caddy("t|1|20", 0):                                "skipped",
 	caddy("t|1|", 200):                                "unreadable",
@@ -50,6 +53,21 @@ func TestLines(t *testing.T) {
 		}
 		testkit.Equal(t, text, got, want)
 	}
+}
+
+func TestATicketBringsItsTagBack(t *testing.T) {
+	for want, tag := range map[string]controller.Tag{"t": {}, "t.0000000a.010203": {Route: 10, Key: [3]byte{1, 2, 3}}} {
+		ticket := string(AppendTicket(nil, "t", tag))
+		testkit.Equal(t, "the ticket", ticket, want)
+		for _, text := range []string{syslog + ticket + "|200|0.020|0.020", caddy(ticket+"|1000|20", 200)} {
+			l, err := parse([]byte(text))
+			testkit.OK(t, err)
+			testkit.Equal(t, "the target's ticket in "+text, l.ticket, "t")
+			testkit.Equal(t, "the tag in "+text, l.report().Tags[0], tag)
+		}
+	}
+	ticket, _ := CutTag("t.damaged")
+	testkit.Equal(t, "a ticket that no target has", ticket, "t.damaged")
 }
 
 func FuzzLine(f *testing.F) {

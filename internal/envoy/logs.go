@@ -35,7 +35,7 @@ func (s *Server) StreamAccessLogs(stream als.AccessLogService_StreamAccessLogsSe
 			report = t.Report
 		}
 		for _, entry := range message.GetHttpLogs().GetLogEntry() {
-			s.engine.AccessLogs.Hear(readEntry(entry), report)
+			s.engine.AccessLogs.Hear(ReadEntry(entry), report)
 		}
 	}
 }
@@ -57,10 +57,10 @@ func (s *Server) targetOf(name string) *engine.Target {
 // serverFaults are the gRPC statuses that blame the server: UNKNOWN, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE and DATA_LOSS.
 var serverFaults = []string{"2", "4", "13", "14", "15"}
 
-// readEntry converts a log entry, or returns nil if it says nothing of the service.
+// ReadEntry converts a log entry, or returns nil if it says nothing of the service.
 // Envoy's times all count from the request's first byte, so the time for the check and any
 // slow upload is subtracted.
-func readEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
+func ReadEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
 	c, response := entry.GetCommonProperties(), entry.GetResponse()
 	flags, kind := c.GetResponseFlags(), c.GetAccessLogType()
 	tried := c.GetUpstreamRequestAttemptCount() > 0 || c.GetTimeToFirstUpstreamTxByte() != nil || flags.GetNoHealthyUpstream() || flags.GetUpstreamOverflow()
@@ -68,7 +68,7 @@ func readEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
 	if !tried || !final || c.GetIntermediateLogEntry() || flags.GetFaultInjected() { //nolint:staticcheck // an older Envoy has only that mark
 		return nil
 	}
-	e := &accesslog.Entry{Status: int(response.GetResponseCode().GetValue()), Answered: c.GetTimeToFirstUpstreamRxByte() != nil}
+	e := &accesslog.Entry{Status: int(response.GetResponseCode().GetValue()), Answered: c.GetTimeToFirstUpstreamRxByte() != nil, Tag: loggedTag(c.GetMetadata())}
 	if e.Status == http.StatusOK && slices.Contains(serverFaults, response.GetResponseTrailers()["grpc-status"]+response.GetResponseHeaders()["grpc-status"]) {
 		e.Status = http.StatusInternalServerError
 	}

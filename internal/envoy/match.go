@@ -29,9 +29,12 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 	settings, policies := e.Envoy()
 	domain, tree := settings.Domains[req.GetDomain()], settings.Rules.Domains[req.GetDomain()]
 	c.matches, c.Items, c.keys = c.matches[:0], c.Items[:0], c.keys[:0]
+	c.Route = limiter.Route{Method: c.Route.Method[:0], Path: c.Route.Path[:0]}
 	for i, d := range req.GetDescriptors() {
 		m, from, entries, known := match{item: -1}, len(c.keys), d.GetEntries(), false
 		switch {
+		case c.takeRoute(entries):
+			known = true
 		case domain != nil && d.GetLimit() != nil:
 			period, err := ownPeriod(d.GetLimit())
 			if err != nil {

@@ -14,6 +14,7 @@ import (
 	core "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 
+	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/engine"
 	"github.com/adaptived/adaptived/internal/limiter"
 	"github.com/adaptived/adaptived/internal/metrics"
@@ -86,6 +87,9 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 		if d != nil && d.Reason.Allows() && m.rule != nil && m.rule.Metadata != nil {
 			resp.DynamicMetadata = withMetadata(resp.GetDynamicMetadata(), m.rule.Metadata)
 		}
+	}
+	if c.Tag != (controller.Tag{}) {
+		resp.DynamicMetadata = withTag(resp.GetDynamicMetadata(), c.Tag)
 	}
 	if wait := c.retryAfter(now); !allowed && wait > 0 {
 		resp.ResponseHeadersToAdd = []*core.HeaderValue{{Key: "Retry-After", Value: strconv.FormatInt(limiter.RoundUp(wait, time.Second), 10)}}

@@ -10,11 +10,14 @@ import (
 	"testing"
 	"time"
 
+	core "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	common "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
 	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	envoytype "github.com/envoyproxy/go-control-plane/envoy/type/v3"
+	"google.golang.org/protobuf/types/known/structpb"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
+	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
@@ -44,6 +47,9 @@ const settings = `
 [envoy]
 rules = "rules"
 domains.counting.count_denied = true
+domains.tagging.target = "api"
+[targets.api]
+latency = { threshold = "1s" }
 [policies.ip]
 key_type = "ip"
 limits = [{ rate = "2/366d" }]
@@ -57,7 +63,7 @@ func newService(t *testing.T, redis string) *Service {
 	t.Helper()
 	dir := t.TempDir()
 	testkit.OK(t, os.Mkdir(filepath.Join(dir, "rules"), 0o700))
-	for _, domain := range []string{"shop", "counting"} {
+	for _, domain := range []string{"shop", "counting", "tagging"} {
 		testkit.OK(t, os.WriteFile(filepath.Join(dir, "rules", domain), []byte("domain: "+domain+rules), 0o600))
 	}
 	cfg, err := config.Parse(filepath.Join(dir, "c.toml"), []byte(redis+settings), config.Overrides{})
@@ -157,6 +163,11 @@ var stories = map[string][]string{
 		"shop model=a model=b site=5", "OK 0/1! 0/2 8/10site",
 		"shop model=a model=b site=5", "OVER_LIMIT 0/1! 0/2! 8/10site",
 	},
+	"a route is not counted": {
+		"shop adaptived.method=GET;adaptived.path=/a user=h", "OK 0 1/2",
+		"shop adaptived.path=/a;1/year adaptived.path=/a;1/year", "OK 0 0",
+		"any policy=plan;key=routed adaptived.method=;adaptived.path=", "OK 1/2 0",
+	},
 	"policies": {
 		"any policy=plan;key=k policy=plan;key=j policy=plan", "OK 1/2 1/2 1/2",
 		"shop policy=plan;user=k policy=unknown", "OK 0/2 0",
@@ -200,6 +211,27 @@ func TestWindowsAndMetadata(t *testing.T) {
 	testkit.Equal(t, "unit", s.GetCurrentLimit().GetUnit(), rls.RateLimitResponse_RateLimit_YEAR)
 	testkit.Between(t, "reset", s.GetDurationUntilReset().GetSeconds(), year-time.Now().Unix()%year, year-before%year)
 	testkit.Equal(t, "metadata", fmt.Sprint(resp.GetDynamicMetadata().AsMap()), "map[metadata:map[route:map[a:1 b:2 to:a]]]")
+}
+
+func TestARouteIsAnsweredWithATagBesideTheRulesMetadata(t *testing.T) {
+	s := newService(t, "")
+	for _, step := range []struct {
+		request          string
+		tag, rulesOwnToo bool
+	}{
+		{"tagging model=b adaptived.method=GET;adaptived.path=/a", true, true},
+		{"tagging user=a", false, false},
+		{"tagging user=a adaptived.path=/" + strings.Repeat("x", 60<<10), true, false},
+		{"tagging user=a adaptived.path=/a", false, false}, // denied
+		{"shop user=a adaptived.path=/a", false, false},
+	} {
+		resp, err := s.Decide(t.Context(), request(step.request))
+		testkit.OK(t, err)
+		logged := &core.Metadata{FilterMetadata: map[string]*structpb.Struct{"envoy.filters.http.ratelimit": resp.GetDynamicMetadata()}}
+		what := fmt.Sprintf("%.60s", step.request)
+		testkit.Equal(t, "a tag for "+what, loggedTag(logged) != controller.Tag{}, step.tag)
+		testkit.Equal(t, "metadata for "+what, resp.GetDynamicMetadata().GetFields()["metadata"] != nil, step.rulesOwnToo)
+	}
 }
 
 func TestAFaultyRequestIsNamedAndChargesNothing(t *testing.T) {

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/internal/accesslog"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
@@ -41,6 +43,20 @@ func TestAccessLogsAreHeardOnlyFromTrustedProxiesWithATicket(t *testing.T) {
 	d.awaitLog("config reloaded")
 	d.hear(line(ticket), "untrusted")
 	d.awaitLog("not in server.trusted_proxies")
+}
+
+func TestATicketHasATagWhereTheProxyGivesAPath(t *testing.T) {
+	t.Parallel()
+	d := start(t, "server.access_logs = true\n"+watchingLatency("latency = { threshold = '200ms' }"))
+	ticket := func(path string, headers ...string) string {
+		return d.do(http.MethodGet, path, "", headers...).Header.Get("X-Adaptived-Ticket")
+	}
+	for _, text := range []string{ticket("/auth/default/a"), ticket("/auth/default", "X-Forwarded-Uri", "/caf\xe9"+strings.Repeat("x", 9000))} {
+		plain, tag := accesslog.CutTag(text)
+		testkit.Equal(t, text+" has a tag", tag != controller.Tag{}, true)
+		testkit.Equal(t, "the ticket without a path", ticket("/auth/default"), plain)
+		d.hear("<190>Dec  1 10:00:00 nginx: adaptived|"+text+"|200|0.120|0.130", "reported")
+	}
 }
 
 func TestASignalThatWasNeverReadIsMissedOnlyWithTraffic(t *testing.T) {

@@ -1,0 +1,30 @@
+package httpapi
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/valyala/fasthttp"
+
+	"github.com/adaptived/adaptived/internal/lab/testkit"
+)
+
+func TestProxiedRoute(t *testing.T) {
+	long := "/" + strings.Repeat("x", 9000)
+	for name, c := range map[string]struct{ appended, method, uri, want string }{
+		"nothing is given":         {"", "", "", " "},
+		"headers":                  {"", "POST", "/a?secret", "POST /a"},
+		"an appended path":         {"/b", "", "", "PUT /b"},
+		"an appended path wins":    {"/", "GET", "/health", "PUT /"},
+		"a long path is cut":       {"", "GET", long, "GET " + long[:2048]},
+		"a long appended path too": {long, "", "", "PUT " + long[:2048]},
+	} {
+		var h fasthttp.RequestHeader
+		h.SetMethod("PUT")
+		h.Set("X-Forwarded-Method", c.method)
+		h.Set("X-Forwarded-Uri", c.uri)
+		r := proxiedRoute(&h, []byte(c.appended))
+		testkit.Equal(t, name, fmt.Sprintf("%s %s", r.Method, r.Path), c.want)
+	}
+}
