@@ -5,7 +5,10 @@ package e2e
 import (
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -14,16 +17,43 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
-// released builds the daemon of the oldest release that may share a Redis with this one.
-func released(t *testing.T) (binary string) {
+const secondRelease = "6bfc939"
+
+// A release is the commit of a version that this one must get along with.
+type release string
+
+func eachRelease(t *testing.T, test func(*testing.T, release)) {
+	for commit := range strings.FieldsSeq(succeeds(t, nil, root+"scripts/released", "--list")) {
+		t.Run(commit, func(t *testing.T) { test(t, release(commit)) })
+	}
+}
+
+func (r release) source(t *testing.T) string {
 	t.Helper()
-	output := succeeds(t, nil, root+"scripts/released")
-	binary, err := testbed.BuildFrom(strings.TrimSpace(output), t.TempDir())
-	testkit.OK(t, err)
+	return strings.TrimSpace(succeeds(t, nil, root+"scripts/released", string(r)))
+}
+
+var buildingRelease sync.Mutex
+
+// daemon builds the release's daemon once, beside this one's.
+func (r release) daemon(t *testing.T) (binary string) {
+	t.Helper()
+	buildingRelease.Lock()
+	defer buildingRelease.Unlock()
+	dir := filepath.Join(filepath.Dir(program), string(r))
+	binary = filepath.Join(dir, filepath.Base(program))
+	if _, err := os.Stat(binary); err != nil {
+		binary, err = testbed.BuildFrom(r.source(t), dir)
+		testkit.OK(t, err)
+	}
 	return binary
 }
 
 func TestIntegrationARollingUpgradeKeepsPinsAndControl(t *testing.T) {
+	eachRelease(t, rollingUpgrade)
+}
+
+func rollingUpgrade(t *testing.T, r release) {
 	config := redisAt(testkit.Redis(t).URL()) + `
 [server]
 admin_token = "admin"
@@ -33,7 +63,7 @@ latency = { threshold = "500ms" }
 target = "api"
 limits = [{ rate = "100/s", burst = 200 }]
 `
-	old := released(t)
+	old := r.daemon(t)
 	for name, binaries := range map[string][]string{"mostly released": {old, old, program}, "mostly new": {program, program, old}} {
 		t.Run(name, func(t *testing.T) {
 			var fleet []daemon
@@ -64,9 +94,13 @@ limits = [{ rate = "100/s", burst = 200 }]
 }
 
 func TestIntegrationAReleasedDaemonTakesNoNewStateForAFreshQuota(t *testing.T) {
+	eachRelease(t, noFreshQuota)
+}
+
+func noFreshQuota(t *testing.T, r release) {
 	redis := redisAt(testkit.Redis(t).URL())
 	const other = "[policies.other]\nlimits = [{ name = 'l', rate = '2/%s', algorithm = 'fixed_window'%s }]\n"
-	old := startBinary(t, released(t), policyForEach(100)+fmt.Sprintf(other, "366d", "")+redis)
+	old := startBinary(t, r.daemon(t), policyForEach(100)+fmt.Sprintf(other, "366d", "")+redis)
 	d := start(t, policyForEach(100)+fmt.Sprintf(other, "year", ", timezone = 'Asia/Tokyo', block_for = '1h'")+redis)
 	for _, a := range algorithms {
 		d.post("/charge", fmt.Sprintf(`{"key":"k","policy":%q,"cost":150}`, a))
@@ -78,4 +112,54 @@ func TestIntegrationAReleasedDaemonTakesNoNewStateForAFreshQuota(t *testing.T) {
 		d.check("other", "k")
 	}
 	testkit.Equal(t, "a calendar quota that is locked out", old.check("other", "k").Reason, "limited")
+}
+
+func TestIntegrationTwoReleasesCountTogetherThroughACut(t *testing.T) {
+	eachRelease(t, func(t *testing.T, r release) {
+		config := quotas + redisAt(testkit.Redis(t).URL())
+		old, d := startBinary(t, r.daemon(t), config), start(t, config)
+		fleet := []daemon{d, old}
+		pinAt(fleet, 0.1)
+		for _, policy := range quotaPolicies {
+			testkit.Equal(t, policy+" under the cut", d.spend(policy, 600).Remaining, 400)
+		}
+		pinAt(fleet, 1)
+		for _, policy := range quotaPolicies {
+			testkit.Equal(t, policy+" on the released daemon", old.spend(policy, 9000).Remaining, 400)
+		}
+		pinAt(fleet, 0.5)
+		for _, policy := range quotaPolicies {
+			testkit.Equal(t, policy+" under the next cut", d.spend(policy, 400).Remaining, 0)
+			testkit.Equal(t, policy+", used up, on the released daemon", old.spend(policy, 1).Reason, "limited")
+		}
+	})
+}
+
+func TestIntegrationWhatTheSecondReleaseStoresOpensWhole(t *testing.T) {
+	config := policyForEach(100) + `
+[policies.login]
+limits = [{ rate = "2/366d", block_for = "1h" }]
+[policies.calendar]
+limits = [{ rate = "100/year", algorithm = "fixed_window", timezone = "Asia/Tokyo" }]
+` + redisAt(testkit.Redis(t).URL())
+	old, d := startBinary(t, release(secondRelease).daemon(t), config), start(t, config)
+	for key, writer := range map[string]daemon{"by the release": old, "by this one": d} {
+		for _, policy := range append([]string{"login", "calendar"}, algorithms...) {
+			writer.post("/charge", fmt.Sprintf(`{"key":%q,"policy":%q,"cost":150}`, key, policy))
+			if policy == "login" { // leaves only the lockout
+				writer.post("/refund", fmt.Sprintf(`{"key":%q,"policy":%q,"cost":150}`, key, policy))
+			}
+			what, theirs, ours := policy+", written "+key, old.check(policy, key), d.check(policy, key)
+			testkit.Equal(t, what+": allowed", ours.Allowed, false)
+			testkit.Equal(t, what, fmt.Sprint(ours.Source, ours.Reason, ours.Remaining, ours.Debt), fmt.Sprint("redis", theirs.Reason, theirs.Remaining, theirs.Debt))
+			testkit.Between(t, what+": the difference in the wait", theirs.RetryAfterMS-ours.RetryAfterMS, 0, 60_000)
+		}
+	}
+}
+
+func TestIntegrationAReleasesShippedFileKeepsItsMeaning(t *testing.T) {
+	eachRelease(t, func(t *testing.T, r release) {
+		path := filepath.Join(r.source(t), "config.toml")
+		saysAllOf(t, succeeds(t, nil, r.daemon(t), "validate", "--config", path), path)
+	})
 }
