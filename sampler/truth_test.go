@@ -147,7 +147,7 @@ func TestForkedWorkersShareTheirMemory(t *testing.T) {
 func TestOnlyALongWaitWithoutAnAnswerIsALatency(t *testing.T) {
 	latency, failures := spec(controller.Latency, Reports), spec(controller.Errors, Reports)
 	s := New([]Spec{latency, failures}, time.Second, testkit.Quiet)
-	s.Report(Report{Latencies: []float64{0.01}, Requests: 2, Unanswered: []Unanswered{{0.001, true}, {0.002, false}, {5, true}, {3, false}}}, time.Now())
+	s.Report(Report{Latencies: []float64{0.01}, Requests: 2, Unanswered: []Unanswered{{Waited: 0.001, Failed: true}, {Waited: 0.002}, {Waited: 5, Failed: true}, {Waited: 3}}}, time.Now())
 	readings := s.Read()
 	testkit.Equal(t, "requests with a latency", readings[latency.Name].Requests, 4)
 	testkit.Equal(t, "of which cut short", readings[latency.Name].Failed, 2)
