@@ -3,13 +3,11 @@ package controller
 import (
 	"context"
 	_ "embed"
-	"encoding/binary"
 	"encoding/json"
 	"fmt"
 	"strconv"
 	"time"
 
-	"github.com/adaptived/adaptived/internal/law"
 	"github.com/adaptived/adaptived/internal/redisconn"
 )
 
@@ -89,23 +87,8 @@ func (b redisBoard) SetPin(ctx context.Context, pin string) error {
 	return err
 }
 
-func (b redisBoard) Exchange(ctx context.Context, beats []law.Beat) (*law.Pulse, error) {
-	packed, err := binary.Append(nil, binary.LittleEndian, beats)
-	if err != nil {
-		return nil, err
-	}
-	reply, err := b.conn.Run(ctx, boardScript, b.key, "exchange", string(packed))
-	if err != nil {
-		return nil, err
-	}
-	text, _ := reply.Text() // A reply that is not text fails to decode below.
-	fleet := new(law.Pulse)
-	_, err = binary.Decode([]byte(text), binary.LittleEndian, fleet)
-	return fleet, err
-}
-
 // encode returns "" for nil.
-func encode[T law.Sample | Pin](v *T) string {
+func encode[T posting | Pin](v *T) string {
 	if v == nil {
 		return ""
 	}
@@ -113,7 +96,7 @@ func encode[T law.Sample | Pin](v *T) string {
 	return string(text)
 }
 
-func decode[T law.Sample | *Pin](text string) (v T, ok bool) {
+func decode[T posting | *Pin](text string) (v T, ok bool) {
 	err := json.Unmarshal([]byte(text), &v)
 	return v, err == nil
 }

@@ -3,7 +3,8 @@
 //
 // The decisions are those of a pure control law, which has a package of its own.
 // A [Loop] runs that law once an interval for the whole fleet, which meets on a
-// [Board], and sets this daemon's [Gate], which sheds what exceeds the budget.
+// [Board], and sets this daemon's [Gate]. The gate groups requests into routes, and sheds
+// what exceeds the target's budget or a route's limit on requests in flight.
 package controller
 
 import (

@@ -17,7 +17,7 @@ func explain(t *law.Target, s *law.State) string {
 	case s.Phase == law.Healthy:
 		return "Nothing is being cut."
 	case s.Phase == law.Degraded:
-		return "Limiting was tried and does not help, so the cut was undone: " + reason(t, s) + leniency(t, s)
+		return "Load is not the cause, so limiting does not help: " + reason(t, s) + stillCut(s)
 	case s.Phase == law.Recovering:
 		return "Limits are growing back: " + reason(t, s)
 	case s.Budget == 0 && s.Phase == law.AtFloor:
@@ -26,8 +26,8 @@ func explain(t *law.Target, s *law.State) string {
 		return "Limits are shrinking: " + reason(t, s)
 	}
 	what := "Admitting " + admitting(s)
-	switch _, standing, _ := cause(t, s); {
-	case standing.Stage == law.Testing:
+	switch sig, standing, _ := cause(t, s); {
+	case standing.Probing && !byRoutes(sig, s):
 		what += " for a moment, to learn whether limiting helps"
 	case s.Phase == law.AtFloor:
 		what += ", which is the floor"
@@ -62,14 +62,12 @@ func wouldDo(t *law.Target, s *law.State) string {
 	return text
 }
 
-// leniency says what still applies while a target is degraded.
-func leniency(t *law.Target, s *law.State) (text string) {
+// stillCut says what still applies while a target is degraded.
+func stillCut(s *law.State) (text string) {
 	if slices.Min(s.Scales[:]) < 1 {
 		text = " Per-key limits stay smaller meanwhile."
 	}
-	if sig, _, _ := cause(t, s); s.Budget > 0 && sig.Kind == law.Latency {
-		text += fmt.Sprintf(" A surge would show late, so it is let in gradually: up to %.0f a second.", s.Budget)
-	} else if s.Budget > 0 {
+	if s.Budget > 0 {
 		text += fmt.Sprintf(" With no latency to show an overload, at most %.0f a second are admitted.", s.Budget)
 	}
 	return text
@@ -83,7 +81,12 @@ func cause(t *law.Target, s *law.State) (sig law.Signal, standing law.Standing, 
 	return t.Signals[i], s.Standing(t, t.Signals[i]), true
 }
 
-func reason(t *law.Target, s *law.State) string {
+// byRoutes reports whether the routes' limits act for this signal, in place of a budget.
+func byRoutes(sig law.Signal, s *law.State) bool { return sig.Kind == law.Latency && len(s.Routes) > 0 }
+
+func reason(t *law.Target, s *law.State) string { return aboutSignal(t, s) + aboutRoutes(t, s) }
+
+func aboutSignal(t *law.Target, s *law.State) string {
 	sig, standing, found := cause(t, s)
 	over, side := standing.Value > sig.Threshold, "is %s, under"
 	switch {
@@ -91,20 +94,52 @@ func reason(t *law.Target, s *law.State) string {
 		return "no signal is over its threshold."
 	case standing.Stale:
 		return sig.Name + " is unknown."
-	case standing.Stage == law.Draining && !over:
-		return fmt.Sprintf("a surge is queueing, and would take %s over its threshold of %s.", sig.Name, sig.Kind.Format(sig.Threshold))
 	case over && s.Phase == law.AtFloor:
 		side = "is still %s, over"
 	case over:
 		side = "is %s, over"
-	case standing.Excused:
+	case standing.Tolerated && (s.Phase == law.Degraded || !byRoutes(sig, s)):
 		side = "is %s just now, but has lately been over"
-	case s.Budget > 0 && standing.Stage == law.Holding:
+	case s.Budget > 0:
 		side = "is held at %s, under"
 	}
 	text := fmt.Sprintf("%s "+side+" its threshold of %s.", sig.Name, sig.Kind.Format(standing.Value), sig.Kind.Format(sig.Threshold))
-	if standing.Excused && s.Phase != law.Degraded {
+	if standing.Tolerated && s.Phase != law.Degraded && !byRoutes(sig, s) {
 		text += " Limiting does not help with that, so only the load on top of it is cut."
 	}
 	return text
+}
+
+// aboutRoutes returns a sentence for each route that is not healthy, or "" if all are. Each starts with a space.
+func aboutRoutes(t *law.Target, s *law.State) (text string) {
+	const named = 3
+	routes := slices.DeleteFunc(routeViews(s), func(r RouteView) bool { return r.State == RouteHealthy })
+	for _, r := range routes[:min(named, len(routes))] {
+		text += fmt.Sprintf(" The route %q %s.", r.Name, r.explain(t.Observe))
+	}
+	if len(routes) > named {
+		text += fmt.Sprintf(" In all, %d routes are slow or cut.", len(routes))
+	}
+	return text
+}
+
+// explain says what is done about a route that is not healthy, and why, as the predicate of a sentence.
+func (r *RouteView) explain(observed bool) string {
+	is := "is"
+	if observed {
+		is = "would be"
+	}
+	held := fmt.Sprintf("%s held at %.0f in flight", is, max(1, r.Limit))
+	switch r.State {
+	case RouteDegraded:
+		return "is slow even without a queue"
+	case RouteProbing:
+		return "is slow, and " + is + " cut for a moment to learn whether limiting helps"
+	case RouteAtCeiling:
+		return held + ", which is far more than usual"
+	case RouteYielding:
+		return held + ", because another route may be waiting behind it"
+	default:
+		return held + ", because more would only queue"
+	}
 }

@@ -1,7 +1,6 @@
 package controller
 
 import (
-	"cmp"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -10,49 +9,58 @@ import (
 	"github.com/adaptived/adaptived/internal/law"
 )
 
-// A lane's bucket holds this much of its rate, but at least minBurst requests,
-// so that chance bunching in a lane with room is not shed.
 const (
-	burstSeconds = 0.1
-	minBurst     = 16
+	// A budget's bucket holds burstSeconds of its rate, but at least minBurst typical requests,
+	// so that chance bunching in a lane with room is not shed.
+	burstSeconds, minBurst = 0.1, 16
+	// A route's bucket holds at least minRouteBurst requests on each daemon, for the same reason.
+	minRouteBurst = 4
+	// maxRoutes bounds the routes that a gate counts apart. Reports can name any route.
+	maxRoutes = 256
+	// While a route is cut, those that are younger than newcomerAge seconds and not yet reported
+	// share newcomerRate requests a second. Otherwise a flood could keep moving to a new path.
+	newcomerAge, newcomerRate = 2, 16
 )
 
-// costWeight makes the typical cost that of the last twenty requests or so.
-const costWeight = 0.05
-
-// A Gate enforces this daemon's part of a target's budget, and counts what it
-// sees for the next step. It is all in memory, so it works in an outage and
+// A Gate enforces this daemon's part of a target's budget and of each route's allowance, and
+// counts what it sees for the next step. It is all in memory, so it works in an outage and
 // makes no hot key in Redis.
 type Gate struct {
 	scales [law.Priorities]atomic.Uint64 // float64 bits
 
 	mu         sync.Mutex
-	limited    bool
-	buckets    [law.Lanes]laneBucket
-	heavyAbove [law.Priorities]float64
+	budget     lanes
+	routes     map[RouteID]*gateRoute
+	newcomers  gateRoute               // only its allowance is used
+	fairShare  [law.Priorities]float64 // a key that asks for no more is light
+	pinned     bool
+	routesOnly bool    // only routes that are cut are scaled
+	threshold  float64 // of the latency signal
 	cost       float64 // of a typical request
-	usage      sketch
-	seen       law.Sample
 
-	pulse      law.Pulse
-	beat, skew time.Duration // the length of a beat, and the board's clock less this one
+	names   routeTable
+	usage   keyUsage
+	dear    dearKeys
+	running map[string]map[RouteID]int // what each instance has last said is in flight
+	seen    law.Sample                 // since the last step
+	rates   law.Flows                  // this daemon's own
 }
 
-// A laneBucket is shared by its lane and those before it.
-type laneBucket struct {
-	rate   float64
-	tokens float64 // may go below zero, so a large cost waits no longer than a small one
-	at     time.Time
-}
+// A gateRoute is one route's part of a Gate.
+type gateRoute struct {
+	followed bool    // by the law; otherwise the route draws on the allowance of law.Other
+	cut      bool    // it is held back, by its limit or at its ceiling
+	limited  bool    // it has a limit, not only a ceiling
+	typical  float64 // the latency of a request that is no straggler
+	lanes    lanes
 
-func (b *laneBucket) depth(cost float64) float64 {
-	return max(b.rate*burstSeconds, minBurst*max(1, cost))
-}
+	age   float64 // seconds
+	seen  law.RouteSample
+	rates law.Flows // this daemon's own
 
-func (b *laneBucket) settle(now time.Time, cost float64) {
-	if elapsed := now.Sub(b.at); elapsed > 0 {
-		b.tokens, b.at = min(b.depth(cost), b.tokens+b.rate*elapsed.Seconds()), now
-	}
+	recent  float64 // the latency of the last few requests
+	variety float64 // the share of those that followed another key's
+	lastKey [3]byte
 }
 
 // A Claim is one request's call on a budget.
@@ -62,29 +70,50 @@ type Claim struct {
 	Cost     float64
 	Rate     float64 // the key's tightest adaptive limit at scale 1; 0 without one
 	Need     float64 // the least scale at which the cost fits the key's limits
+	Route    RouteID // as Gate.Route gives it
 
-	lane int
-	beat int64
+	lane  int
+	route RouteID // Route, or its twin for a dear key
+}
+
+// Tag returns the tag for a claim that has been admitted.
+func (c *Claim) Tag() Tag {
+	return Tag{c.route, [3]byte{byte(c.Key), byte(c.Key >> 8), byte(c.Key >> 16)}}
+}
+
+// Route returns the route of a request, given its method and its path or the route's name.
+func (g *Gate) Route(method, path, name []byte) RouteID {
+	if len(path)+len(name) == 0 {
+		return 0
+	}
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	return g.names.find(method, path, name)
 }
 
 // Scale returns the factor now in force on the priority's adaptive limits.
 func (g *Gate) Scale(p Priority) float64 { return math.Float64frombits(g.scales[p].Load()) }
 
+// Spares reports whether a claim is not to blame for a cut, and so keeps its whole limits. That
+// is so for a key within its fair share, and for a route that is well while another is cut.
+func (g *Gate) Spares(c *Claim) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	_, by := g.place(c)
+	light := g.usage.weight(c.Key, 1) <= g.fairShare[c.Priority]
+	return !g.pinned && (light || g.routesOnly && !by.cut)
+}
+
 // Admit takes the claim's cost from the budget, or sheds it.
 func (g *Gate) Admit(c *Claim, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.offer(c)
-	count := &g.seen.Counts[c.lane]
-	if !g.hasRoom(c.lane, now) {
-		count.Shed += c.Cost
+	r, by := g.offer(c)
+	if !g.budget.hasRoom(c.lane, now) || !by.lanes.hasRoom(c.lane, now) {
+		g.refuse(c, r, law.Flow{Shed: 1})
 		return false
 	}
-	g.spend(c.lane, c.Cost, now)
-	count.Admitted += c.Cost
-	c.beat = g.beatAt(now)
-	g.pulse.Add(law.Beat{Number: c.beat, Admitted: c.Cost})
-	g.usage.add(c.Key, c.Cost)
+	g.take(c, r, by, 1)
 	return true
 }
 
@@ -92,135 +121,97 @@ func (g *Gate) Admit(c *Claim, now time.Time) bool {
 func (g *Gate) WouldAdmit(c *Claim, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	return g.hasRoom(g.lane(c, g.usage.rate(c.Key)), now)
+	_, by := g.place(c)
+	return g.budget.hasRoom(c.lane, now) && by.lanes.hasRoom(c.lane, now)
 }
 
 // Return undoes Admit for a request that was then denied.
 func (g *Gate) Return(c *Claim) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	for i := c.lane; i < law.Lanes; i++ {
-		g.buckets[i].tokens += c.Cost
-	}
-	g.seen.Counts[c.lane].Admitted -= c.Cost
-	g.seen.Counts[c.lane].Limited += c.Cost
-	g.usage.add(c.Key, -c.Cost)
-	if g.pulse.At(c.beat).Admitted > 0 { // the beat is gone if the store took longer than a pulse
-		g.pulse.Add(law.Beat{Number: c.beat, Admitted: -c.Cost})
-	}
+	r, by := g.route(c.route)
+	g.take(c, r, by, -1)
+	g.refuse(c, r, law.Flow{Limited: 1})
 }
 
 // Limited counts a request that was denied before it came to the gate.
 func (g *Gate) Limited(c *Claim) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.offer(c)
-	g.seen.Counts[c.lane].Limited += c.Cost
+	r, _ := g.offer(c)
+	g.refuse(c, r, law.Flow{Limited: 1})
 }
 
-// Shed counts a request that was refused because scaling has left it no room.
+// Shed counts a request that was refused for overload, though not by Admit.
 func (g *Gate) Shed(c *Claim) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	g.offer(c)
-	g.seen.Counts[c.lane].Shed += c.Cost
+	r, _ := g.offer(c)
+	g.refuse(c, r, law.Flow{Shed: 1})
 }
 
-func (g *Gate) offer(c *Claim) {
-	rate, seen := g.usage.rate(c.Key), &g.seen.Usage[c.Priority]
-	c.lane = g.lane(c, rate)
-	seen.Rate += c.Cost * rate
-	g.seen.Need[c.Priority] += c.Cost * c.Need
+// route returns the route that counts a request, and the one whose allowance it draws on.
+func (g *Gate) route(id RouteID) (r, by *gateRoute) {
+	if g.routes == nil {
+		g.routes = map[RouteID]*gateRoute{0: {}}
+	}
+	if r = g.routes[id]; r == nil && len(g.routes) < maxRoutes {
+		r = new(gateRoute)
+		g.routes[id] = r
+	}
+	switch {
+	case r == nil:
+		return g.routes[0], g.routes[0]
+	case r.followed:
+		return r, r
+	case id != 0 && r.age < newcomerAge && g.newcomers.lanes.on:
+		return r, &g.newcomers
+	}
+	return r, g.routes[0]
+}
+
+// place gives a claim its lane and its route.
+func (g *Gate) place(c *Claim) (r, by *gateRoute) {
+	// A new key is light even while the fair share is 0.
+	c.lane = law.LightLane(law.Priority(c.Priority))
+	if g.usage.weight(c.Key, -2*g.cost) > g.fairShare[c.Priority] {
+		c.lane = law.HeavyLane(law.Priority(c.Priority))
+	}
+	c.route = c.Route
+	if g.dear.has(c.Tag()) {
+		c.route |= dearTwin
+	}
+	return g.route(c.route)
+}
+
+// offer places a claim, and counts its key.
+func (g *Gate) offer(c *Claim) (r, by *gateRoute) {
+	usage, keys := g.usage.admitted.rate(c.Key), &g.seen.Keys[c.Priority]
+	keys.Requests, keys.Usage, keys.Need = keys.Requests+1, keys.Usage+usage, keys.Need+min(1, c.Need)
 	if c.Rate > 0 {
-		seen.Scale += c.Cost * rate / c.Rate
+		keys.Scale += usage / c.Rate
 	}
+	return g.place(c)
 }
 
-func (g *Gate) lane(c *Claim, rate float64) int {
-	if rate <= g.heavyAbove[c.Priority] {
-		// The comparison includes equality, so that a new key is light even while heavyAbove
-		// is 0.
-		return law.LightLane(law.Priority(c.Priority))
-	}
-	return law.HeavyLane(law.Priority(c.Priority))
+// take admits a claim once, or with -1 takes that back.
+func (g *Gate) take(c *Claim, r, by *gateRoute, times float64) {
+	g.budget.spend(c.lane, times*c.Cost)
+	by.lanes.spend(c.lane, times)
+	g.seen.Counts[c.lane].Admitted += times * c.Cost
+	r.seen.Counts[c.lane].Admitted += times
+	g.usage.admitted.add(c.Key, times*c.Cost)
+	g.usage.asked.add(c.Key, times*c.Cost)
 }
 
-func (g *Gate) hasRoom(lane int, now time.Time) bool {
-	if !g.limited {
-		return true
-	}
-	g.buckets[lane].settle(now, g.cost)
-	return g.buckets[lane].tokens > 0
+// refuse counts a refusal. Its cost counts for no more than a burst, so that one absurd cost
+// cannot outweigh all of the traffic.
+func (g *Gate) refuse(c *Claim, r *gateRoute, how law.Flow) {
+	cost := min(c.Cost, g.burstCost())
+	g.seen.Counts[c.lane].Add(how, cost)
+	r.seen.Counts[c.lane].Add(how, 1)
+	g.usage.asked.add(c.Key, cost)
 }
 
-// spend takes cost from a lane and from all after it, so that those give way
-// to a burst at once and the total stays even. Their debt is bounded.
-func (g *Gate) spend(lane int, cost float64, now time.Time) {
-	g.cost = law.Toward(cmp.Or(g.cost, cost), cost, costWeight)
-	for i := lane; g.limited && i < law.Lanes; i++ {
-		b := &g.buckets[i]
-		b.settle(now, g.cost)
-		b.tokens = max(b.tokens-cost, min(b.tokens, -max(cost, b.depth(g.cost))))
-	}
-}
-
-// drain returns what was counted in the dt seconds since the last call.
-func (g *Gate) drain(dt float64) law.Sample {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	seen := g.seen
-	seen.Cost = g.cost
-	g.seen = law.Sample{}
-	for i := range seen.Counts {
-		// The count is negative if a request admitted before the last call has been returned
-		// since. Carry the difference over to the next sample.
-		if admitted := seen.Counts[i].Admitted; admitted < 0 {
-			seen.Counts[i].Admitted, g.seen.Counts[i].Admitted = 0, admitted
-		}
-	}
-	g.usage.fade(dt)
-	return seen
-}
-
-// set puts a decision in force. Without limited, the rates are ignored.
-func (g *Gate) set(scales, heavyAbove [law.Priorities]float64, rates [law.Lanes]float64, limited bool, now time.Time) {
-	for p, scale := range scales {
-		g.scales[p].Store(math.Float64bits(scale))
-	}
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	for i := range g.buckets {
-		b := &g.buckets[i]
-		if !g.limited {
-			b.tokens, b.at = 1, now
-		}
-		b.settle(now, g.cost)
-		b.rate = rates[i]
-	}
-	g.limited, g.heavyAbove = limited, heavyAbove
-}
-
-// beatAt returns the number of the beat, on which all daemons agree. The caller holds g.mu.
-func (g *Gate) beatAt(now time.Time) int64 {
-	return (now.UnixNano() + int64(g.skew)) / max(1, int64(g.beat))
-}
-
-func (g *Gate) setBeat(length, skew time.Duration) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	g.beat, g.skew = length, skew
-}
-
-// note adds a report's counts to the pulse.
-func (g *Gate) note(b law.Beat, now time.Time) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	b.Number = g.beatAt(now)
-	g.pulse.Add(b)
-}
-
-func (g *Gate) pulseAt(now time.Time) (p law.Pulse, number int64) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.pulse, g.beatAt(now)
-}
+// burstCost returns the cost of minBurst typical requests.
+func (g *Gate) burstCost() float64 { return minBurst * max(1, g.cost) }

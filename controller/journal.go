@@ -39,7 +39,7 @@ type journal struct {
 
 	phase   law.Phase // the latest noted
 	budget  float64
-	testing bool
+	probing bool
 	at      time.Time
 }
 
@@ -67,18 +67,18 @@ func (j *journal) noteLimits(t *law.Target, old, s *law.State, now time.Time) {
 		d = s.Decision
 	}
 	_, standing, _ := cause(t, s)
-	testing := standing.Stage == law.Testing
+	probing := standing.Probing
 	level, news := j.weigh(d, now)
 	switch {
-	case testing && !j.testing, s.Phase == law.Pinned && s.Scales != old.Scales:
+	case probing && !j.probing, s.Phase == law.Pinned && s.Scales != old.Scales:
 		level = max(level, slog.LevelInfo)
 	case !news:
-		j.testing = testing
+		j.probing = probing
 		return
 	case t.Observe: // the log is all that shows how deep a cut would go
 		level = max(level, slog.LevelInfo)
 	}
-	j.phase, j.budget, j.testing, j.at = d.Phase, d.Budget, testing, now
+	j.phase, j.budget, j.probing, j.at = d.Phase, d.Budget, probing, now
 	j.add(level, Change{now, Phase(s.Phase), s.Cause, explain(t, s)})
 }
 

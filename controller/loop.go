@@ -2,6 +2,7 @@ package controller
 
 import (
 	"context"
+	"crypto/rand"
 	"log/slog"
 	"sync"
 	"time"
@@ -29,19 +30,16 @@ type Loop struct {
 	gate  Gate
 
 	// Only Tick uses these.
+	id      string
 	stage   stage
-	due     time.Time     // when the next stage is due
 	began   time.Time     // when this interval's sample was taken
+	due     time.Time     // when the next stage is due
 	skew    time.Duration // the board's clock less the local one
 	mine    law.Sample
-	dt      float64
-	rates   law.Flows // this daemon's own
-	part    float64   // this daemon's part of the fleet's traffic
-	keyPart float64   // this daemon's part of a heavy key's traffic
-	misses  int       // intervals in a row without the board
+	part    float64 // this daemon's part of the fleet's traffic
+	misses  int     // intervals in a row without the board
 	stepped bool
 	text    string // the state in force as the board holds it, so that it need not be decoded again
-	lookout lookout
 
 	pinning   sync.Mutex // held across the board's calls, so a read cannot undo a newer pin
 	pinUnsent bool
@@ -51,7 +49,6 @@ type Loop struct {
 	target  *law.Target // given, converted for the law
 	state   law.State
 	pin     *Pin
-	outlook law.Outlook // a copy of the lookout's, which Finished can read under mu
 	journal journal
 }
 
@@ -66,28 +63,19 @@ const (
 const (
 	// After maxMisses intervals without the board, a daemon steps alone.
 	maxMisses = 2
-	// A stored state older than staleIntervals gives way to the state of a daemon that kept
-	// stepping. After forgetAfter, it also gives way to that of a daemon that has just
-	// started.
-	staleIntervals = 8
-	forgetAfter    = time.Minute
-	// The step is taken a tenth of an interval after publishing, and read after
-	// another eighth. Format 1 asks after an eighth, so during an upgrade the newer
-	// law takes nearly every step.
+	// The step is taken a tenth of an interval after publishing, and read after another eighth.
 	decideAfter, followAfter = 10, 8
 	// skewWeight smooths the board's clock over some sixteen round trips.
 	skewWeight = 16
 	// minPart keeps an idle daemon's sample from being enlarged without bound.
 	minPart = 0.001
-	// evenShare of a lane's budget is spread evenly, for daemons that have no demand yet.
-	evenShare = 0.02
 )
 
 // NewLoop returns a loop with its limits as configured and no budget.
 func NewLoop(o Options) *Loop {
-	l := &Loop{board: o.Board, read: o.Read, given: o.Target, target: o.Target.inLaw(), state: law.NewState(), part: 1}
+	l := &Loop{board: o.Board, read: o.Read, given: o.Target, target: o.Target.inLaw(), state: law.NewState(), part: 1, id: rand.Text()}
 	l.journal.log = o.Log.With("target", o.Target.Name)
-	l.gate.set(l.state.Scales, l.state.HeavyAbove, l.state.Shares, false, time.Time{})
+	l.gate.set(l.target, &l.state, l.state.Decision, 1, time.Time{})
 	return l
 }
 
@@ -121,15 +109,6 @@ func (l *Loop) Tick(ctx context.Context, now time.Time) (next time.Time) {
 	if !now.Before(l.due) {
 		l.due = l.advance(ctx, t, now)
 	}
-	if !l.lookout.on {
-		return l.due
-	}
-	if !now.Before(l.lookout.next) {
-		l.lookout.next = l.look(ctx, t, now)
-	}
-	if l.lookout.next.Before(l.due) {
-		return l.lookout.next
-	}
 	return l.due
 }
 
@@ -155,29 +134,31 @@ func (l *Loop) advance(ctx context.Context, t *law.Target, now time.Time) (due t
 
 // publish takes this daemon's sample, and reports whether the board has it.
 func (l *Loop) publish(ctx context.Context, t *law.Target, now time.Time) bool {
-	first := l.began.IsZero()
-	l.dt, l.began = max(now.Sub(l.began), t.Interval/4).Seconds(), now
+	first, dt := l.began.IsZero(), max(now.Sub(l.began), t.Interval/4).Seconds()
+	l.began = now
 	if first {
 		return false
 	}
-	l.mine = l.gate.drain(l.dt)
-	l.mine.Daemons, l.mine.Readings, l.mine.Surge = 1, map[string]law.Reading{}, l.lookout.surge
+	l.mine = l.gate.drain(dt)
+	l.mine.Daemon, l.mine.Observing, l.mine.Readings = l.id, t.Observe, map[string]law.Reading{}
 	for name, reading := range l.read() {
 		l.mine.Readings[name] = law.Reading(reading)
 	}
-	if t.Observe {
-		l.mine.Observers = 1
-	}
-	for p := range l.mine.Usage {
+	for p := range l.mine.Keys {
 		// Assume that this daemon's keys are as busy on the other daemons.
-		l.mine.Usage[p] = l.mine.Usage[p].Times(1 / l.part)
+		l.mine.Keys[p].Usage /= l.part
+		l.mine.Keys[p].Scale /= l.part
 	}
-	l.rates.Follow(&l.mine.Counts, l.dt)
 	if l.board == nil {
 		l.stepAlone(t, now)
 		return false
 	}
-	boardNow, err := l.board.Publish(ctx, encode(&l.mine))
+	post := posting{Sample: l.mine}
+	if l.misses > maxMisses {
+		current, _ := l.current(now)
+		post.Alone = current.Encode()
+	}
+	boardNow, err := l.board.Publish(ctx, encode(&post))
 	if err != nil {
 		l.miss(t, now)
 		return false
@@ -206,7 +187,7 @@ func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap tim
 	}
 	stored, found := current, l.text != ""
 	if record.State != l.text {
-		stored, found = law.Decode(record.State, t, &current)
+		stored, found = law.Decode(record.State)
 	}
 	if record.Turn.IsZero() {
 		if found {
@@ -215,24 +196,18 @@ func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap tim
 		return false
 	}
 
-	dt := record.Turn.Sub(record.LastTurn)
-	if found && (dt <= staleIntervals*t.Interval || !l.stepped && dt < forgetAfter) {
+	age := record.Turn.Sub(record.LastTurn)
+	recent := found && age <= staleIntervals*t.Interval
+	if recent || found && !l.stepped && age < forgetAfter {
 		current = stored
 	}
-	if dt <= 0 || dt > staleIntervals*t.Interval {
-		dt = t.Interval
+	samples, alone := readPostings(record.Samples)
+	if len(samples) == 0 { // another daemon has taken this one's sample
+		return false
 	}
-	var merged law.Sample
-	for _, text := range record.Samples {
-		if s, ok := decode[law.Sample](text); ok {
-			merged.Merge(s)
-		}
-	}
-	// Samples cover whole intervals, however late in this one the turn came.
-	dt = max(dt.Round(t.Interval), t.Interval)
-	shared := *t // one daemon that observes must not disarm those that enforce
-	shared.Observe = t.Observe && merged.Observers == merged.Daemons
-	next := law.Step(&shared, current, merged, dt.Seconds(), pin)
+	fleet, shared := law.Merge(samples), *t
+	shared.Observe = t.Observe && fleet.Observing // one daemon that observes must not disarm those that enforce
+	next := law.Step(&shared, bestInformed(t, current, recent, alone), fleet, pin)
 	l.adopt(t, next, next.Encode(), now)
 	_ = l.board.Store(ctx, record.Turn, l.text) // If this fails, the next turn only starts one step back.
 	return false
@@ -249,7 +224,7 @@ func (l *Loop) miss(t *law.Target, now time.Time) {
 // So the state stays in the fleet's units, and any daemon can hand it back.
 func (l *Loop) stepAlone(t *law.Target, now time.Time) {
 	current, pin := l.current(now)
-	l.adopt(t, law.Step(t, current, l.mine.StandingFor(current.Daemons, l.part), l.dt, pin), "", now)
+	l.adopt(t, law.Step(t, current, l.mine.StandingFor(current.Daemons, l.part), pin), "", now)
 }
 
 func (l *Loop) current(now time.Time) (law.State, *law.Pin) {
@@ -263,48 +238,20 @@ func (l *Loop) current(now time.Time) (law.State, *law.Pin) {
 
 // adopt puts a new state in force. Text is how the board holds it, if it does.
 func (l *Loop) adopt(t *law.Target, s law.State, text string, now time.Time) {
-	l.stepped, l.text, l.keyPart = true, text, l.part
-	if daemons := float64(max(1, s.Daemons)); l.board != nil && l.misses == 0 {
-		l.part = max(partOf(l.rates.Total().Offered(), s.Rates.Total().Offered(), 1, daemons), minPart)
-		l.keyPart = max(l.part, 1/daemons) // a quiet daemon may have only light keys
+	l.stepped, l.text = true, text
+	keyPart := l.part
+	if l.board != nil && l.misses == 0 {
+		l.part = max(partOf(l.gate.offered(), s.Rates.Total().Offered(), 1, s.Daemons), minPart)
+		keyPart = max(l.part, 1/float64(max(1, s.Daemons))) // a quiet daemon may have only light keys
 	}
-	l.brief(t, &s, now)
-	l.enforce(t, &s, now)
+	d := s.Decision
+	if t.Observe && d.Phase != law.Pinned { // the step may have been taken under another config
+		d = law.Untouched()
+	}
+	l.gate.set(t, &s, d, keyPart, now)
 
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	l.journal.note(t, &l.state, &s, now)
 	l.state = s
-}
-
-// enforce sets the gate. This daemon's part of each lane's share follows its part
-// of the lane's demand, and is even when there is hardly any.
-func (l *Loop) enforce(t *law.Target, s *law.State, now time.Time) {
-	d := s.Decision
-	switch brake := max(l.lookout.surge.Budget(), t.MinBudget); {
-	case t.Observe && d.Phase != law.Pinned: // the step may have been taken under another config
-		d = law.Untouched()
-	case !t.Observe && l.lookout.braking() && (d.Budget == 0 || brake < d.Budget):
-		d.Budget, d.Shares = brake, law.Split(brake, &s.Rates)
-	}
-	rates, heavyAbove := d.Shares, s.HeavyAbove
-	var before float64 // what the earlier lanes are expected to take here
-	for i, share := range d.Shares {
-		part := partOf(l.rates[i].Admitted+l.rates[i].Shed, s.Rates[i].Admitted+s.Rates[i].Shed, evenShare*share, float64(max(1, s.Daemons)))
-		rates[i] = before + share*part
-		before += min(share*part, l.rates[i].Demand())
-	}
-	for p := range heavyAbove {
-		heavyAbove[p] *= l.keyPart
-	}
-	l.gate.set(d.Scales, heavyAbove, rates, d.Budget > 0, now)
-}
-
-// partOf returns this daemon's part of a total, mine/all, after adding the amount even to the
-// total and an equal part of it to each daemon.
-func partOf(mine, all, even, daemons float64) float64 {
-	if all+even <= 0 {
-		return 1 / daemons
-	}
-	return min(1, (mine+even/daemons)/(all+even))
 }

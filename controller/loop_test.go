@@ -1,107 +1,112 @@
 package controller
 
 import (
-	"math/rand/v2"
+	"math"
 	"testing"
 	"time"
 
-	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
-	"github.com/adaptived/adaptived/internal/law"
 )
 
-func TestRedisBoardGivesEachTurnOnce(t *testing.T) {
-	ctx, server := t.Context(), testkit.Redis(t)
-	b := NewRedisBoard(testkit.Conn(t, server.URL(), testbed.Patience), "api")
-	for range 1030 {
-		_, err := b.Publish(ctx, "sample")
-		testkit.OK(t, err)
-	}
-	first, err := b.Read(ctx, time.Hour)
-	testkit.OK(t, err)
-	testkit.Equal(t, "samples kept", len(first.Samples), 1024)
-	rival, err := b.Read(ctx, time.Hour)
-	testkit.OK(t, err)
-	testkit.Equal(t, "a rival gets a turn", !rival.Turn.IsZero(), false)
+func (d *daemon) hasBudget() bool { return !math.IsInf(d.View().Budget, 1) }
 
-	second, err := b.Read(ctx, time.Microsecond)
-	testkit.OK(t, err)
-	testkit.Equal(t, "the last turn", second.LastTurn, first.Turn)
-	testkit.Equal(t, "samples given twice", len(second.Samples), 0)
-	testkit.OK(t, b.Store(ctx, second.Turn, "new"))
-	testkit.OK(t, b.Store(ctx, first.Turn, "late"))
-	stored, err := b.Read(ctx, 0)
-	testkit.OK(t, err)
-	testkit.Equal(t, "state", stored.State, "new")
-	testkit.Between(t, "TTL", server.Client.TTL(ctx, "adaptived:1:target:api").Val(), MaxPin, 2*MaxPin)
+func TestDaemonsPoolTheirCountsAndShareOneDecision(t *testing.T) {
+	f := newFleet(t, cpuSignal)
+	a, b := f.start(), f.start()
+	b.cpu = 0.5
+	f.run(5 * time.Second)
+	testkit.Between(t, "admitted a second", a.View().Admitted, 396, 404)
+	b.cpu = 1
+	f.run(2 * time.Second)
+	testkit.Equal(t, "the daemon that gets no reports has a budget", a.hasBudget(), true)
+	testkit.Equal(t, "the other's budget", b.View().Budget, a.View().Budget)
 }
 
-func TestRedisBoardPoolsBeatsAsAPulseDoes(t *testing.T) {
-	b := NewRedisBoard(testkit.Conn(t, testkit.Redis(t).URL(), testbed.Patience), "api").(beatBoard)
-	random, now := rand.New(rand.NewPCG(1, 0)), time.Now().UnixMilli()
-	var want law.Pulse
-	for range 200 {
-		beats := make([]law.Beat, random.IntN(4))
-		for i := range beats {
-			beats[i] = law.Beat{Number: now + random.Int64N(2*law.Beats), Admitted: random.NormFloat64(), Finished: 3, Late: 2, Waited: random.Float64()}
-			want.Add(beats[i])
-		}
-		got, err := b.Exchange(t.Context(), beats)
-		testkit.OK(t, err)
-		testkit.Equal(t, "the same pulse", *got == want, true)
-	}
-}
-
-func TestAPinMadeInAnOutageSpreadsAfterIt(t *testing.T) {
-	ctx, server := t.Context(), testkit.Redis(t, "maxmemory 1")
-	board := NewRedisBoard(testkit.Conn(t, server.URL(), testbed.Patience), "api")
-	var loops [2]*Loop
-	for i := range loops {
-		loops[i] = NewLoop(Options{Target: Target{Name: "api", Interval: 250 * time.Millisecond, MinScale: 0.1, MaxScale: 1, MinBudget: 1}, Board: board, Read: func() map[string]Reading { return nil }, Log: testkit.Quiet})
-	}
-	now := time.Now()
-	scalesBecome := func(what string, a, b float64) {
-		testkit.Eventually(t, what, func() bool {
-			now = now.Add(time.Second)
-			loops[0].Tick(ctx, now)
-			loops[1].Tick(ctx, now)
-			return loops[0].Gate().Scale(Low) == a && loops[1].Gate().Scale(Low) == b
+// The samples of an outage are lost, and the one after it covers only its own interval.
+func TestAnOutageDoesNotLookLikeALull(t *testing.T) {
+	for _, outage := range []time.Duration{interval, 2 * interval, 4 * interval, 7 * interval, 20 * interval} {
+		t.Run(outage.String(), func(t *testing.T) {
+			f := newFleet(t, cpuSignal)
+			a, b := f.start(), f.start()
+			a.cpu, b.cpu = 0.5, 0.5
+			f.run(5 * time.Second)
+			a.cutOff, b.cutOff = true, true
+			f.run(outage)
+			a.cutOff, b.cutOff = false, false
+			least, most := math.Inf(1), 0.0
+			f.run(2*time.Second, func() { least, most = min(least, a.View().Admitted), max(most, a.View().Admitted) })
+			testkit.Between(t, "the least rate seen", least, 390, 410)
+			testkit.Between(t, "the greatest", most, 390, 410)
 		})
 	}
-	if loops[0].SetPin(ctx, &Pin{Scale: 0.5, Until: now.Add(MaxPin)}) == nil {
-		t.Error("a pin that Redis refused gave no error")
-	}
-	scalesBecome("it holds here", 0.5, 1)
-	testkit.OK(t, server.Client.ConfigSet(ctx, "maxmemory", "0").Err())
-	scalesBecome("it holds everywhere", 0.5, 0.5)
-	testkit.OK(t, server.Client.FlushAll(ctx).Err())
-	testkit.Eventually(t, "it is stored again in a Redis that came back empty", func() bool {
-		scalesBecome("it still holds", 0.5, 0.5)
-		return server.Client.HGet(ctx, "adaptived:1:target:api", "pin").Val() != ""
-	})
-	now = now.Add(MaxPin)
-	scalesBecome("it has ended", 1, 1)
 }
 
-func TestGate(t *testing.T) {
-	var g Gate
-	now := time.Now()
-	var rates [law.Lanes]float64
-	rates[law.HeavyLane(law.Normal)] = 100
-	g.set(law.NewState().Scales, [law.Priorities]float64{}, rates, true, now)
-	admitted := func(cost float64, giveBack bool) (total float64) {
-		for range 10_000 {
-			now = now.Add(time.Millisecond)
-			if c := (Claim{Priority: Normal, Cost: cost}); g.Admit(&c, now) {
-				total += cost
-				if giveBack {
-					g.Return(&c)
-				}
+func TestAfterALongOutageTheStateIsThatOfADaemonWhichGotReports(t *testing.T) {
+	for name, c := range map[string]struct {
+		restarted, emptied  bool
+		headStart, cutShort time.Duration
+	}{
+		"both are back at once":           {},
+		"the outage is only 3 s":          {cutShort: 7 * time.Second},
+		"the other is back first":         {headStart: 2 * time.Second},
+		"the other started in the outage": {restarted: true},
+		"Redis is back empty":             {emptied: true},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t, cpuSignal)
+			other, informed := f.start(), f.start()
+			informed.cpu = 0.5
+			f.run(5 * time.Second)
+			if c.restarted {
+				f.daemons = nil
+				other = f.start()
+				f.daemons = append(f.daemons, informed)
 			}
-		}
-		return total
+			other.cutOff, informed.cutOff, informed.cpu = true, true, 1
+			f.run(10*time.Second - c.cutShort)
+			testkit.Equal(t, "who has a budget in the outage", [2]bool{other.hasBudget(), informed.hasBudget()}, [2]bool{false, true})
+
+			if c.emptied {
+				testkit.OK(t, f.server.Client.FlushAll(t.Context()).Err())
+			}
+			other.cutOff = false
+			f.run(c.headStart)
+			informed.cutOff = false
+			kept := true
+			f.run(2*interval, func() { kept = kept && informed.hasBudget() })
+			testkit.Equal(t, "the budget was in force throughout", kept, true)
+			testkit.Equal(t, "the other daemon has it too", other.hasBudget(), true)
+		})
 	}
-	testkit.Equal(t, "requests that their own limits deny", admitted(1, true), 10_000)
-	testkit.Between(t, "small costs in 10 s", admitted(1, false), 1000, 1020)
-	testkit.Between(t, "large costs in 10 s", admitted(250, false), 1000, 1250)
+}
+
+func TestADaemonThatWasCutOffAloneFollowsTheFleet(t *testing.T) {
+	f := newFleet(t, cpuSignal)
+	loner, other := f.start(), f.start()
+	loner.cpu, other.cpu = 0.5, 0.5
+	f.run(5 * time.Second)
+	loner.cutOff, other.cpu = true, 1
+	f.run(10 * time.Second)
+	loner.cutOff, loner.cpu = false, 1
+	kept := true
+	f.run(2*interval, func() { kept = kept && other.hasBudget() })
+	testkit.Equal(t, "the fleet's budget was in force throughout", kept, true)
+	testkit.Equal(t, "the daemon that is back has it too", loner.hasBudget(), true)
+}
+
+func TestACutFromBeforeALongOutageDoesNotReturn(t *testing.T) {
+	f := newFleet(t, cpuSignal)
+	d := f.start()
+	d.cpu = 1
+	f.run(5 * time.Second)
+	testkit.Equal(t, "a budget before the outage", d.hasBudget(), true)
+	d.cutOff, d.cpu = true, 0
+	f.run(2 * time.Minute)
+	testkit.Equal(t, "a budget after two minutes without reports", d.hasBudget(), false)
+	d.cutOff = false
+	f.run(time.Second, func() {
+		if d.hasBudget() {
+			t.Fatal("the stored budget is back in force")
+		}
+	})
 }

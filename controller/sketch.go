@@ -7,7 +7,7 @@ const (
 	forgotten   = 1e-3 // a thousandth of a request
 )
 
-// A sketch estimates how much each key was admitted lately, in 32 KiB however
+// A sketch estimates how much each key has lately been counted, in 32 KiB however
 // many keys there are. It is a count-min sketch: it errs only upward, and only
 // for a key that shares both of its cells with others.
 type sketch [2][sketchWidth]float32
@@ -16,7 +16,7 @@ func (s *sketch) cells(key uint64) (a, b *float32) {
 	return &s[0][key%sketchWidth], &s[1][(key>>32)%sketchWidth]
 }
 
-// rate returns the cost per second that the key was admitted.
+// rate returns the key's count per second.
 func (s *sketch) rate(key uint64) float64 {
 	a, b := s.cells(key)
 	return float64(min(*a, *b)) / law.UsageMemory
@@ -31,9 +31,10 @@ func (s *sketch) fade(dt float64) {
 	k := float32(1 - law.Weight(dt, law.UsageMemory))
 	for row := range s {
 		for i := range s[row] {
-			s[row][i] *= k
-			if s[row][i] < forgotten {
-				s[row][i] = 0 // denormal floats are slow
+			if n := &s[row][i]; *n >= forgotten {
+				*n *= k
+			} else if *n != 0 {
+				*n = 0 // denormal floats are slow
 			}
 		}
 	}

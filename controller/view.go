@@ -1,6 +1,7 @@
 package controller
 
 import (
+	"cmp"
 	"maps"
 	"slices"
 
@@ -21,6 +22,7 @@ type View struct {
 
 	Priorities [law.Priorities]PriorityView
 	Signals    []SignalView // as in Target.Signals
+	Routes     []RouteView  // those that are cut first, and then the busiest
 	Changes    []Change     // oldest first
 	Moves      map[Move]int64
 }
@@ -74,6 +76,12 @@ func (l *Loop) View() View {
 		is := s.Standing(t, sig)
 		v.Moves[Move{true, sig.Name}], v.Moves[Move{false, sig.Name}] = 0, 0
 		v.Signals = append(v.Signals, SignalView{Value: is.Value, Stale: is.Stale, Seen: is.Seen, Usual: is.Usual, Suggested: is.Suggested, HasUsual: is.HasUsual})
+	}
+	v.Routes = routeViews(s)
+	l.gate.mu.Lock()
+	defer l.gate.mu.Unlock()
+	for i, r := range v.Routes {
+		v.Routes[i].WholeName = cmp.Or(l.gate.names.label(r.ID, true), r.Name)
 	}
 	maps.Copy(v.Moves, l.journal.moves)
 	return v

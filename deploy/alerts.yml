@@ -37,7 +37,7 @@ groups:
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.target }} is over a threshold. Limiting was tried and does not help, so the cut was undone: look for a cause other than load."
+          summary: "{{ $labels.target }} is over a threshold. Limiting does not help: look for a cause other than load."
 
       - alert: AdaptivedSignalStale
         expr: >-

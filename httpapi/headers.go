@@ -66,11 +66,16 @@ type texts struct {
 
 type limitTexts struct{ name, scale string }
 
-// A textCache holds the latest texts for each policy name.
-type textCache struct{ byPolicy sync.Map }
+// A textCache holds the latest texts for each policy name. Those at scale 1 are kept apart,
+// because during a cut some keys are scaled and others are not.
+type textCache struct{ whole, scaled sync.Map }
 
 func (c *textCache) of(s *limiter.Scaled) *texts {
-	if t, ok := c.byPolicy.Load(s.Policy.Name); ok && t.(*texts).scaled == s {
+	byPolicy := &c.scaled
+	if s.Scale == 1 {
+		byPolicy = &c.whole
+	}
+	if t, ok := byPolicy.Load(s.Policy.Name); ok && t.(*texts).scaled == s {
 		return t.(*texts)
 	}
 	t := &texts{scaled: s}
@@ -86,7 +91,7 @@ func (c *textCache) of(s *limiter.Scaled) *texts {
 		quotas[i] = fmt.Sprintf("%s;q=%d;w=%.0f", name, l.Capacity, max(1, math.Ceil(float64(l.Capacity)/l.Rate()-1e-6)))
 	}
 	t.quotas = strings.Join(quotas, ",")
-	c.byPolicy.Store(s.Policy.Name, t)
+	byPolicy.Store(s.Policy.Name, t)
 	return t
 }
 

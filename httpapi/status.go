@@ -8,6 +8,9 @@ import (
 	"strings"
 
 	"github.com/valyala/fasthttp"
+
+	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/engine"
 )
 
 var (
@@ -17,14 +20,17 @@ var (
 	pageCSS string
 	//go:embed page/chart.js
 	chartJS string
+	//go:embed page/routes.js
+	routesJS string
 	//go:embed page/status.js
 	statusJS string
 
+	pageJS = chartJS + routesJS + statusJS
 	// The page is one document, so that it also works behind a proxy's path prefix.
-	pageBody = strings.NewReplacer("/*style*/", pageCSS, "/*script*/", chartJS+statusJS).Replace(pageHTML)
+	pageBody = strings.NewReplacer("/*style*/", pageCSS, "/*script*/", pageJS).Replace(pageHTML)
 	// The policy allows only the embedded style and script, so markup in a displayed name cannot run.
 	pagePolicy = fmt.Sprintf("default-src 'none'; connect-src 'self'; img-src data:; style-src %s; script-src %s",
-		digest(pageCSS), digest(chartJS+statusJS))
+		digest(pageCSS), digest(pageJS))
 )
 
 func digest(source string) string {
@@ -41,7 +47,9 @@ func (*Server) page(c *fasthttp.RequestCtx) *problem {
 
 func (s *Server) status(c *fasthttp.RequestCtx) *problem {
 	c.Response.Header.Set("Cache-Control", "no-store")
-	sendJSON(c, fasthttp.StatusOK, s.engine.Status(c.QueryArgs().Has("history")))
+	h, token := &c.Request.Header, s.engine.Config().Server.AdminToken
+	isAdmin := token != "" && config.PresentsToken(h.Peek(config.TokenHeader), h.Peek("Authorization"), token)
+	sendJSON(c, fasthttp.StatusOK, s.engine.Status(engine.StatusOptions{History: c.QueryArgs().Has("history"), WholeNames: isAdmin}))
 	return nil
 }
 

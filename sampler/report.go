@@ -1,6 +1,7 @@
 package sampler
 
 import (
+	"slices"
 	"time"
 
 	"github.com/adaptived/adaptived/controller"
@@ -57,6 +58,28 @@ func (s *Sampler) Report(report Report, now time.Time) {
 		case controller.Custom:
 		}
 	}
+}
+
+// TimesReports reports whether the latency signal comes from reports.
+func (s *Sampler) TimesReports() bool {
+	return slices.ContainsFunc(s.specs, func(spec Spec) bool { return spec.Kind == controller.Latency && spec.Source == Reports })
+}
+
+// Tell passes the ends of the report's requests to a gate, which counts those in flight.
+func (report *Report) Tell(g *controller.Gate) {
+	timed := float64(len(report.Latencies))
+	requests := max(timed, float64(report.Requests))
+	for i, seconds := range report.Latencies {
+		end := controller.End{Seconds: seconds, Requests: requests / timed, Failed: min(1, float64(report.Errors)/requests)}
+		if i < len(report.Tags) {
+			end.Tag = report.Tags[i]
+		}
+		g.End(end)
+	}
+	for _, u := range report.Unanswered {
+		g.End(controller.End{Tag: u.Tag, Seconds: u.Waited, Requests: 1, Failed: 1, Unanswered: true})
+	}
+	g.Running(report.Instance+"\x00"+report.Policy, report.InFlight)
 }
 
 func (report *Report) addLatencies(r *controller.Reading, threshold float64) {

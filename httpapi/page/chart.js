@@ -1,5 +1,5 @@
 'use strict';
-/* exported el, chart */
+/* exported el, row, chart */
 
 // el builds an element. Strings become text nodes, so a name is never markup.
 function el(tag, className, ...children) {
@@ -8,6 +8,8 @@ function el(tag, className, ...children) {
   node.append(...children.filter((child) => child != null));
   return node;
 }
+
+const row = (tag, cells) => el('tr', '', ...cells.map((cell) => el(tag, '', cell)));
 
 function svg(tag, attributes) {
   const node = document.createElementNS('http://www.w3.org/2000/svg', tag);

@@ -1,4 +1,4 @@
-/* global el, chart -- chart.js comes first in the page */
+/* global el, row, chart, routesTable -- chart.js and routes.js come first in the page */
 
 const KEPT_MS = 300000;
 const PHASES = { // the worst first
@@ -59,6 +59,7 @@ function targetSection(target, policies, moments) {
     el('div', 'title', el('h2', '', target.name), el('span', `phase ${color}`, phase),
       target.pin ? el('span', 'faint', `until ${clock(target.pin.until)}`) : null),
     el('p', 'summary', target.summary),
+    routesTable(target),
     el('div', 'charts',
       ...target.signals.map((signal) => signalChart(signal, moments, at)),
       chart('Budget, per second', moments, count, [
@@ -72,7 +73,6 @@ function targetSection(target, policies, moments) {
 }
 
 function limitsSection(policies, moments) {
-  const row = (tag, cells) => el('tr', '', ...cells.map((cell) => el(tag, '', cell)));
   const rows = policies.flatMap((p) => p.limits.map((l) => {
     const text = (n, burst) => `${count(n)}/${l.calendar ? `${l.calendar} (${l.timezone})` : period(l.period_ms)}${l.algorithm.endsWith('bucket') ? `, burst ${count(burst)}` : ''}`;
     return row('td', [
@@ -86,6 +86,8 @@ function limitsSection(policies, moments) {
   return el('section', '',
     el('h2', '', 'Limits in force'),
     el('table', '', row('th', ['Policy · limit', 'Now', 'Configured', 'Algorithm', 'Follows']), ...rows),
+    policies.some((p) => p.limits.some((l) => l.count < l.configured_count))
+      ? el('p', 'faint', 'Unless they are pinned, smaller limits spare keys within their fair share, and routes that are not to blame.') : null,
     el('div', 'charts', chart('Checks per second, this daemon', moments, count, rateLines((m) => m.checks))));
 }
 

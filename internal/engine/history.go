@@ -68,7 +68,7 @@ func (e *Engine) record(ctx context.Context) {
 			Checks:  Rates{rate(totals.Allowed, before.Allowed), rate(totals.Limited, before.Limited), rate(totals.Shed, before.Shed)},
 			Targets: map[string]TargetMoment{},
 		}
-		for _, t := range e.targetStatuses() {
+		for _, t := range e.targetStatuses(StatusOptions{}) {
 			signals := map[string]*float64{}
 			for _, s := range t.Signals {
 				signals[s.Name] = s.Value

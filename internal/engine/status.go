@@ -60,6 +60,7 @@ type TargetStatus struct {
 	ShedAtMinScale []string            `json:"shed_at_min_scale"`
 	Pin            *controller.Pin     `json:"pin"`
 	Signals        []SignalStatus      `json:"signals"`
+	Routes         []RouteStatus       `json:"routes"`  // those that are cut first, and then the busiest
 	Changes        []controller.Change `json:"changes"` // newest first
 }
 
@@ -115,11 +116,17 @@ type LimitStatus struct {
 	ConfiguredCapacity int64   `json:"configured_capacity"`
 }
 
-// Status returns the daemon's state, on request with its last five minutes.
-func (e *Engine) Status(withHistory bool) Status {
+// StatusOptions say what a Status holds beyond the usual.
+type StatusOptions struct {
+	History    bool // the last five minutes
+	WholeNames bool // of routes, which can hold secrets
+}
+
+// Status returns the daemon's state.
+func (e *Engine) Status(o StatusOptions) Status {
 	health := e.Health()
 	s := Status{
-		Version: e.opts.Version, Now: time.Now(), StartedAt: e.started, Config: e.LastReload(), Targets: e.targetStatuses(),
+		Version: e.opts.Version, Now: time.Now(), StartedAt: e.started, Config: e.LastReload(), Targets: e.targetStatuses(o),
 		Store: StoreStatus{
 			Source: health.Source.String(), Outages: health.Outages, Refusals: []redisconn.Refusal{}, Instances: health.Instances,
 			Keys: health.Keys, MaxKeys: e.initial.Fallback.MaxKeys,
@@ -136,26 +143,27 @@ func (e *Engine) Status(withHistory bool) Status {
 	if len(moments) > 0 {
 		s.Checks = moments[len(moments)-1].Checks
 	}
-	if withHistory {
+	if o.History {
 		s.History = moments
 	}
 	return s
 }
 
-func (e *Engine) targetStatuses() []TargetStatus {
+func (e *Engine) targetStatuses(o StatusOptions) []TargetStatus {
 	now, statuses := e.live.Load(), []TargetStatus{}
 	for i, t := range now.targets {
-		statuses = append(statuses, t.status(now.config.Targets[i]))
+		statuses = append(statuses, t.status(now.config.Targets[i], o))
 	}
 	return statuses
 }
 
-func (t *Target) status(c config.Target) TargetStatus {
+func (t *Target) status(c config.Target, o StatusOptions) TargetStatus {
 	v, faults := t.Loop.View(), t.sampler.Load().Faults()
 	s := TargetStatus{
 		Name: t.Name, Phase: v.Phase, Summary: v.Summary, Pin: v.Pin, MinScale: v.Target.MinScale, MaxScale: v.Target.MaxScale,
 		Rates:          Rates{round(v.Admitted), round(v.Limited), round(v.Shed)},
 		Scales:         ByPriority{v.Priorities[controller.High].Scale, v.Priorities[controller.Normal].Scale, v.Priorities[controller.Low].Scale},
+		Routes:         routeStatuses(v.Routes, o.WholeNames),
 		ShedAtMinScale: []string{}, Signals: []SignalStatus{}, Changes: append([]controller.Change{}, v.Changes...),
 	}
 	slices.Reverse(s.Changes)
@@ -211,7 +219,7 @@ func policyStatus(p *limiter.Policy) PolicyStatus {
 	return s
 }
 
-// finite returns a budget, or nil if it is unlimited.
+// finite returns a budget or a limit, or nil if it is unlimited.
 func finite(budget float64) *float64 {
 	if math.IsInf(budget, 1) {
 		return nil

@@ -25,9 +25,11 @@ type Target struct {
 
 // Report takes in what an instance of the service says of itself.
 func (t *Target) Report(r sampler.Report) {
-	now := time.Now()
-	t.sampler.Load().Report(r, now)
-	t.Loop.Finished(r.Latencies, float64(r.Requests), now)
+	s := t.sampler.Load()
+	s.Report(r, time.Now())
+	if s.TimesReports() {
+		r.Tell(t.Loop.Gate())
+	}
 }
 
 func (e *Engine) startTarget(c config.Target) *Target {

@@ -1,140 +1,159 @@
 package law
 
+import "math"
+
+// A budget is the cost per second that one signal lets the fleet admit. It is for the signals
+// that count no requests: CPU, memory, errors, probes and Prometheus.
+type budget struct {
+	Rate     float64 `json:"rate,omitempty"`  // 0 is unlimited
+	Admitted float64 `json:"admitted"`        // the rate during the time that a reading describes
+	Capacity float64 `json:"capacity"`        // the rate that would keep the signal where it should be
+	Speed    float64 `json:"speed,omitempty"` // of a backlog: the fastest that it has lately moved
+	RoomFor  float64 `json:"room_for,omitempty"`
+
+	Mean      float64 `json:"mean"`                // of the last few seconds
+	Baseline  float64 `json:"baseline,omitempty"`  // a level that a probe found no cut to lower
+	Threshold float64 `json:"threshold,omitempty"` // as configured when it did
+	HeldFor   float64 `json:"held_for,omitempty"`  // for how long traffic has been shed since
+
+	Probe signalProbe `json:"probe,omitzero"`
+}
+
+// A signalStep is one reading in its surroundings.
+type signalStep struct {
+	Signal
+	state        *State
+	target       *Target
+	reading      Reading
+	value, slope float64
+	since        float64 // seconds since the previous reading
+}
+
+// delay is how long a change of budget takes to show in a reading.
+func (c *signalStep) delay() float64 {
+	return max(c.target.Interval.Seconds(), c.since) + c.Lag.Seconds()
+}
+
 const (
-	// floorShare of the usual throughput is always admitted, except in a trial, so
-	// that no signal can turn a bad day into an outage.
+	// floorShare of the usual throughput is admitted whatever a signal says, so that none can
+	// turn a bad day into an outage.
 	floorShare = 0.1
 	// trickle is a rate too low to be worth cutting, such as what a stray check leaves.
 	trickle = 0.5
+	// saturated is a CPU reading that says only that the load is too great, not by how much.
+	saturated = 0.98
 )
 
-func floor(t *Target, usual float64) float64 { return max(t.MinBudget, floorShare*usual) }
+// setpointShare is the share of its threshold at which each kind is held. The
+// more a kind wanders from one reading to the next, the wider its margin.
+var setpointShare = [...]float64{CPU: 0.95, Memory: 0.95, Latency: 0.55, Errors: 0.5, Custom: 0.6}
 
-// cutting reports whether some signal has a bid.
-func (s *State) cutting() bool {
-	for _, tr := range s.Tracks {
-		if tr.Bid > 0 {
-			return true
-		}
+// threshold returns the configured threshold or, if the baseline is over that, one counted from there.
+func (b *budget) threshold(sig Signal) float64 {
+	switch {
+	case sig.Kind == CPU && b.Baseline > 0:
+		return math.MaxFloat32 // a neighbour takes whatever is left, so no level means anything
+	case b.Baseline < setpointShare[sig.Kind]*sig.Threshold || sig.Kind == Memory && b.Baseline < sig.Threshold:
+		return sig.Threshold
+	case sig.Kind == Memory:
+		return b.Baseline + max(1-b.Baseline, 0.05)/2
+	case sig.Kind == Errors:
+		return Toward(b.Baseline, 1, sig.Threshold)
 	}
-	return false
+	return b.Baseline + sig.Threshold
 }
 
-// setBudget takes the tightest bid, and reports whether the floor overruled it.
-func (s *State) setBudget(t *Target, p pressure) (atFloor bool) {
-	if p.over {
-		s.Cause = p.signal
-	}
-	s.Budget = 0
-	for _, sig := range t.Signals {
-		tr, floor := s.Tracks[sig.Name], floor(t, s.Usual)
-		bid := tr.Bid
-		switch {
-		case tr.Stage == Testing:
-			floor = t.MinBudget
-		case bid == 0 && !tr.stale(t, sig, s.Clock) && (sig.Kind == Latency || !s.latency(t).known):
-			bid = tr.Excuse.Ceiling
-		}
-		if bid > 0 && (s.Budget == 0 || max(bid, floor) < s.Budget) {
-			s.Budget, s.Cause, atFloor = max(bid, floor), sig.Name, bid <= floor
-		}
-	}
-	return atFloor
+// setpoint returns the level at which the signal is held.
+func (b *budget) setpoint(sig Signal) float64 {
+	return max(setpointShare[sig.Kind]*sig.Threshold, (b.Baseline+b.threshold(sig))/2)
 }
 
-const (
-	// usualMemory is the time constant of the usual throughput, in seconds.
-	usualMemory = 30
-	// As cuts begin, the rate in the last recentSpan seconds before the trouble counts as
-	// usual too, because that traffic may be too new to show in the average. A history shorter
-	// than minPast seconds counts as none.
-	recentSpan, minPast = 3, 1
-	// maxLookBack keeps the search for the time before the trouble within the ledger.
-	maxLookBack = minLedgerSpan / 2
-	// Trouble may have begun this many intervals and latency thresholds before a cut.
-	troubleIntervals, troubleThresholds = 2 * minOvers, 2
-	// guessedShare of the traffic is taken to be usual when there is no healthy
-	// past: most of it is assumed to be overload.
-	guessedShare = 0.25
-)
-
-// learnUsual follows the throughput of healthy times, and settles it as cuts begin.
-func (s *State) learnUsual(t *Target, p pressure, wasCutting bool, dt float64) {
-	admitted := s.Rates.Total().Admitted
-	switch cutting := s.cutting(); {
-	case cutting && !wasCutting:
-		end := s.Clock - troubleIntervals*t.Interval.Seconds() - troubleThresholds*s.latency(t).threshold
-		calm := end
-		if end >= s.Clock-p.overFor-t.Interval.Seconds() { // under a pin, or with sparse reports, a signal may have been over for long
-			calm -= p.overFor
-		}
-		if calm > minPast && end-calm < maxLookBack {
-			s.Usual = max(s.Usual, s.Ledger.rate(max(0, calm-recentSpan), calm))
-		}
-		s.NoPast = s.Usual < trickle || end <= minPast
-		if s.NoPast {
-			s.Usual = guessedShare * admitted
-		}
-		s.noteRelapse()
-	case !cutting && p.calm && !s.Rates.Total().Sheds():
-		s.Usual, s.NoPast = Toward(s.Usual, admitted, Weight(dt, usualMemory)), false
+// follow takes in the traffic of a step, with a reading or without.
+func (b *budget) follow(c *signalStep, in *Sample) {
+	admitted := in.Counts.Total().Admitted / in.Seconds
+	b.Admitted = Toward(b.Admitted, admitted, in.Seconds/max(in.Seconds, min(c.since, memory/2)+c.Lag.Seconds()))
+	b.Probe.follow(admitted, c.state.Usual, in.Seconds)
+	if b.Baseline > 0 && c.state.SignalBudget > 0 && in.Counts.Total().Sheds() {
+		b.HeldFor += in.Seconds
 	}
 }
 
-const (
-	// A budget is lifted once it has held nothing back for this many seconds, and
-	// at least this many intervals.
-	releaseAfter, releaseIntervals = 2, 8
-	// Traffic above this share of the budget is close to it, and traffic under the
-	// other is far below it, whatever denials are still in the averages.
-	closeShare, farShare = 0.8, 0.5
-	// A budget that returns within relapseWindow seconds was lifted early. Each
-	// such relapse about doubles the next wait, up to maxRelapses times the first.
-	relapseWindow, maxRelapses = 30, 30
-)
-
-// release withdraws every bid once the budget has held nothing back for a
-// while, so the next burst meets no leftover from an old overload.
-func (s *State) release(t *Target, dt float64) {
-	flow := s.Rates.Total()
-	busy := flow.Sheds() || flow.Demand() > closeShare*s.Budget && s.scaledDown()
-	if s.Budget == 0 || !s.cutting() || busy && flow.Offered() > farShare*s.Budget || s.pressure(t).over {
-		s.Slack = 0
+// step sets the rate from one reading.
+func (b *budget) step(c *signalStep, confirmed bool) {
+	b.fadeBaseline(c)
+	rate, offered := b.model(c), c.state.Rates.Total()
+	switch {
+	case b.Rate == 0 && (!confirmed || offered.Offered() < trickle):
+		b.Probe = signalProbe{Backlog: b.Probe.Backlog, Tested: max(c.state.Usual, b.Admitted/4)}
 		return
+	case b.Rate > 0 && c.value < b.setpoint(c.Signal) && min(offered.Demand(), c.state.Budget) < 0.9*b.Rate:
+		rate = max(rate, b.Rate) // a lull, or another signal's cut, says nothing of the capacity
 	}
-	wait := max(releaseAfter, releaseIntervals*t.Interval.Seconds())
-	if flow.Offered() > closeShare*s.Budget {
-		// Wait longer after each relapse, or a load right at capacity would make the budget
-		// flap.
-		wait *= 1 + s.Relapses
+	if !b.Probe.On {
+		b.Rate = max(rate, negligible)
 	}
-	s.Slack += dt
-	if s.Slack >= wait {
-		s.Release = s.Clock
-		s.withdrawBids()
-	}
-}
-
-func (s *State) noteRelapse() {
-	s.Relapses = min(2*(s.Relapses+1), maxRelapses)
-	if s.Release == 0 || s.Clock-s.Release > relapseWindow {
-		s.Relapses = 0
+	if c.target.mayProbe(c.Signal) {
+		b.probe(c)
+	} else {
+		b.Probe.On = false
 	}
 }
 
-func (s *State) withdrawBids() {
-	for name, tr := range s.Tracks {
-		tr.enter(Watching, s.Clock)
-		s.Tracks[name] = tr
+// model returns the rate that would bring the signal to its setpoint.
+func (b *budget) model(c *signalStep) float64 {
+	setpoint, horizon := b.setpoint(c.Signal), confirmReadings*c.delay()
+	k, correction := Weight(c.since, horizon), 0.0
+	b.RoomFor += c.since
+	if b.Rate == 0 || c.value > Toward(b.Baseline, setpoint, 0.75) {
+		b.RoomFor = 0
 	}
-}
-
-// scaledDown reports whether some priority is being denied by shrunken limits.
-func (s *State) scaledDown() bool {
-	for p := range Priorities {
-		if f := s.Rates.Of(p); s.Scales[p] < 1 && f.Limited > negligible*f.Offered() {
-			return true
+	switch c.Kind {
+	case CPU: // in proportion to the rate
+		b.Capacity = Toward(b.Capacity, b.Admitted*min(setpoint/max(c.value, chance), 4), k)
+		if c.value >= saturated && c.slope < chance {
+			b.Capacity = min(b.Capacity, b.Admitted/2)
 		}
+		return b.Capacity
+	case Errors: // the successes are the capacity
+		b.Capacity = Toward(b.Capacity, b.Admitted*(1-c.value)/max(1-setpoint, chance), k)
+	default: // a backlog, which fills under excess and drains without it
+		speed := b.speed(c, horizon)
+		b.Capacity = Toward(b.Capacity, b.Admitted/clamp(1+c.slope/speed, 0.5, 2), k)
+		correction = (setpoint - c.value - c.slope*c.delay()) / speed / horizon
 	}
-	return false
+	if b.RoomFor > horizon {
+		correction = max(correction, slowStart(b.RoomFor/horizon))
+	}
+	return b.Capacity * (1 + clamp(correction, floorShare-1, maxGrowth))
+}
+
+// speed returns how far a backlog rises for one second of excess work. A latency rises by a
+// second. For other units, the fastest that the signal has lately moved stands for that.
+func (b *budget) speed(c *signalStep, horizon float64) float64 {
+	if c.Kind == Latency {
+		return 1
+	}
+	band := 2*b.threshold(c.Signal) - b.setpoint(c.Signal) // from the setpoint up to real trouble
+	if c.Kind == Memory {
+		band = max(1-b.setpoint(c.Signal), 0.1)
+	}
+	if b.Rate == 0 {
+		b.Speed *= 1 - Weight(c.since, reprobe*horizon)
+	}
+	b.Speed = clamp(max(b.Speed, math.Abs(c.slope)), band/(reprobe*horizon), 4*band/horizon)
+	return b.Speed
+}
+
+// fadeBaseline lets the baseline fall with the signal. It is forgotten once the signal is well
+// again, or the settings have changed, or it has long been the cause of shedding.
+func (b *budget) fadeBaseline(c *signalStep) {
+	b.Mean = Toward(b.Mean, c.value, Weight(c.since, 3*c.window()))
+	if c.Kind == Memory && b.Mean < c.Threshold {
+		b.Baseline = min(b.Baseline, b.Mean)
+	}
+	b.Baseline = min(b.Baseline, b.Mean/stayed)
+	well := b.Mean < 0.9*setpointShare[c.Kind]*c.Threshold
+	if well || b.Threshold != c.Threshold || !c.target.mayProbe(c.Signal) || b.HeldFor > reprobe*c.window() {
+		b.Baseline, b.HeldFor = 0, 0
+	}
 }

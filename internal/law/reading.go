@@ -1,6 +1,19 @@
 package law
 
-import "maps"
+import (
+	"maps"
+	"math"
+	"slices"
+)
+
+// Latency buckets are 2% wide, from a microsecond to about 48 minutes.
+const bucketGrowth, bucketZero, lastBucket = 1.02, 1e-6, 1099
+
+func bucketOf(seconds float64) int {
+	return int(min(math.Log(max(seconds, bucketZero)/bucketZero)/math.Log(bucketGrowth), lastBucket))
+}
+
+func middleOf(bucket int) float64 { return bucketZero * math.Pow(bucketGrowth, float64(bucket)+0.5) }
 
 // A Reading is what was seen of one signal during an interval. Readings merge
 // without loss, so a fleet's percentile is that of all its requests.
@@ -64,6 +77,41 @@ func (r Reading) plus(o Reading) Reading {
 // Value returns the signal's value, or false if nothing was seen. Instances
 // merge by their mean, but memory by its maximum: one instance can run out alone.
 func (r Reading) Value(sig Signal) (value float64, ok bool) {
-	w := r.window(0)
-	return w.value(sig), w.seen()
+	switch {
+	case len(r.Latencies) > 0:
+		return r.percentile(sig.Percentile), true
+	case r.Weight <= 0:
+		return 0, false
+	case sig.Kind == Memory:
+		return r.Max, true
+	}
+	return r.Sum / r.Weight, true
+}
+
+func (r Reading) percentile(p float64) (seconds float64) {
+	rank := r.Requests*p/100 - negligible
+	for _, bucket := range slices.Sorted(maps.Keys(r.Latencies)) {
+		seconds, rank = middleOf(bucket), rank-r.Latencies[bucket]
+		if rank <= 0 {
+			break
+		}
+	}
+	return seconds
+}
+
+// excess returns how many more requests were slow, or failed, than the threshold allows.
+// It is +Inf for a reading that does not come from requests, as any such reading counts.
+func (r Reading) excess(sig Signal, threshold float64) (requests float64) {
+	switch {
+	case r.Requests == 0:
+		return math.Inf(1)
+	case len(r.Latencies) == 0:
+		return r.Sum - threshold*r.Requests
+	}
+	for bucket, n := range r.Latencies {
+		if bucket > bucketOf(threshold) {
+			requests += n
+		}
+	}
+	return requests - (1-sig.Percentile/100)*r.Requests
 }

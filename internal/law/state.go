@@ -1,40 +1,42 @@
 package law
 
 import (
+	"encoding/json"
 	"maps"
-	"slices"
 )
 
 // A State is all that the law remembers, and what it has decided. It is stored
 // as JSON, as a Sample is: add fields, and never change what one means.
 type State struct {
-	Clock   float64             `json:"clock"`
-	Daemons int                 `json:"daemons"`
-	Rates   Flows               `json:"rates"`
-	Ledger  ledger              `json:"ledger"`
-	Tracks  map[string]track    `json:"signals"`
-	Lately  [Priorities]float64 `json:"lately"` // the rate admitted, smoothed as a key's usage is
+	Clock   float64            `json:"clock"`
+	Daemons int                `json:"daemons"`
+	Rates   Flows              `json:"rates"`
+	Usual   float64            `json:"usual"` // the rate admitted while all was well
+	Signals map[string]signal  `json:"levels"`
+	Routes  map[RouteID]*Route `json:"routes"`
 
-	Usual   float64 `json:"usual"`             // the rate admitted while all was well
-	NoPast  bool    `json:"no_past,omitempty"` // Usual is a guess, as the cuts began before it was learned
-	Slack   float64 `json:"slack"`             // for how long the budget has held nothing back
-	Release float64 `json:"released_at"`       // when the last budget was lifted
-	// Relapses grows while budgets return soon after their release.
-	Relapses float64 `json:"relapses"`
+	CutFor  float64 `json:"cut_for,omitempty"`  // for how long some signal has had a budget
+	CalmFor float64 `json:"calm_for,omitempty"` // for how long that budget has held nothing back
+
+	Lately    [Priorities]float64 `json:"lately"`      // the rate admitted, smoothed as a key's usage is
+	FairShare [Priorities]float64 `json:"heavy_above"` // what the key behind the average request is admitted; a key that asks for more is heavy
 
 	Decision
 	// Withheld is the decision that is not in force because the target is only observed.
-	Withheld   Decision            `json:"withheld,omitzero"`
-	HeavyAbove [Priorities]float64 `json:"heavy_above"` // the admitted rate that makes a key heavy
-	Cause      string              `json:"cause"`       // the signal behind the latest budget or phase
+	Withheld Decision `json:"withheld,omitzero"`
+	Cause    string   `json:"cause"` // the signal behind the latest budget or phase
 }
 
 // A Decision is what a step asks of the gates.
 type Decision struct {
-	Budget float64             `json:"budget"` // 0 is unlimited
-	Shares [Lanes]float64      `json:"shares"`
-	Scales [Priorities]float64 `json:"scales"`
-	Phase  Phase               `json:"phase"`
+	// Budget is the cost per second that is admitted in all, and 0 is unlimited. It is the lower
+	// of SignalBudget and what the routes' allowances add up to.
+	Budget       float64             `json:"budget"`
+	SignalBudget float64             `json:"signal_budget,omitempty"`
+	Allowances   bool                `json:"allowances,omitempty"`  // the routes' allowances are in force
+	RoutesOnly   bool                `json:"routes_only,omitempty"` // only routes that are cut are scaled
+	Scales       [Priorities]float64 `json:"scales"`
+	Phase        Phase               `json:"phase"`
 }
 
 // Untouched is the decision that leaves all limits as configured.
@@ -51,23 +53,37 @@ func (s *State) Intended() Decision {
 	return s.Decision
 }
 
-// clone returns a copy that a step may change. The copy shares each track's histograms, which
-// is safe because they are never changed in place.
+// clone returns a copy that a step may change.
 func (s State) clone() State {
-	s.Ledger, s.Tracks = slices.Clone(s.Ledger), maps.Clone(s.Tracks)
-	if s.Tracks == nil {
-		s.Tracks = map[string]track{}
+	routes := make(map[RouteID]*Route, len(s.Routes))
+	for id, r := range s.Routes {
+		routes[id] = new(*r)
 	}
+	s.Routes, s.Signals = routes, maps.Clone(s.Signals)
 	return s
+}
+
+// Encode returns the state as text.
+func (s *State) Encode() string {
+	text, _ := json.Marshal(s) // fails only on NaN, and then each daemon keeps its own state
+	return string(text)
+}
+
+// Decode reads a stored state. One of format 1 has the same fields for the traffic, the scales
+// and the phase, and none for the signals or routes, which are then learnt anew.
+func Decode(text string) (s State, ok bool) {
+	ok = json.Unmarshal([]byte(text), &s) == nil
+	maps.DeleteFunc(s.Routes, func(_ RouteID, r *Route) bool { return r == nil })
+	return s, ok && s.Phase != ""
 }
 
 // A Standing is how things stand with one signal.
 type Standing struct {
-	Value   float64 // meaningless when Stale
-	Seen    bool    // it has ever been read
-	Stale   bool
-	Stage   Stage
-	Excused bool // cutting was tried, and does not help
+	Value     float64 // meaningless when Stale
+	Seen      bool    // it has ever been read
+	Stale     bool
+	Probing   bool // a cut is testing whether cuts help
+	Tolerated bool // they do not
 	// Usual is its level on an ordinary day, and Suggested a threshold to suit.
 	// Both are 0 until HasUsual.
 	Usual, Suggested float64
@@ -76,11 +92,18 @@ type Standing struct {
 
 // Standing returns how things stand with one of the target's signals.
 func (s *State) Standing(t *Target, sig Signal) Standing {
-	tr := s.Tracks[sig.Name]
-	v := Standing{Value: tr.Value, Seen: tr.SeenAt > 0, Stale: tr.stale(t, sig, s.Clock), Stage: tr.Stage, Excused: tr.excused()}
-	v.HasUsual = tr.Norm.Spans > 0
-	if v.HasUsual {
-		v.Usual, v.Suggested = tr.Norm.Level, suggest(sig.Kind, tr.Norm.Level)
+	g := s.Signals[sig.Name]
+	v := Standing{
+		Value: g.Value, Seen: g.SeenAt > 0, Stale: g.stale(t, sig, s.Clock),
+		Probing: g.Budget.Probe.On, Tolerated: g.Budget.Baseline > 0 && g.Budget.Mean > sig.Threshold,
+	}
+	if sig.Kind == Latency {
+		for _, r := range s.Routes {
+			v.Probing, v.Tolerated = v.Probing || r.Probing(), v.Tolerated || r.Degraded
+		}
+	}
+	if v.HasUsual = g.Usual.Spans > 0; v.HasUsual {
+		v.Usual, v.Suggested = g.Usual.Level, suggest(sig.Kind, g.Usual.Level)
 	}
 	return v
 }

@@ -2,135 +2,173 @@ package law
 
 import "slices"
 
-// Step is the control law: the state that follows s after in was seen over dt
-// seconds. The new state holds the decision, and in Phase and Cause its reason.
-func Step(t *Target, s State, in Sample, dt float64, pin *Pin) State {
+// Step is the control law: the state that follows s after in was seen. The new state holds the
+// decision, and in Phase and Cause its reason.
+func Step(t *Target, s State, in Sample, pin *Pin) State {
 	s = s.clone()
-	s.Decision, s.Withheld = s.Intended(), Decision{}
-	s.Clock += dt
-	s.Daemons = max(1, in.Daemons)
-	s.Rates.Follow(&in.Counts, dt)
-	s.Ledger = s.Ledger.add(s.Clock, dt, in.Counts.Total().Admitted, s.latency(t).threshold)
-
-	wasCutting := s.cutting()
-	undone := s.observe(t, &in, dt)
-	s.release(t, dt)
-	p := s.pressure(t)
-	s.learnUsual(t, p, wasCutting, dt)
-	atFloor := s.setBudget(t, p)
-	s.share(&in)
-	if undone && !p.squeezed && !s.cutting() {
-		s.restoreScales()
+	if pin != nil && (s.Phase != Pinned || !pin.Shed) {
+		s.forget(!pin.Shed)
 	}
-	s.rescale(t, p, &in, dt)
+	s.Decision, s.Withheld = s.Intended(), Decision{}
+	s.Clock, s.Daemons = s.Clock+in.Seconds, max(1, in.Daemons)
+	s.Rates.Follow(&in.Counts, in.Seconds)
+
+	if latency, ok := t.Latency(); ok {
+		s.stepRoutes(t, latency, &in)
+	} else {
+		clear(s.Routes)
+	}
+	signals := make(map[string]signal, len(t.Signals)) // without those that a reload removed
+	for _, sig := range t.Signals {
+		signals[sig.Name] = s.stepSignal(t, sig, &in)
+	}
+	s.Signals = signals
+
+	p := s.pressure(t)
+	s.release(p, &in)
+	atFloor := s.setBudget(t, p)
+	s.rescale(t, p, &in)
 	s.setPhase(t, p, atFloor)
 
 	if t.Observe {
 		s.Decision, s.Withheld = Untouched(), s.Decision
 	}
 	if pin != nil {
-		s.hold(pin)
+		s.Phase, s.Scales, s.RoutesOnly = Pinned, [Priorities]float64{pin.Scale, pin.Scale, pin.Scale}, false
+		if !pin.Shed {
+			s.Budget, s.SignalBudget, s.Allowances = 0, 0, false
+		}
 	}
 	return s
 }
 
-// observe gives each signal its reading, and reports whether one has undone its cut.
-func (s *State) observe(t *Target, in *Sample, dt float64) (undone bool) {
-	around := surroundings{
-		target: t, now: s.Clock, dt: dt, ledger: s.Ledger, flow: s.Rates.Total(), latest: in.Counts.Total().times(1 / dt), cost: max(in.Cost, 1), budget: s.Budget,
-		usual: s.Usual, noPast: s.NoPast, guessed: in.guessed, surge: in.Surge, latency: s.latency(t),
-	}
-	tracks := make(map[string]track, len(t.Signals)) // without those that a reload removed
-	for _, sig := range t.Signals {
-		tr := s.Tracks[sig.Name]
-		tested := tr.Stage == Testing
-		tr.step(sig, in.Readings[sig.Name], around)
-		undone = undone || tested && tr.Stage == Watching
-		tracks[sig.Name] = tr
-	}
-	s.Tracks = tracks
-	return undone
-}
-
-// latency returns the state of the latency signal. The other signals consult it, because
-// latency shows a queue that they may miss.
-func (s *State) latency(t *Target) (l latencyState) {
-	for _, sig := range t.Signals {
-		if tr := s.Tracks[sig.Name]; sig.Kind == Latency {
-			l.threshold = tr.judged(sig).Threshold
-			if tr.fresh(t, sig, s.Clock) {
-				l.known, l.over, l.value = true, tr.Alarm.Overs > 0, tr.Value
-			}
+// forget drops the baselines that probes have found, and if told to, the cuts too.
+func (s *State) forget(cuts bool) {
+	for _, r := range s.Routes {
+		r.forgetBaseline()
+		if cuts {
+			r.Limit, r.Probe = 0, probe{}
 		}
 	}
-	return l
+	for name, g := range s.Signals {
+		g.Budget.Baseline = 0
+		s.Signals[name] = g
+	}
+	if cuts {
+		s.liftBudgets()
+	}
+}
+
+func (s *State) liftBudgets() {
+	for name, g := range s.Signals {
+		g.Budget.Rate, g.Budget.Probe.On = 0, false
+		s.Signals[name] = g
+	}
 }
 
 // pressure sums up the signals.
 type pressure struct {
-	over     bool    // some signal is confirmed over its threshold, with no excuse
-	calm     bool    // no signal is over, even unconfirmed
-	squeezed bool    // per-key limits shrink: over is set, or an excused CPU or memory signal is over
-	overFor  float64 // the longest time for which a signal has been confirmed over
-	signal   string  // the name of that signal
-	excused  string  // a signal that is known, and has an excuse
-	roomy    bool    // all signals are known, unexcused and well under their setpoints
-	known    bool    // no signal is stale
+	over      string  // the signal that has longest been confirmed over its threshold
+	overFor   float64 // for how long
+	tolerated string  // a signal that is over its threshold, and that no cut lowers
+	squeezed  bool    // the scales shrink whoever is to blame: CPU or memory is over, or there is no traffic to cut
+	calm      bool    // no signal is over, even unconfirmed
+	roomy     bool    // all signals are known, and well under their setpoints
+	known     bool    // no signal is stale
 }
 
-// Limits may grow past their configured size while every signal is under roomyShare of its
-// setpoint.
-const roomyShare = 0.9
-
 func (s *State) pressure(t *Target) pressure {
-	p := pressure{known: len(t.Signals) > 0, calm: true}
-	p.roomy = p.known
+	p := pressure{known: len(t.Signals) > 0, roomy: len(t.Signals) > 0, calm: true}
 	for _, sig := range t.Signals {
-		tr := s.Tracks[sig.Name]
-		stale, fresh := tr.stale(t, sig, s.Clock), tr.fresh(t, sig, s.Clock)
-		p.known, p.calm = p.known && !stale, p.calm && (tr.Alarm.Overs == 0 || !fresh)
-		p.roomy = p.roomy && !stale && !tr.excused() && tr.Value < roomyShare*tr.Rest.setpoint(sig)
-		if lasted := s.Clock - tr.Alarm.Since; tr.Alarm.Confirmed && fresh && (!p.over || lasted > p.overFor) {
-			p.over, p.overFor, p.signal = true, lasted, sig.Name
+		g, is := s.Signals[sig.Name], s.Standing(t, sig)
+		p.known = p.known && !is.Stale
+		p.roomy = p.roomy && !is.Stale && g.Value < 0.9*setpointShare[sig.Kind]*sig.Threshold
+		if is.Tolerated && !is.Stale {
+			p.tolerated = sig.Name
 		}
-		if tr.excused() && !stale {
-			p.excused = sig.Name
-			p.squeezed = p.squeezed || fresh && sig.Kind.isResource() && tr.Value > sig.Threshold
+		if !g.fresh(t, sig, s.Clock) {
+			continue
+		}
+		p.calm = p.calm && g.Alarm.Readings == 0
+		if sig.Kind.isResource() {
+			p.squeezed = p.squeezed || g.Alarm.Confirmed || is.Tolerated && g.Value > sig.Threshold
+		}
+		counted := sig.Kind == Latency && len(s.Routes) > 0
+		if lasted := s.Clock - g.Alarm.Since; g.Alarm.Confirmed && !counted && (p.over == "" || lasted > p.overFor) {
+			p.over, p.overFor = sig.Name, lasted
 		}
 	}
-	if p.squeezed {
-		// The trial that led to the excuse has already outlasted every priority's shelter.
-		p.overFor = max(p.overFor, shelter)
-	}
-	p.squeezed = p.squeezed || p.over
+	p.squeezed = p.squeezed || p.over != "" && s.Rates.Total().Offered() < trickle
 	return p
 }
 
-// isResource reports whether the kind is something that can run out, which is
-// worth sparing even when the traffic is not to blame.
-func (k Kind) isResource() bool { return k == CPU || k == Memory }
+// queueing reports whether some route has a backlog, which may be why another signal is high.
+func (s *State) queueing() bool {
+	for _, r := range s.Routes {
+		if r.SlowFor > 0 || r.Probing() {
+			return true
+		}
+	}
+	return false
+}
+
+// release lifts the signals' budgets once they have held nothing back for a while. While
+// nothing is cut, it learns the usual throughput.
+func (s *State) release(p pressure, in *Sample) {
+	f, dt := s.Rates.Total(), in.Seconds
+	if s.Budget == 0 && p.calm {
+		s.Usual = Toward(s.Usual, f.Admitted, max(Weight(dt, memory/2), dt/s.Clock))
+	}
+	s.CutFor, s.CalmFor = s.CutFor+dt, s.CalmFor+dt
+	held := in.Counts.Total().Sheds() || f.Limited > chance*f.Offered() && slices.Min(s.Scales[:]) < 1
+	if held && f.Offered() > s.SignalBudget/2 || p.over != "" {
+		s.CalmFor = 0
+	}
+	if s.CalmFor > max(2, 8*dt, releaseAfter(s.CutFor, f.Offered() > nearly*s.SignalBudget)) {
+		s.liftBudgets()
+		s.CutFor = 0
+	}
+}
+
+// setBudget takes the tightest budget, and reports whether that is at its floor.
+func (s *State) setBudget(t *Target, p pressure) (atFloor bool) {
+	if p.over != "" {
+		s.Cause = p.over
+	}
+	s.SignalBudget = 0
+	floor := max(t.MinBudget, floorShare*s.Usual)
+	latency, watched := t.Latency()
+	for _, sig := range t.Signals {
+		b := s.Signals[sig.Name].Budget
+		if sig.Kind == CPU && b.Baseline > 0 && (!watched || s.Standing(t, latency).Stale) {
+			b.Rate = 1.5 * s.Usual // nothing else would show an overload
+		}
+		if b.Rate > 0 && (s.SignalBudget == 0 || max(b.Rate, floor) < s.SignalBudget) {
+			s.SignalBudget, s.Cause, atFloor = max(b.Rate, floor), sig.Name, b.Rate <= floor
+		}
+	}
+	s.Budget, s.Allowances = s.SignalBudget, true
+	s.RoutesOnly = s.RoutesOnly && s.SignalBudget == 0 && !p.squeezed
+	if budget, floored := s.routeBudget(); budget > 0 && (s.Budget == 0 || budget < s.Budget) {
+		s.Budget, s.Cause, atFloor = max(budget, t.MinBudget), latency.Name, floored
+		s.RoutesOnly = s.SignalBudget == 0 && !p.squeezed
+	}
+	return atFloor
+}
 
 func (s *State) setPhase(t *Target, p pressure, atFloor bool) {
-	lowest := slices.Min(s.Scales[:])
+	lowest, f := slices.Min(s.Scales[:]), s.Rates.Total()
+	cutting := s.Budget > 0 && (s.Budget != s.SignalBudget || f.Sheds() || s.Signals[s.Cause].Budget.Rate > 0)
 	switch {
-	case p.over && (atFloor || s.Budget == 0 && lowest <= t.MinScale):
+	case atFloor && s.Signals[s.Cause].Alarm.Confirmed, p.over != "" && s.Budget == 0 && lowest <= t.MinScale:
 		s.Phase = AtFloor
-	case p.over || s.cutting() || s.Budget > 0 && s.Rates.Total().Sheds() && s.Rates.Total().Demand() > s.Budget:
+	case p.over != "" || cutting:
 		s.Phase = Limiting
-	case p.excused != "":
-		s.Phase, s.Cause = Degraded, p.excused
+	case p.tolerated != "":
+		s.Phase, s.Cause = Degraded, p.tolerated
 	case lowest < 1:
 		s.Phase = Recovering
 	default:
 		s.Phase = Healthy
-	}
-}
-
-// hold overrules the decision with an operator's pin.
-func (s *State) hold(pin *Pin) {
-	s.Phase, s.Scales = Pinned, [Priorities]float64{pin.Scale, pin.Scale, pin.Scale}
-	if !pin.Shed {
-		s.Budget, s.Shares = 0, [Lanes]float64{}
-		s.withdrawBids()
 	}
 }

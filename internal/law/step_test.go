@@ -1,6 +1,7 @@
 package law
 
 import (
+	"fmt"
 	"go/build"
 	"math"
 	"math/rand/v2"
@@ -13,26 +14,19 @@ import (
 
 const tick = 0.25
 
+var (
+	latency = Signal{Name: "latency", Kind: Latency, Threshold: 0.2, Percentile: 95}
+	silence = Sample{Seconds: tick}
+)
+
 func target(signals ...Signal) *Target {
 	return &Target{Name: "api", Interval: 250 * time.Millisecond, MinScale: 0.1, MaxScale: 1, MinBudget: 1, Signals: signals}
 }
 
-var (
-	cpuSignal = Signal{Name: "cpu", Kind: CPU, Threshold: 0.8}
-	latency   = Signal{Name: "latency", Kind: Latency, Threshold: 0.2, Percentile: 95}
-)
-
 func reading(sig Signal, value float64) Sample {
 	var r Reading
 	r.AddLevel(value)
-	return Sample{Daemons: 1, Readings: map[string]Reading{sig.Name: r}}
-}
-
-func answered(requests int, seconds float64) (r Reading) {
-	for range requests {
-		r.AddLatency(seconds)
-	}
-	return r
+	return Sample{Seconds: tick, Readings: map[string]Reading{sig.Name: r}}
 }
 
 // serving is an interval at 100 requests a second, which take this long whatever is admitted.
@@ -42,30 +36,84 @@ func serving(s State, seconds float64) Sample {
 	if s.Budget > 0 {
 		admitted = min(offered, math.Ceil(s.Budget*tick))
 	}
-	in := Sample{Daemons: 1, Readings: map[string]Reading{"latency": answered(int(admitted), seconds)}}
-	in.Counts[HeavyLane(Normal)] = Flow{Admitted: admitted, Shed: offered - admitted}
-	return in
+	var r Reading
+	r.AddLatencies([]float64{seconds}, admitted)
+	route := report(admitted, admitted, seconds)
+	route.Counts[HeavyLane(Normal)].Shed = offered - admitted
+	return Sample{Seconds: tick, Counts: route.Counts, Routes: map[RouteID]RouteSample{Other: *route}, Readings: map[string]Reading{"latency": r}}
 }
 
 func serve(t *Target, s State, latency, seconds float64) State {
 	for range int(seconds / tick) {
-		s = Step(t, s, serving(s, latency), tick, nil)
+		s = Step(t, s, serving(s, latency), nil)
 	}
 	return s
 }
 
 func steps(t *Target, s State, in Sample, seconds float64) State {
 	for range int(seconds / tick) {
-		s = Step(t, s, in, tick, nil)
+		s = Step(t, s, in, nil)
 	}
 	return s
 }
 
+// degraded returns the state of a service that has gone from 30 to 500 ms, whatever its load.
+func degraded(api *Target) State { return serve(api, serve(api, NewState(), 0.03, 10), 0.5, 10) }
+
+func TestASlowDayCostsOneProbe(t *testing.T) {
+	api := target(latency)
+	s := serve(api, NewState(), 0.03, 10)
+	var probing []bool
+	for range 400 {
+		s = serve(api, s, 0.5, tick)
+		probing = append(probing, s.Standing(api, latency).Probing)
+	}
+	testkit.Equal(t, "probing", fmt.Sprint(slices.Compact(probing)), "[false true false]")
+	testkit.Equal(t, "budget", s.Budget, 0)
+	testkit.Equal(t, "phase", s.Phase, Degraded)
+	testkit.Equal(t, "cause", s.Cause, "latency")
+	testkit.Equal(t, "phase once it is fast again", serve(api, s, 0.03, 15).Phase, Healthy)
+}
+
+func TestAPinForgetsABaseline(t *testing.T) {
+	api := target(latency)
+	s := degraded(api)
+	near(t, "before", s.Routes[Other].Baseline, 0.5)
+	testkit.Equal(t, "after", Step(api, s, silence, &Pin{Scale: 1, Shed: true}).Routes[Other].Baseline, 0)
+}
+
+func TestKeepingCutsEndsABaseline(t *testing.T) {
+	api := target(latency)
+	s := degraded(api)
+	api.Signals[0].KeepCuts = true
+	testkit.Equal(t, "phase", serve(api, s, 0.5, 30).Phase, AtFloor)
+}
+
+func TestSilenceIsNeverOverload(t *testing.T) {
+	api := target(latency)
+	s := serve(api, NewState(), 0.03, 10)
+	unreported := serving(s, 0)
+	unreported.Readings, unreported.Routes[Other] = nil, *report(100*tick, 0, 0)
+	for range 100 {
+		s = Step(api, s, unreported, nil)
+		testkit.Equal(t, "phase", s.Phase, Healthy)
+	}
+	testkit.Equal(t, "routes left", len(s.Routes), 0)
+}
+
+func TestTheRoutesAreBounded(t *testing.T) {
+	in := Sample{Seconds: tick, Routes: map[RouteID]RouteSample{}}
+	for id := range RouteID(10 * maxRoutes) {
+		in.Routes[id+1] = *report(1, 1, 0.03)
+	}
+	testkit.Equal(t, "routes, with Other", len(Step(target(latency), NewState(), in, nil).Routes), maxRoutes+1)
+}
+
 func TestPressureWithoutTrafficShrinksAndRestoresScales(t *testing.T) {
 	api := target(cpuSignal)
-	var stray Sample
+	stray := silence
 	stray.Counts[HeavyLane(Low)].Admitted = 1
-	s := steps(api, Step(api, NewState(), stray, tick, nil), reading(cpuSignal, 1), 6)
+	s := steps(api, Step(api, NewState(), stray, nil), reading(cpuSignal, 1), 6)
 	for p := range Priorities {
 		testkit.Between(t, p.String()+" scale after 6 s", s.Scales[p], 0.1, 0.6)
 	}
@@ -81,41 +129,33 @@ func TestPressureWithoutTrafficShrinksAndRestoresScales(t *testing.T) {
 func TestScalesPassOneOnlyOnEvidence(t *testing.T) {
 	api := target(cpuSignal)
 	api.MaxScale = 2
-	testkit.Equal(t, "without a reading", steps(api, NewState(), Sample{}, 60).Scales[Normal], 1)
+	testkit.Equal(t, "without a reading", steps(api, NewState(), silence, 60).Scales[Normal], 1)
 	testkit.Equal(t, "near the threshold", steps(api, NewState(), reading(cpuSignal, 0.78), 60).Scales[Normal], 1)
 	grown := steps(api, NewState(), reading(cpuSignal, 0.2), 60)
 	testkit.Equal(t, "with room", grown.Scales[Normal], 2)
-	testkit.Equal(t, "once the signal is gone", steps(api, grown, Sample{}, 60).Scales[Normal], 1)
+	testkit.Equal(t, "once the signal is gone", steps(api, grown, silence, 60).Scales[Normal], 1)
 }
 
 func TestSparseReadingsStillCount(t *testing.T) {
 	api, s := target(cpuSignal), NewState()
 	for range 5 {
-		s = steps(api, Step(api, s, reading(cpuSignal, 1), tick, nil), Sample{}, 10)
+		s = steps(api, Step(api, s, reading(cpuSignal, 1), nil), silence, 10)
 	}
 	testkit.Equal(t, "scale", s.Scales[Normal], 0.1)
 }
 
-func TestALoweredThresholdMovesTheSetpoint(t *testing.T) {
-	lowered := cpuSignal
-	lowered.Threshold = 0.5
-	tr := steps(target(lowered), steps(target(cpuSignal), NewState(), reading(cpuSignal, 0.7), 60), reading(cpuSignal, 0.7), 1).Tracks["cpu"]
-	testkit.Between(t, "setpoint", tr.Rest.setpoint(lowered), 0, lowered.Threshold)
-}
-
 func TestALongStaleSignalLeavesTheStateStorable(t *testing.T) {
-	api, busy := target(cpuSignal, latency), reading(cpuSignal, 1)
+	api, busy, both := target(cpuSignal, queueSignal), reading(cpuSignal, 1), reading(queueSignal, 1000)
 	busy.Counts[HeavyLane(Normal)].Admitted = 100
-	both := reading(latency, 1)
-	both.Merge(busy)
+	both.Counts, both.Readings["cpu"] = busy.Counts, busy.Readings["cpu"]
 	api.Signals[0].KeepCuts = true
-	s := steps(api, steps(api, NewState(), both, 5), busy, 2*3600)
-	_, ok := Decode(s.Encode(), api, &s)
+	s := steps(api, steps(api, NewState(), both, 2), busy, 2*3600)
+	_, ok := Decode(s.Encode())
 	testkit.Equal(t, "stored after two hours", ok, true)
 }
 
-func TestASpikeChangesNothing(t *testing.T) {
-	for _, sig := range []Signal{cpuSignal, latency, {Name: "memory", Kind: Memory, Threshold: 0.9}} {
+func TestASpikeCutsNothing(t *testing.T) {
+	for _, sig := range []Signal{cpuSignal, latency, memorySignal} {
 		api, s := target(sig), NewState()
 		for i := range 200 {
 			in := reading(sig, sig.Threshold/2)
@@ -123,8 +163,9 @@ func TestASpikeChangesNothing(t *testing.T) {
 				in = reading(sig, 1)
 			}
 			in.Counts[HeavyLane(Normal)].Admitted = 100
-			s = Step(api, s, in, tick, nil)
-			if s.Phase != Healthy {
+			s = Step(api, s, in, nil)
+			// A fifth of the latencies are over the threshold, so its percentile is too.
+			if s.Phase != Healthy && (sig.Kind != Latency || s.Phase != Degraded) {
 				t.Fatalf("%s: %s at step %d", sig.Name, s.Phase, i)
 			}
 		}
@@ -134,54 +175,86 @@ func TestASpikeChangesNothing(t *testing.T) {
 func TestAPinOverrulesTheLaw(t *testing.T) {
 	api, in := target(cpuSignal), reading(cpuSignal, 1)
 	in.Counts[HeavyLane(Normal)].Admitted = 100
-	cut := steps(api, NewState(), in, 5)
+	cut := steps(api, NewState(), in, 2)
 	for _, shed := range []bool{false, true} {
-		s := Step(api, cut, in, tick, &Pin{Scale: 0.7, Shed: shed})
+		s := Step(api, cut, in, &Pin{Scale: 0.7, Shed: shed})
 		testkit.Equal(t, "scales", s.Scales, [Priorities]float64{0.7, 0.7, 0.7})
 		testkit.Equal(t, "has a budget", s.Budget > 0, shed)
 	}
 }
 
-func TestEveryPriorityKeepsAFloor(t *testing.T) {
-	s := State{Decision: Decision{Budget: 1000}}
-	for p := range Priorities {
-		s.Rates[HeavyLane(p)].Shed = 5000
+func TestAnObservedTargetIsNeverCut(t *testing.T) {
+	api := target(latency)
+	api.Observe, api.MaxScale = true, 2
+	s := serve(api, NewState(), 0.03, 30)
+	testkit.Equal(t, "with room", s.Decision, Untouched())
+	s = serve(api, s, 0.5, 20)
+	testkit.Equal(t, "over its threshold", s.Decision, Untouched())
+	testkit.Equal(t, "the phase that would be", s.Intended().Phase, Limiting)
+	testkit.Between(t, "the budget that would be", s.Intended().Budget, 1, 90)
+	testkit.Equal(t, "a pin still holds", Step(api, s, silence, &Pin{Scale: 0.5, Shed: true}).Decision, Decision{Scales: [Priorities]float64{0.5, 0.5, 0.5}, Phase: Pinned})
+
+	api.Observe = false
+	testkit.Between(t, "the budget once it is enforced", serve(api, s, 0.5, tick).Budget, 1, 90)
+	testkit.Equal(t, "shedding after a probe", serve(api, s, 0.5, 15).Rates[HeavyLane(Normal)].Sheds(), false)
+	testkit.Equal(t, "and later", serve(api, s, 0.5, 45).Phase, Degraded)
+}
+
+func TestTheUsualLevelHardlyMovesInAnIncident(t *testing.T) {
+	api := target(latency)
+	api.Observe = true
+	fresh := NewState()
+	testkit.Equal(t, "known at the start", fresh.Standing(api, latency).HasUsual, false)
+	s := serve(api, serve(api, fresh, 0.03, 600), 5, 30)
+	testkit.Between(t, "usual", s.Standing(api, latency).Usual, 0.029, 0.032)
+	testkit.Equal(t, "suggested", s.Standing(api, latency).Suggested, 0.12)
+
+	s = serve(api, fresh, 0.5, 10)
+	testkit.Equal(t, "suggested where the threshold is far too low", s.Standing(api, latency).Suggested, 2)
+	testkit.Equal(t, "for a busy CPU", suggest(CPU, 0.7), 0.85)
+	testkit.Equal(t, "without errors", suggest(Errors, 0), 0.05)
+	testkit.Equal(t, "for an empty queue", suggest(Custom, 0), 0)
+}
+
+func TestAPinnedFloodDoesNotBecomeUsual(t *testing.T) {
+	api := target(latency)
+	s := serve(api, NewState(), 0.03, 120)
+	flood := serving(s, 3)
+	flood.Counts[HeavyLane(Normal)].Admitted *= 40
+	for range 80 {
+		s = Step(api, s, flood, &Pin{Scale: 1})
 	}
-	s.share(&Sample{})
-	testkit.Equal(t, "high", s.Shares[HeavyLane(High)], 960)
-	testkit.Equal(t, "normal", s.Shares[HeavyLane(Normal)], 20)
-	testkit.Equal(t, "low", s.Shares[HeavyLane(Low)], 20)
+	testkit.Between(t, "usual", Step(api, s, flood, nil).Usual, 90, 200)
 }
 
 func TestTheStepIsPureAndStaysInRangeOnAnyInput(t *testing.T) {
-	signals := []Signal{
-		cpuSignal, latency, {Name: "memory", Kind: Memory, Threshold: 0.9}, {Name: "errors", Kind: Errors, Threshold: 0.1},
-		{Name: "queue", Kind: Custom, Threshold: 10, Lag: 15 * time.Second},
-	}
+	signals := []Signal{cpuSignal, latency, memorySignal, errorsSignal, {Name: "queue", Kind: Custom, Threshold: 10, Lag: 15 * time.Second}}
 	for seed := range uint64(20) {
 		r, api, s := rand.New(rand.NewPCG(seed, 0)), target(signals...), NewState()
 		wild := func() float64 { return []float64{0, 0, 1e-9, r.Float64(), 1, 1e3 * r.Float64(), 1e15}[r.IntN(7)] }
 		var in Sample
 		for i := range 400 {
 			if i%(1+int(seed)) == 0 { // held for a while, so that overloads are confirmed
-				in = Sample{Readings: map[string]Reading{}}
+				in = Sample{Seconds: tick, Routes: map[RouteID]RouteSample{}, Readings: map[string]Reading{}}
 				for _, sig := range signals[:r.IntN(len(signals)+1)] {
-					in.Merge(reading(sig, wild()))
+					in.Readings[sig.Name] = reading(sig, wild()).Readings[sig.Name]
 				}
-				if r.IntN(2) == 0 {
-					in.Readings["latency"] = answered(1+r.IntN(30), wild())
-					in.Surge = Surge{wild(), wild() * float64(r.IntN(2))}
+				for id := range RouteID(r.IntN(4)) {
+					route := report(wild(), wild(), wild())
+					route.Counts[r.IntN(Lanes)].Shed = wild()
+					route.State(1, wild())
+					in.Routes[id] = *route
 				}
 				in.Counts[r.IntN(Lanes)] = Flow{wild(), wild(), wild()}
-				in.Usage[r.IntN(int(Priorities))] = Usage{wild(), wild()}
+				in.Keys[r.IntN(int(Priorities))] = Keys{wild(), wild(), wild(), wild()}
 			}
 			before := s.Encode()
-			next := Step(api, s, in, tick, nil)
-			if i > 0 && before != s.Encode() {
+			next := Step(api, s, in, nil)
+			if before != s.Encode() {
 				t.Fatalf("seed %d, step %d changed its input", seed, i)
 			}
-			stored, ok := Decode(next.Encode(), api, &next) // fails on NaN and infinity
-			if !ok || stored.Encode() != next.Encode() || len(next.Ledger) > ledgerPoints {
+			stored, ok := Decode(next.Encode()) // fails on NaN and infinity
+			if !ok || stored.Encode() != next.Encode() {
 				t.Fatalf("seed %d, step %d cannot be stored: %+v", seed, i, next)
 			}
 			testkit.Between(t, "scale", next.Scales[i%3], 0.1, 1)
@@ -207,8 +280,7 @@ func TestReadingsMergeAsOneFleet(t *testing.T) {
 	testkit.Between(t, "p95", p95, 0.49, 0.51)
 	testkit.Between(t, "p90", p90, 0.0098, 0.0102)
 
-	levels := reading(cpuSignal, 0.2)
-	levels.Merge(reading(cpuSignal, 0.8))
+	levels := Merge([]Sample{reading(cpuSignal, 0.2), reading(cpuSignal, 0.8)})
 	mean, _ := levels.Readings["cpu"].Value(cpuSignal)
 	most, _ := levels.Readings["cpu"].Value(Signal{Kind: Memory})
 	_, known := Reading{}.Value(cpuSignal)
@@ -217,19 +289,18 @@ func TestReadingsMergeAsOneFleet(t *testing.T) {
 	testkit.Equal(t, "nothing seen is known", known, false)
 }
 
-func TestASampleCountsForItsRequestsButIsNoMoreEvidence(t *testing.T) {
+func TestASampleCountsForItsRequests(t *testing.T) {
 	var r Reading
 	r.AddLatencies([]float64{0.01, 0.01}, 990)
 	r.AddLatency(0.5)
 	p95, _ := r.Value(latency)
 	testkit.Between(t, "p95", p95, 0.0098, 0.0102)
-	testkit.Equal(t, "requests observed", r.window(0).observed(), 3)
 }
 
 func TestTheLawImportsNoIO(t *testing.T) {
 	pkg, err := build.ImportDir(".", 0)
 	testkit.OK(t, err)
 	for _, path := range pkg.Imports {
-		testkit.Equal(t, path+" is allowed", slices.Contains([]string{"encoding/json", "fmt", "maps", "math", "slices", "time"}, path), true)
+		testkit.Equal(t, path+" is allowed", slices.Contains([]string{"cmp", "encoding/json", "fmt", "maps", "math", "slices", "time"}, path), true)
 	}
 }

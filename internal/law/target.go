@@ -36,6 +36,8 @@ const (
 // String returns the kind's name in a config file.
 func (k Kind) String() string { return [...]string{"cpu", "memory", "latency", "errors", "custom"}[k] }
 
+func (k Kind) isResource() bool { return k == CPU || k == Memory }
+
 // Format writes a value of this kind for people.
 func (k Kind) Format(value float64) string {
 	switch {
@@ -69,6 +71,19 @@ type Target struct {
 	Signals   []Signal
 	Observe   bool // decide as usual, and put none of it in force
 }
+
+// Latency returns the target's latency signal, if it has one.
+func (t *Target) Latency() (Signal, bool) {
+	for _, sig := range t.Signals {
+		if sig.Kind == Latency {
+			return sig, true
+		}
+	}
+	return Signal{}, false
+}
+
+// mayProbe reports whether a signal's cuts are tested. An observed target would not feel a probe.
+func (t *Target) mayProbe(sig Signal) bool { return !sig.KeepCuts && !t.Observe }
 
 // A Phase sums up what the controller is doing to a target.
 type Phase string

@@ -75,22 +75,22 @@ func (l *Limiter) DecideEach(b *Batch, now time.Time) (allowed bool, err error) 
 			}
 		}
 	}
-	allowed = b.allowed()
-	if !allowed {
+	allowed, b.request.Op = b.allowed(), buckets.Take
+	if allowed {
+		b.Tag = b.request.tag()
+	} else {
 		if admitted {
-			b.request.Op = buckets.Take
 			b.request.giveBack(b.request.claims)
 		}
 		l.uncharge(b, now)
 	}
 	b.count(allowed, l.store.Source())
-	b.request.Op = buckets.Take
-	b.Tag = b.request.tag(b.Route, allowed)
 	return allowed, nil
 }
 
 func (b *Batch) resolve(rules *ruleSet) (err error) {
-	b.shed, b.request.giveUp = false, b.GiveUp
+	b.shed, b.Tag = false, controller.Tag{}
+	b.request.giveUp, b.request.Route, b.request.routes = b.GiveUp, b.Route, b.request.routes[:0]
 	for i := range b.Items {
 		it := &b.Items[i]
 		if p := it.Under; p != nil {
@@ -98,6 +98,7 @@ func (b *Batch) resolve(rules *ruleSet) (err error) {
 		} else if it.subject, err = rules.resolveAnyKey(it.Check); err != nil {
 			return err
 		}
+		b.request.spare(&it.subject, it.Way == Returned)
 		it.Decision, it.decided, it.charged = Decision{}, false, false
 	}
 	return nil
@@ -161,7 +162,8 @@ func (b *Batch) admit(now time.Time) (admitted bool) {
 	for i := range b.Items {
 		if it := &b.Items[i]; it.reachesTarget() {
 			r.enforced = append(r.enforced, it.subject)
-			r.enforced[len(r.enforced)-1].cost = max(1, it.Cost)
+			// A Counted cost that no limit could hold is sure to be denied, and must not drain the budget meanwhile.
+			r.enforced[len(r.enforced)-1].cost = max(1, min(it.Cost, it.subject.Limits[it.subject.smallest()].Capacity))
 		}
 	}
 	r.claim()

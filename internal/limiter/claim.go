@@ -27,11 +27,11 @@ func (r *Request) claim() {
 		}
 		i := slices.IndexFunc(r.claims, func(c claim) bool { return c.gate == s.Policy.gate })
 		if i < 0 {
-			i, r.claims = len(r.claims), append(r.claims, claim{gate: s.Policy.gate, Claim: controller.Claim{Priority: controller.Normal}})
+			i, r.claims = len(r.claims), append(r.claims, claim{gate: s.Policy.gate, Claim: controller.Claim{Priority: controller.Normal, Route: r.routeAt(s.Policy.gate)}})
 		}
 		c := &r.claims[i]
 		c.by, c.Rate = s.Scaled, s.Policy.rate
-		c.Key, c.Cost = binary.LittleEndian.Uint64(s.key[:]), max(c.Cost, float64(s.cost))
+		c.Key, c.Cost = s.hash(), max(c.Cost, float64(s.cost))
 		if s.cost > 1 { // a cost of 1 fits at every scale
 			c.Need = max(c.Need, float64(s.cost)/s.Policy.room)
 		}
@@ -41,17 +41,24 @@ func (r *Request) claim() {
 	}
 }
 
+// giveBack returns claims that were admitted, for a request that was then denied.
 func (r *Request) giveBack(claims []claim) {
-	for i := 0; i < len(claims) && r.Op == buckets.Take; i++ {
+	for i := 0; i < len(claims) && !r.inspecting; i++ {
 		claims[i].gate.Return(&claims[i].Claim)
 	}
 }
 
 // admit takes every claim, or none. It returns the limits whose claim was shed, or nil.
+//
+// A peek draws on the budget as a check does, because its caller may start work on it and
+// charge afterwards. The charge would come too late to hold back a surge.
 func (r *Request) admit(now time.Time) (shed *Scaled) {
+	admit := (*controller.Gate).Admit
+	if r.inspecting {
+		admit = (*controller.Gate).WouldAdmit
+	}
 	for i := range r.claims {
-		c := &r.claims[i]
-		if take := r.Op == buckets.Take; take && !c.gate.Admit(&c.Claim, now) || !take && !c.gate.WouldAdmit(&c.Claim, now) {
+		if c := &r.claims[i]; !admit(c.gate, &c.Claim, now) {
 			r.giveBack(r.claims[:i])
 			return c.by
 		}
@@ -70,11 +77,38 @@ func (r *Request) turnAway(forOverload bool) {
 	}
 }
 
-// tag returns the tag of a request that has been decided.
-func (r *Request) tag(route Route, allowed bool) controller.Tag {
-	if !allowed || r.Op != buckets.Take || len(r.claims) == 0 || len(route.Path)+len(route.Name) == 0 {
+// tag returns the tag of a request that has been admitted, if it has a route and a target.
+func (r *Request) tag() controller.Tag {
+	if r.Op != buckets.Take || len(r.claims) == 0 || len(r.Route.Path)+len(r.Route.Name) == 0 {
 		return controller.Tag{}
 	}
-	key := r.claims[0].Key
-	return controller.Tag{Route: 1, Key: [3]byte{byte(key), byte(key >> 8), byte(key >> 16)}}
+	return r.claims[0].Tag()
 }
+
+// routeAt returns the request's route at a gate. Each gate is asked once, as it counts the question.
+func (r *Request) routeAt(gate *controller.Gate) controller.RouteID {
+	for _, known := range r.routes {
+		if known.gate == gate {
+			return known.id
+		}
+	}
+	id := gate.Route(r.Route.Method, r.Route.Path, r.Route.Name)
+	r.routes = append(r.routes, routed{gate, id})
+	return id
+}
+
+type routed struct {
+	gate *controller.Gate
+	id   controller.RouteID
+}
+
+// spare gives a subject its whole limits back if it is not to blame for their being scaled down.
+// A refund keeps the scaled limits, so that it reaches the throttle that its check may have filled.
+func (r *Request) spare(s *subject, refund bool) {
+	p := s.Policy
+	if s.Scale < 1 && !refund && p.gate.Spares(&controller.Claim{Priority: p.Priority, Key: s.hash(), Route: r.routeAt(p.gate)}) {
+		s.Scaled = p.whole
+	}
+}
+
+func (s *subject) hash() uint64 { return binary.LittleEndian.Uint64(s.key[:]) }

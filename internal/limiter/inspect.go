@@ -23,7 +23,7 @@ func (l *Limiter) Inspect(c Check, now time.Time) (Inspection, error) {
 	if err != nil {
 		return Inspection{}, err
 	}
-	r := &Request{Op: buckets.Peek, Checks: []Check{c}}
+	r := &Request{Op: buckets.Peek, Checks: []Check{c}, inspecting: true}
 	next, err := l.decide(r, rules, now)
 	r.store.Begin(buckets.Peek, now)
 	r.store.Add(s.key, next.Limits, 0, fallback.Local) // mode Local gives a balance even in an outage

@@ -59,8 +59,11 @@ type Request struct {
 	subjects []subject
 	enforced []subject
 	claims   []claim
+	routes   []routed
 	store    fallback.Request
 	giveUp   time.Time
+
+	inspecting bool // no work follows, so the gates count nothing
 }
 
 // A Limiter decides requests.
@@ -105,9 +108,7 @@ func (l *Limiter) Policy(name []byte) (*Policy, error) { return l.rules.Load().f
 // Decide answers a request that arrived at now. An error means that the request
 // is faulty, and nothing was charged.
 func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
-	d, err := l.decide(r, l.rules.Load(), now)
-	r.Tag = r.tag(r.Route, err == nil && d.Reason.Allows() && len(r.enforced) > 0)
-	return d, err
+	return l.decide(r, l.rules.Load(), now)
 }
 
 func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, error) {
@@ -130,6 +131,7 @@ func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, e
 		return d, nil
 	}
 
+	r.Tag = r.tag()
 	for i := range r.subjects {
 		s, source := &r.subjects[i], d.Source
 		switch {
@@ -156,12 +158,13 @@ func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, e
 
 // resolve finds the subjects. Checks of one key under one policy add up.
 func (r *Request) resolve(rules *ruleSet) error {
-	r.subjects, r.enforced = r.subjects[:0], r.enforced[:0]
+	r.subjects, r.enforced, r.claims, r.routes, r.Tag = r.subjects[:0], r.enforced[:0], r.claims[:0], r.routes[:0], controller.Tag{}
 	for i := range r.Checks {
 		s, _, err := rules.resolve(&r.Checks[i])
 		if err != nil {
 			return err
 		}
+		r.spare(&s, r.Op == buckets.Refund)
 		if same := slices.IndexFunc(r.subjects, func(o subject) bool { return o.key == s.key && o.listed == s.listed }); same >= 0 {
 			r.subjects[same].cost += s.cost
 		} else {
@@ -180,15 +183,14 @@ func (r *Request) resolve(rules *ruleSet) error {
 // overload reaches Redis.
 func (l *Limiter) enforce(r *Request, now time.Time) Decision {
 	r.claim()
-	take := r.Op == buckets.Take
 	if d, found := l.refuse(r, r.enforced, now); found {
-		if take && d.Reason == Overload {
+		if d.Reason == Overload && !r.inspecting {
 			r.turnAway(true)
 		}
 		return d
 	}
 	r.prepare(r.enforced, now)
-	if take && l.store.Denies(&r.store) {
+	if r.Op == buckets.Take && l.store.Denies(&r.store) {
 		r.turnAway(false)
 		return describe(&r.store, 0, r.enforced)
 	}

@@ -20,6 +20,7 @@ type Policy struct {
 	gate   *controller.Gate // nil for fixed limits
 	rate   float64          // of the tightest adaptive limit; 0 without one
 	room   float64          // the least capacity of an adaptive limit; +Inf without one
+	whole  *Scaled          // at scale 1
 	scaled atomic.Pointer[Scaled]
 	counts *counts // outlives a reload
 }
@@ -34,6 +35,7 @@ func newPolicy(c config.Policy, gate *controller.Gate, counted *counts) *Policy 
 			p.room = min(p.room, float64(limit.Capacity))
 		}
 	}
+	p.whole = p.at(1)
 	return p
 }
 
@@ -62,6 +64,12 @@ func (p *Policy) InForce() *Scaled {
 	if s := p.scaled.Load(); s != nil && s.Scale == scale {
 		return s
 	}
+	s := p.at(scale)
+	p.scaled.Store(s)
+	return s
+}
+
+func (p *Policy) at(scale float64) *Scaled {
 	s := &Scaled{Policy: p, Scale: scale, Limits: make([]buckets.Limit, len(p.Limits))}
 	for i, l := range p.Limits {
 		s.Limits[i] = l.Limit
@@ -69,7 +77,6 @@ func (p *Policy) InForce() *Scaled {
 			s.Limits[i] = l.Scaled(scale)
 		}
 	}
-	p.scaled.Store(s)
 	return s
 }
 

@@ -34,7 +34,7 @@ var (
 	budget       = gauge("budget", "Cost per second that the fleet admits; +Inf while unlimited.", "target")
 	admitted     = gauge("admitted", "Cost per second that the fleet has lately admitted.", "target")
 	atFloor      = gauge("at_floor", "1 while a target is cut as far as allowed and still over a threshold.", "target")
-	degraded     = gauge("degraded", "1 while a signal is over its threshold, and a cut that did not help has been undone.", "target")
+	degraded     = gauge("degraded", "1 while a signal is over its threshold, and cutting does not help.", "target")
 	pinned       = gauge("pinned", "1 while a target's scale is held by hand.", "target")
 	limitChanges = counter("limit_changes_total", "Control steps that moved a target's scales or budget.", "target", "direction", "signal")
 	signal       = gauge("signal", "A signal, as a ratio or in seconds; absent while stale.", "target", "signal")
@@ -121,6 +121,9 @@ func (s sink) target(name string, v controller.View) {
 		if v.Signals[i].HasUsual {
 			s.put(usual, v.Signals[i].Usual, name, sig.Name)
 		}
+	}
+	for _, r := range v.Routes {
+		s.route(name, r)
 	}
 	s.put(observing, flag(v.Would != nil), name)
 	if v.Would != nil {

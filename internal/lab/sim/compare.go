@@ -47,7 +47,7 @@ func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) 
 	percentile, threshold, deadline := base.Goal()
 	fmt.Fprintf(out, "Policy %s protects %s: %d workers, %v a request, %.0f requests a second; offered %g times that.\n",
 		base.Policies[0].Name, base.Target.Name, base.Service.Workers, base.Service.Time, base.Service.Capacity(), o.Load)
-	fmt.Fprintf(out, "A request is served if it is answered within %s, not counting a wait for a dependency; p%g should stay under %s.\n",
+	fmt.Fprintf(out, "A request is served if it succeeds within %s, plus twice any wait for a dependency; p%g should stay under %s.\n",
 		controller.Latency.Format(deadline), percentile, controller.Latency.Format(threshold))
 	fmt.Fprintf(out, "Goodput is the share of capacity served. Figures are for the first %v of each phase, and from %v into it.\n", Opening, base.Settle)
 	if base.Target.Observe {

@@ -8,7 +8,6 @@ import (
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
-	"github.com/adaptived/adaptived/internal/law"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
@@ -18,27 +17,30 @@ type daemon struct {
 	limiter  *limiter.Limiter
 	loop     *controller.Loop
 	share    float64
-	nextTick float64
 	readings map[string]controller.Reading
 }
 
-func (w *world) startFleet() {
+func (w *world) startFleet(ctx context.Context) {
 	log := slog.New(slog.DiscardHandler)
-	store := fallback.New(fallback.Options{MaxKeys: 20_000, Now: w.clock, Log: log})
+	store := fallback.New(fallback.Options{MaxKeys: 20_000, Now: w.time, Log: log})
 	target := w.Target.Target
 	if w.law != Adaptive {
 		target.Signals = nil // AIMD moves the scale by a pin
 	}
-	shares := w.Daemons
-	if len(shares) == 0 {
-		shares = []float64{1}
+	if w.law == AIMD {
+		w.aimd = aimd{1, map[string]controller.Reading{}}
+		w.every(0, w.Target.Interval.Seconds(), func() { w.stepAIMD(ctx) })
 	}
-	b := &board{world: w}
-	for _, share := range shares {
+	shares, shared := w.Daemons, controller.Board(&board{world: w})
+	if len(shares) == 0 {
+		shares, shared = []float64{1}, nil
+	}
+	for i, share := range shares {
 		d := &daemon{limiter: limiter.New(store), share: share, readings: map[string]controller.Reading{}}
-		d.loop = controller.NewLoop(controller.Options{Target: target, Board: b, Read: d.read, Log: log})
+		d.loop = controller.NewLoop(controller.Options{Target: target, Board: shared, Read: d.read, Log: log})
 		d.limiter.Configure(w.Policies, map[string]*controller.Gate{target.Name: d.loop.Gate()})
 		w.fleet = append(w.fleet, d)
+		w.after(0, func() { w.tick(ctx, i) })
 	}
 }
 
@@ -67,32 +69,35 @@ func (w *world) pick() *daemon {
 	return alive[0]
 }
 
-func (w *world) tick(ctx context.Context, d *daemon) {
-	if w.law == AIMD && w.now >= w.aimdNext {
-		w.stepAIMD(ctx)
-		w.aimdNext += w.Target.Interval.Seconds()
+func (w *world) tick(ctx context.Context, i int) {
+	if i >= w.phase.Dead {
+		next := w.fleet[i].loop.Tick(ctx, w.time())
+		w.after(next.Sub(w.time()).Seconds(), func() { w.tick(ctx, i) })
 	}
-	d.nextTick = d.loop.Tick(ctx, w.clock()).Sub(epoch).Seconds()
+}
+
+type aimd struct {
+	scale    float64
+	readings map[string]controller.Reading
 }
 
 // stepAIMD cuts the scale by 30% while a signal is over, and else adds 0.02.
 func (w *world) stepAIMD(ctx context.Context) {
-	scale := min(1, w.aimdScale+0.02)
+	scale := min(1, w.aimd.scale+0.02)
 	for _, sig := range w.Target.Signals {
-		if value, ok := w.aimdReadings[sig.Name].Value(sig); ok && value > sig.Threshold {
-			scale = max(w.Target.MinScale, w.aimdScale*0.7)
+		if value, ok := w.aimd.readings[sig.Name].Value(sig); ok && value > sig.Threshold {
+			scale = max(w.Target.MinScale, w.aimd.scale*0.7)
 		}
 	}
-	clear(w.aimdReadings)
-	w.aimdScale = scale
-	_ = w.fleet[0].loop.SetPin(ctx, &controller.Pin{Scale: scale, Until: w.clock().Add(time.Hour)}) // the old pin stands
+	clear(w.aimd.readings)
+	w.aimd.scale = scale
+	_ = w.fleet[0].loop.SetPin(ctx, &controller.Pin{Scale: scale, Until: w.time().Add(time.Hour)}) // the old pin stands
 }
 
 // board is a controller.Board on the virtual clock.
 type board struct {
 	world  *world
 	record controller.Record
-	pulse  law.Pulse
 }
 
 func (b *board) reach() error {
@@ -107,11 +112,11 @@ func (b *board) Publish(_ context.Context, sample string) (time.Time, error) {
 		return time.Time{}, err
 	}
 	b.record.Samples = append(b.record.Samples, sample)
-	return b.world.clock(), nil
+	return b.world.time(), nil
 }
 
 func (b *board) Read(_ context.Context, gap time.Duration) (controller.Record, error) {
-	r, now := b.record, b.world.clock()
+	r, now := b.record, b.world.time()
 	if gap > 0 && now.Sub(r.LastTurn) >= gap && b.reach() == nil {
 		r.Turn, b.record.LastTurn, b.record.Samples = now, now, nil
 	}
@@ -126,14 +131,4 @@ func (b *board) Store(_ context.Context, _ time.Time, state string) error {
 func (b *board) SetPin(_ context.Context, pin string) error {
 	b.record.Pin = pin
 	return nil
-}
-
-func (b *board) Exchange(_ context.Context, beats []law.Beat) (*law.Pulse, error) {
-	if err := b.reach(); err != nil {
-		return nil, err
-	}
-	for _, beat := range beats {
-		b.pulse.Add(beat)
-	}
-	return &b.pulse, nil
 }

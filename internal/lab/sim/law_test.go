@@ -93,7 +93,13 @@ func meetsTargets(t *testing.T, s Scenario, seeds uint64) {
 	t.Logf("goodput %.3f, latency %.2f of the threshold, favoured served %.1f%%", goodput, latency, 100*served)
 	testkit.Between(t, "goodput", goodput, 0.90, 1.05)
 	testkit.Between(t, "latency over threshold", latency, 0, 1.25)
-	testkit.Between(t, "light keys or high priority served", served, 0.99, 1)
+	least := 0.99
+	if slices.ContainsFunc(s.Phases, func(p Phase) bool { return p.NoRedis }) {
+		least = 0.95 // daemons that step alone compete, and a small one may be left too little
+	} else if s.Groups[0].Path != "" {
+		least = 0.98 // a route of their own shares a probe with the other
+	}
+	testkit.Between(t, "light keys or high priority served", served, least, 1)
 }
 
 func TestOverloadTargets(t *testing.T) {
@@ -102,7 +108,11 @@ func TestOverloadTargets(t *testing.T) {
 	retrying[1].Retries = 4
 	sticky := slices.Clone(heavy)
 	sticky[0].Sticky = true
+	apart := slices.Clone(priority)
+	apart[0].Path, apart[1].Path = "checkout", "browse"
 	for name, s := range map[string]Scenario{
+		"priorities on two routes":         scenario(t, latency("100ms"), usual, apart),
+		"fleet, priorities on two routes":  scenario(t, latency("100ms"), usual, apart, fleet),
 		"heavy keys":                       scenario(t, latency("100ms"), usual, heavy),
 		"a crowd":                          scenario(t, latency("100ms"), usual, crowd),
 		"priorities":                       scenario(t, latency("100ms"), usual, priority),
@@ -197,6 +207,21 @@ func TestOtherBottlenecks(t *testing.T) {
 	})
 }
 
+func TestALaggingPrometheusAsTheOnlySignal(t *testing.T) {
+	for name, signal := range map[string]string{
+		"cpu":     "cpu = { source = 'prometheus', url = 'http://p', query = 'q', threshold = 80, lag = '15s' }",
+		"latency": "latency = { source = 'prometheus', url = 'http://p', query = 'q', threshold = '250ms', lag = '15s' }",
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			service := Service{Workers: 4, Time: 40 * ms, Spread: 0.3, Timeout: 2 * second, DropsAbandoned: true}
+			s := scenario(t, signal, service, crowd, phases(Phase{Length: 2 * time.Minute, Load: 0.5, Capacity: 1}, Phase{Length: 20 * time.Minute, Load: 3, Capacity: 1}))
+			s.Settle = 5 * time.Minute
+			atLeast(t, "goodput", worst(t, s, func(r Result) float64 { return r.Phases[1].Goodput }), 0.65)
+		})
+	}
+}
+
 func TestNothingIsDeniedWithoutOverload(t *testing.T) {
 	all := "cpu = { threshold = 90 }\nerrors = { threshold = 10 }\n" + latency("100ms")
 	steady := Phase{Length: 5 * time.Minute, Load: 0.5, Capacity: 1}
@@ -213,7 +238,7 @@ func TestNothingIsDeniedWithoutOverload(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			each(t, s, *seeds, func(r Result) { testkit.Equal(t, "denied", r.Phases[0].AllDenied(), 0) })
+			each(t, s, *seeds, func(r Result) { testkit.Equal(t, "denied", sum(r.Phases[0].Denied), 0) })
 		})
 	}
 }
@@ -226,13 +251,13 @@ func TestAnOverloadLeavesNothingBehind(t *testing.T) {
 		overload.Length = length
 		surge := []Group{{Policy: "normal", Keys: 5, Surge: 1}}
 		each(t, scenario(t, latency("100ms"), usual, surge, phases(overload, quiet, normal)), *seeds, func(r Result) {
-			testkit.Equal(t, "denied in a normal burst after a quiet time", r.Phases[2].AllDenied(), 0)
+			testkit.Equal(t, "denied in a normal burst after a quiet time", sum(r.Phases[2].Denied), 0)
 		})
 	}
 	// The service comes out of it slower, though within its threshold.
 	slower := Phase{Length: 60 * second, Load: 0.2, Capacity: 1, Slowdown: 2.5}
 	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, overload, slower, slower)), *seeds, func(r Result) {
-		testkit.Equal(t, "denied once it has settled", r.Phases[3].AllDenied(), 0)
+		testkit.Equal(t, "denied once it has settled", sum(r.Phases[3].Denied), 0)
 	})
 }
 

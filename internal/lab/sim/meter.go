@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"cmp"
 	"math"
 
 	"github.com/adaptived/adaptived/controller"
@@ -8,12 +9,20 @@ import (
 
 // A meter builds a Result.
 type meter struct {
-	settle, percentile, deadline float64
-	groups                       int
+	scenario   *Scenario
+	percentile float64
+	ended      float64 // when the last phase did
 
 	phases []*phaseMeter
 	series []Point
 	recent span // since the last point
+}
+
+// A request is one that a meter has been offered.
+type request struct {
+	arrived float64
+	group   int
+	phase   *phaseMeter
 }
 
 // A span is the answers of some stretch of time.
@@ -28,51 +37,53 @@ type share struct{ offered, admitted, served float64 }
 type phaseMeter struct {
 	name                string
 	start, settled, end float64
-	capacity            float64
+	capacity, deadline  float64
 
-	answers, opening span
-	refused          int
-	shares           []share // by group, once settled
-	openingShare     share   // the first group's
-	offered          int
-	denied           []int
+	answers, opening      span
+	refused               int
+	shares                []share // by group, once settled
+	openingShare          share   // the first group's
+	offered, denied, good []int   // by group
 }
 
 func newMeter(s *Scenario) meter {
-	m := meter{settle: s.Settle.Seconds(), groups: len(s.Groups)}
-	m.percentile, _, m.deadline = s.Goal()
+	m := meter{scenario: s, ended: math.Inf(1)}
+	m.percentile, _, _ = s.Goal()
 	return m
 }
 
 func (m *meter) begin(p Phase, now, capacity float64) {
+	_, _, deadline := m.scenario.Goal()
+	groups := len(m.scenario.Groups)
 	m.phases = append(m.phases, &phaseMeter{
-		name: p.Name, start: now, settled: now + m.settle, end: now + p.Length.Seconds(), capacity: capacity,
-		shares: make([]share, m.groups), denied: make([]int, m.groups),
+		name: p.Name, start: now, settled: now + m.scenario.Settle.Seconds(), end: now + p.Length.Seconds(),
+		capacity: capacity, deadline: cmp.Or(m.scenario.Deadline.Seconds(), deadline+2*p.Wait.Seconds()),
+		shares: make([]share, groups), offered: make([]int, groups), denied: make([]int, groups), good: make([]int, groups),
 	})
 }
 
 func (m *meter) current() *phaseMeter { return m.phases[len(m.phases)-1] }
 
-// count changes each share that a request which arrived at a time belongs to.
-func (p *phaseMeter) count(arrived float64, group int, change func(*share)) {
-	if arrived >= p.settled {
-		change(&p.shares[group])
+// count changes each share that the request belongs to.
+func (r request) count(change func(*share)) {
+	if r.arrived >= r.phase.settled {
+		change(&r.phase.shares[r.group])
 	}
-	if group == 0 && arrived < p.start+Opening.Seconds() {
-		change(&p.openingShare)
+	if r.group == 0 && r.arrived < r.phase.start+Opening.Seconds() {
+		change(&r.phase.openingShare)
 	}
 }
 
-func (m *meter) offer(now float64, group int) {
-	m.current().offered++
-	m.current().count(now, group, func(s *share) { s.offered++ })
+func (m *meter) offer(now float64, group int) request {
+	r := request{now, group, m.current()}
+	r.phase.offered[group]++
+	r.count(func(s *share) { s.offered++ })
+	return r
 }
 
-func (m *meter) admit(now float64, group int) {
-	m.current().count(now, group, func(s *share) { s.admitted++ })
-}
+func (m *meter) admit(r request) { r.count(func(s *share) { s.admitted++ }) }
 
-func (m *meter) deny(group int) { m.current().denied[group]++ }
+func (m *meter) deny(r request) { r.phase.denied[r.group]++ }
 
 func (m *meter) refuse(now float64) {
 	if p := m.current(); now >= p.settled {
@@ -80,28 +91,34 @@ func (m *meter) refuse(now float64) {
 	}
 }
 
-func (m *meter) answer(j job) {
-	latency, inTime, p := j.ends-j.arrived, 0.0, m.current()
-	if latency-j.wait <= m.deadline {
-		inTime = 1
-		j.counted.count(j.arrived, j.group, func(s *share) { s.served++ })
+// answer reports whether an answer is good: successful, and in time by its whole latency.
+func (m *meter) answer(r request, now, latency float64, failed bool) (good bool) {
+	count, p := 0.0, m.current()
+	if good = !failed && latency <= r.phase.deadline; good {
+		count = 1
+		r.phase.good[r.group]++
+		r.count(func(s *share) { s.served++ })
 	}
-	if j.ends > p.end { // after the run
-		return
+	if now > m.ended {
+		return good
 	}
-	m.recent = span{append(m.recent.latencies, latency), m.recent.inTime + inTime}
-	if j.ends >= p.settled {
-		p.answers = span{append(p.answers.latencies, latency), p.answers.inTime + inTime}
+	m.recent = span{append(m.recent.latencies, latency), m.recent.inTime + count}
+	if now >= p.settled {
+		p.answers = span{append(p.answers.latencies, latency), p.answers.inTime + count}
 	}
-	if j.ends < p.start+Opening.Seconds() {
-		p.opening.inTime += inTime
+	if now < p.start+Opening.Seconds() {
+		p.opening.inTime += count
 	}
+	return good
 }
 
 func (m *meter) point(now, memory float64, v controller.View) {
+	if now > m.ended {
+		return
+	}
 	p := Point{
 		At: now, Capacity: m.current().capacity, Goodput: m.recent.inTime / pointEvery, Latency: percentile(m.recent.latencies, m.percentile),
-		Memory: memory, Budget: v.Budget, Scale: math.Inf(1), Phase: v.Phase,
+		Memory: memory, Budget: v.Budget, Scale: math.Inf(1), Phase: v.Phase, Routes: v.Routes,
 	}
 	for _, priority := range v.Priorities {
 		p.Scale = min(p.Scale, priority.Scale)
@@ -116,7 +133,7 @@ func (m *meter) result() Result {
 			Name: p.name, Goodput: p.answers.inTime / max(0, p.end-p.settled) / p.capacity,
 			Latency: percentile(p.answers.latencies, m.percentile), Errors: float64(p.refused) / float64(p.refused+len(p.answers.latencies)),
 			Opening: p.opening.inTime / min(p.end-p.start, Opening.Seconds()) / p.capacity, OpeningServed: p.openingShare.served / p.openingShare.offered,
-			Offered: p.offered, Denied: p.denied,
+			Offered: p.offered, Denied: p.denied, Good: p.good,
 		}
 		var all share
 		for _, s := range p.shares {

@@ -21,10 +21,10 @@ type Result struct {
 const Opening = 10 * time.Second
 
 // A PhaseResult covers a phase from the scenario's Settle on. A request is in time
-// if it is answered within the deadline, not counting its wait for a dependency.
+// if it gets a successful answer within the deadline.
 type PhaseResult struct {
 	Name     string
-	Goodput  float64   // answered in time, as a share of capacity
+	Goodput  float64   // answered in time, as a share of the successful answers possible
 	Latency  float64   // seconds, at the target's percentile; NaN if nothing finished
 	Errors   float64   // the share of admitted requests that the service refused
 	Admitted float64   // the share of all requests
@@ -33,16 +33,8 @@ type PhaseResult struct {
 	// These count from the phase's first moment.
 	Opening       float64 // the goodput of its Opening
 	OpeningServed float64 // the share of the first group's requests in it that were answered in time
-	Offered       int
-	Denied        []int // by group
-}
-
-// AllDenied is the number of denials in the whole phase.
-func (r PhaseResult) AllDenied() (n int) {
-	for _, denied := range r.Denied {
-		n += denied
-	}
-	return n
+	// Good requests were answered in time.
+	Offered, Denied, Good []int // by group
 }
 
 // A Point is half a second of a run. Rates are requests a second.
@@ -50,6 +42,7 @@ type Point struct {
 	At, Capacity, Goodput, Latency, Memory float64
 	Budget, Scale                          float64
 	Phase                                  controller.Phase
+	Routes                                 []controller.RouteView
 }
 
 // Goal returns the percentile that a run is judged by, its threshold, and the

@@ -27,6 +27,9 @@ type Scenario struct {
 	Phases   []Phase
 	Daemons  []float64     // each one's share of the traffic; none means one daemon
 	Settle   time.Duration // into each phase, before it is measured
+	// Deadline is the longest that a good answer takes. 0 means twice the threshold, plus twice
+	// the phase's wait for a dependency.
+	Deadline time.Duration
 	Seed     uint64
 }
 
@@ -35,18 +38,34 @@ type Service struct {
 	Workers int
 	Time    time.Duration // the mean of a request's work
 	Spread  float64       // the sigma of its log-normal distribution
+	// Unless Thrash is 0, there is no queue: all requests share the workers, and with this many
+	// beyond them, half of their work is lost.
+	Thrash float64
 	// FailFast refuses a request when as many are waiting as there are workers.
 	FailFast bool
 	// Memory goes from half to all of it as this many requests pile up.
 	MemoryRequests float64
+	Reporter       Reporter
 	// ReportEvery is how often it reports; 0 means 50 ms.
 	ReportEvery time.Duration
 	ReportMost  int     // latencies in a report, which beyond that holds a sample; 0 is no bound
 	ReportLoss  float64 // the share of reports that never arrive
 	Uncounted   bool    // a sample does not say how many requests it stands for
-	// Timeout is when a request is reported as failed. Its work is still done. 0 is never.
-	Timeout time.Duration
+	// Timeout is when a client leaves, and 0 is never. Its work is still done, unless the
+	// service DropsAbandoned requests that are waiting.
+	Timeout        time.Duration
+	DropsAbandoned bool
 }
+
+// A Reporter is what makes a service's checks and reports.
+type Reporter uint8
+
+// The reporters.
+const (
+	Middleware Reporter = iota // sends paths, tags and its requests in flight
+	ProxyLog                   // sends paths and tags
+	Untagged                   // sends only latencies
+)
 
 // Capacity is the requests a second that it can finish when whole.
 func (s Service) Capacity() float64 { return float64(s.Workers) / s.Time.Seconds() }
@@ -59,10 +78,21 @@ type Group struct {
 	// The group's rate, as a share of the whole capacity, is Steady plus Surge
 	// times the phase's load.
 	Steady, Surge float64
-	Cost          int64 // 0 means 1
-	Retries       int   // after a denial or a failure, 100 ms apart
-	Sticky        bool  // all at the last daemon
-	Bypass        bool  // they never ask the limiter
+	Closed        bool // that sum is instead a number of clients, each of which waits for its answer
+	Clump         int  // requests that arrive together, as for a page; 0 means 1
+
+	Path    string // after the first slash; a * at its end stands for random text
+	Workers int    // a pool of the group's own; 0 shares the service's
+	// Unless they are nil, these give the mean seconds of work, and of a wait for a dependency
+	// after it, at a time in the run.
+	Work, Wait func(at float64) float64
+
+	SameKeys   bool  // they have the first group's keys
+	Unreported bool  // they check, and nobody reports how they end
+	Cost       int64 // 0 means 1
+	Retries    int   // after a denial or a failure, 100 ms apart
+	Sticky     bool  // all at the last daemon
+	Bypass     bool  // they never ask the limiter
 }
 
 // A Phase is a stretch of time with one load and capacity.
@@ -80,7 +110,7 @@ type Phase struct {
 	Neighbour float64       // CPU that something else uses
 
 	Pause      time.Duration // the service stands still for this long,
-	PauseEvery time.Duration // this often
+	PauseEvery time.Duration // this often, or if that is 0, once as the phase begins
 	CPU        float64       // at least this, whatever is admitted
 	Memory     float64       // likewise
 	Silent     bool          // no signal arrives

@@ -1,106 +1,74 @@
 package sim
 
-import (
-	"container/heap"
-	"math"
-	"math/rand/v2"
-)
+import "math"
 
-// A job is a request inside the service. Times are seconds.
+// A job is work for a server.
 type job struct {
-	arrived float64
-	ends    float64
-	group   int     // probeGroup for a probe
-	wait    float64 // for a dependency, after its work
-	failed  bool
-	counted *phaseMeter // the phase that it arrived in
+	work func() float64 // its seconds of work, asked as that begins
+	done func()
 }
 
-const probeGroup = -1
-
-// service is the running model of a Service.
-type service struct {
-	Service
-	random  *rand.Rand
+// A server runs jobs on some workers. They wait in one first-in, first-out queue, or if it
+// thrashes, all run at once and share the workers.
+type server struct {
+	*clock
 	workers int
-	slow    float64
+	thrash  float64
+
 	waiting []job
-	working jobHeap
-	away    jobHeap // waiting for a dependency
+	running events  // by the progress at which each ends
+	done    float64 // the progress: work that a job running from the start would have had
 	busy    float64 // worker-seconds so far
 	at      float64
+	resumes float64 // when a pause ends
+	version int     // of the timer for the next end; older ones do nothing
 }
 
-func (s *service) inside() int { return len(s.waiting) + len(s.working) + len(s.away) }
+// speed returns how fast each running job gets on.
+func (s *server) speed() float64 {
+	beyond := float64(len(s.running) - s.workers)
+	if s.thrash == 0 || beyond <= 0 {
+		return 1
+	}
+	return float64(s.workers) / float64(len(s.running)) / (1 + beyond/s.thrash)
+}
 
 // advance counts the work done up to now.
-func (s *service) advance(now float64) {
-	s.busy, s.at = s.busy+float64(min(len(s.working), s.workers))*(now-s.at), now
+func (s *server) advance() {
+	s.done += s.speed() * max(0, s.now-max(s.at, s.resumes))
+	s.busy, s.at = s.busy+float64(min(len(s.running), s.workers))*(s.now-s.at), s.now
 }
 
-// accept reports whether the service took the job.
-func (s *service) accept(j job) bool {
-	if s.FailFast && len(s.waiting) >= s.workers {
-		return false
-	}
+func (s *server) accept(j job) {
 	s.waiting = append(s.waiting, j)
-	s.start(j.arrived)
-	return true
+	if s.thrash > 0 || len(s.running) < s.workers {
+		s.start()
+	}
 }
 
-func (s *service) start(now float64) {
-	for len(s.waiting) > 0 && len(s.working) < s.workers {
-		j := s.waiting[0]
+// start begins what there is room for, and sets the timer for the next end.
+func (s *server) start() {
+	s.advance()
+	for len(s.waiting) > 0 && (s.thrash > 0 || len(s.running) < s.workers) {
+		s.running.add(s.done+s.waiting[0].work(), s.waiting[0].done)
 		s.waiting = s.waiting[1:]
-		j.ends = now + s.vary(s.slow*s.Time.Seconds())
-		heap.Push(&s.working, j)
+	}
+	s.version++
+	if version := s.version; len(s.running) > 0 {
+		s.after(max(0, s.resumes-s.now)+math.Max(0, s.running.next()-s.done)/s.speed(), func() {
+			if version == s.version {
+				s.advance()
+				ended := s.running.take()
+				s.start()
+				ended.do()
+			}
+		})
 	}
 }
 
-func (s *service) nextEnd() float64 { return min(s.working.nextEnd(), s.away.nextEnd()) }
-
-// finish ends the next piece of work or waiting, and reports whether that answers its job.
-func (s *service) finish() (j job, answered bool) {
-	if s.away.nextEnd() < s.working.nextEnd() {
-		return heap.Pop(&s.away).(job), true
-	}
-	j = heap.Pop(&s.working).(job)
-	s.start(j.ends)
-	if j.wait > 0 {
-		j.ends += j.wait
-		heap.Push(&s.away, j)
-	}
-	return j, j.wait == 0
-}
-
-// vary returns a log-normal time with this mean.
-func (s *service) vary(mean float64) float64 {
-	return mean * math.Exp(s.Spread*(s.random.NormFloat64()-s.Spread/2))
-}
-
-func (s *service) pause(seconds float64) {
-	for i := range s.working {
-		s.working[i].ends += seconds
-	}
-}
-
-// jobHeap has the earliest end first.
-type jobHeap []job
-
-func (h jobHeap) nextEnd() float64 {
-	if len(h) == 0 {
-		return math.Inf(1)
-	}
-	return h[0].ends
-}
-
-func (h jobHeap) Len() int           { return len(h) }
-func (h jobHeap) Less(i, j int) bool { return h[i].ends < h[j].ends }
-func (h jobHeap) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
-func (h *jobHeap) Push(x any)        { *h = append(*h, x.(job)) }
-
-func (h *jobHeap) Pop() any {
-	last := (*h)[len(*h)-1]
-	*h = (*h)[:len(*h)-1]
-	return last
+// pause makes the server stand still.
+func (s *server) pause(seconds float64) {
+	s.advance()
+	s.resumes = s.now + seconds
+	s.start()
 }

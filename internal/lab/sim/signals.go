@@ -1,6 +1,8 @@
 package sim
 
 import (
+	"cmp"
+	"maps"
 	"slices"
 
 	"github.com/adaptived/adaptived/controller"
@@ -9,84 +11,137 @@ import (
 
 // observed is what the service has done since its last report.
 type observed struct {
-	since     float64
-	busy      float64 // the service's total, at since
-	latencies []float64
-	failed    int // of those
-	refused   int
-	probes    []float64 // latencies of the probes that came back
+	sampler.Report
+	refused []controller.Tag
+	since   float64
+	busy    float64   // the server's total, at since
+	probes  []float64 // latencies of the probes that came back
 }
 
-// A delivery is a reading on its way, for a source that lags.
-type delivery struct {
-	due    float64
-	signal string
-	add    func(*controller.Reading)
+func (o *observed) add(tag controller.Tag, seconds float64, failed bool) {
+	o.Latencies, o.Tags = append(o.Latencies, seconds), append(o.Tags, tag)
+	if failed {
+		o.Errors++
+	}
+}
+
+func (w *world) startSignals() {
+	scrapes := map[string]*controller.Reading{}
+	for _, spec := range w.Target.Specs {
+		switch {
+		case spec.Source == sampler.Probe:
+			w.every(0.1, w.Target.Interval.Seconds(), w.probe)
+		case spec.Source == sampler.Prometheus && spec.Lag > 0:
+			scrapes[spec.Name] = w.startScraping(spec)
+		}
+	}
+	// It starts out of step with the loops.
+	w.every(0.013, cmp.Or(w.Service.ReportEvery.Seconds(), 0.05), func() { w.report(scrapes) })
+}
+
+func (w *world) probe() {
+	began := w.now
+	accepted := w.serve(0, new(bool), func(bool) {
+		w.probes = slices.DeleteFunc(w.probes, func(start float64) bool { return start <= began })
+		w.seen.probes = append(w.seen.probes, w.now-began)
+	})
+	if accepted {
+		w.probes = append(w.probes, began)
+	}
+}
+
+// startScraping models Prometheus. Each scrape sums up what was added to the returned reading
+// since the one before, and is the answer to every query until the next.
+func (w *world) startScraping(spec sampler.Spec) *controller.Reading {
+	var (
+		open, scraped controller.Reading
+		signal        = spec.Signal
+	)
+	signal.Percentile = 95
+	w.every(spec.Lag.Seconds(), spec.Lag.Seconds(), func() { scraped, open = open, controller.Reading{} })
+	w.every(1, 1, func() {
+		if value, ok := scraped.Value(signal); ok && !w.phase.Silent {
+			w.record(w.alive()[0], spec, func(r *controller.Reading) { r.AddLevel(value) })
+		}
+	})
+	return &open
 }
 
 // report turns what was observed into readings, for any one daemon.
-func (w *world) report() {
+func (w *world) report(scrapes map[string]*controller.Reading) {
+	w.server.advance()
 	seen := w.seen
-	w.seen = observed{since: w.now, busy: w.service.busy}
+	w.seen = observed{since: w.now, busy: w.server.busy}
 	if w.phase.Silent || w.Service.ReportLoss > 0 && w.random.Float64() < w.Service.ReportLoss {
 		return
 	}
 	d := w.alive()[w.random.IntN(len(w.alive()))]
 	for _, spec := range w.Target.Specs {
-		w.deliveries = append(w.deliveries, delivery{w.now + spec.Lag.Seconds(), spec.Name, w.measure(spec, seen, d)})
+		if add := w.measure(spec, seen, d); scrapes[spec.Name] != nil {
+			add(scrapes[spec.Name])
+		} else {
+			w.record(d, spec, add)
+		}
 	}
+}
+
+func (w *world) record(d *daemon, spec sampler.Spec, add func(*controller.Reading)) {
 	to := d.readings
 	if w.law == AIMD {
-		to = w.aimdReadings
+		to = w.aimd.readings
 	}
-	w.deliveries = slices.DeleteFunc(w.deliveries, func(d delivery) bool {
-		if d.due > w.now {
-			return false
-		}
-		r := to[d.signal]
-		d.add(&r)
-		to[d.signal] = r
-		return true
-	})
+	r := to[spec.Name]
+	add(&r)
+	to[spec.Name] = r
 }
 
 func (w *world) measure(spec sampler.Spec, seen observed, to *daemon) func(*controller.Reading) {
 	switch {
 	case spec.Kind == controller.Latency && spec.Source == sampler.Probe:
 		return levels(w.probeLatencies(spec, seen)...)
-	case spec.Kind == controller.Latency && spec.Source == sampler.Prometheus && len(seen.latencies) > 0:
-		return levels(percentile(slices.Clone(seen.latencies), 95))
 	case spec.Kind == controller.Latency:
-		latencies, requests := w.sample(seen.latencies)
-		to.loop.Finished(latencies, requests, w.clock())
+		report := w.reportOf(seen)
+		if spec.Source == sampler.Reports {
+			report.Tell(to.loop.Gate())
+		}
 		return func(r *controller.Reading) {
-			r.AddLatencies(latencies, requests)
-			r.Failed += float64(seen.failed) * requests / max(1, float64(len(seen.latencies)))
+			r.AddLatencies(report.Latencies, float64(report.Requests))
+			for _, u := range seen.Unanswered {
+				r.AddLatency(u.Waited)
+			}
 		}
 	case spec.Kind == controller.Errors:
 		return func(r *controller.Reading) {
-			r.AddErrors(float64(seen.failed+seen.refused), float64(seen.refused+len(seen.latencies)))
+			r.AddErrors(float64(seen.Errors+len(seen.refused)), float64(len(seen.refused)+len(seen.Latencies)))
 		}
 	case spec.Kind == controller.CPU:
-		own := (w.service.busy - seen.busy) / (w.now - seen.since) / float64(w.service.workers)
+		own := (w.server.busy - seen.busy) / (w.now - seen.since) / float64(w.server.workers)
 		return levels(max(w.phase.CPU, min(1, own+w.phase.Neighbour)))
 	case spec.Kind == controller.Memory:
 		return levels(w.memory())
 	}
-	return levels(float64(len(w.service.waiting)))
+	return levels(float64(len(w.server.waiting)))
 }
 
-// sample returns the latencies that a report holds, and how many requests it says they stand for.
-func (w *world) sample(all []float64) (latencies []float64, requests float64) {
-	latencies = all
-	if most := w.Service.ReportMost; most > 0 && len(all) > most {
-		w.random.Shuffle(len(all), func(i, j int) { all[i], all[j] = all[j], all[i] })
-		latencies = all[:most]
+// reportOf returns the report that the service's reporter would send.
+func (w *world) reportOf(seen observed) sampler.Report {
+	r := seen.Report
+	for _, tag := range seen.refused {
+		r.Unanswered = append(slices.Clip(r.Unanswered), sampler.Unanswered{Failed: true, Tag: tag})
 	}
-	if w.Service.Uncounted {
-		return latencies, float64(len(latencies))
+	if most := w.Service.ReportMost; most > 0 && len(r.Latencies) > most {
+		w.random.Shuffle(len(r.Latencies), func(i, j int) {
+			r.Latencies[i], r.Latencies[j], r.Tags[i], r.Tags[j] = r.Latencies[j], r.Latencies[i], r.Tags[j], r.Tags[i]
+		})
+		if !w.Service.Uncounted {
+			r.Requests = len(r.Latencies)
+		}
+		r.Latencies, r.Tags = r.Latencies[:most], r.Tags[:most]
 	}
-	return latencies, float64(len(all))
+	if w.Service.Reporter == Middleware {
+		r.InFlight = maps.Clone(w.inFlight)
+	}
+	return r
 }
 
 func levels(values ...float64) func(*controller.Reading) {
@@ -109,11 +164,7 @@ func (w *world) probeLatencies(spec sampler.Spec, seen observed) []float64 {
 func (w *world) memory() float64 {
 	used := 0.5
 	if w.Service.MemoryRequests > 0 {
-		used += 0.5 * float64(w.service.inside()) / w.Service.MemoryRequests
+		used += 0.5 * float64(w.inside) / w.Service.MemoryRequests
 	}
 	return min(1, max(used, w.phase.Memory))
-}
-
-func (w *world) probed() bool {
-	return slices.ContainsFunc(w.Target.Specs, func(s sampler.Spec) bool { return s.Source == sampler.Probe })
 }
