@@ -21,5 +21,7 @@ app.get('/stream', (req, res) => pipeline(routes.ticks(), res, () => {}));
 app.get('/call/:op', async (req, res) => res.send(await routes.call(req.params.op, req.query)));
 app.get('/tag', async (req, res) => res.send(await routes.tag()));
 app.get('/work', (req, res) => res.send(routes.work()));
+app.get('/home', async (req, res) => res.send(await routes.pools.home()));
+app.get('/search', async (req, res) => res.send(await routes.pools.search()));
 
 new WebSocketServer({ server: app.listen(routes.address) }).on('connection', routes.echo);

@@ -4,6 +4,7 @@ import time
 
 from fastapi import FastAPI, Request, WebSocket
 from fastapi.responses import PlainTextResponse, StreamingResponse
+from pool import Pool
 from settings import DAEMON, describe
 from starlette.datastructures import Headers
 from starlette.routing import Route, Router
@@ -25,6 +26,7 @@ app.add_middleware(
     cost=lambda scope: int(Headers(scope=scope).get("x-cost", 1)),
 )
 client = adaptived.AsyncClient(**DAEMON)
+home_pool, search_pool = Pool(20, 0.02), Pool(2, 0.08)
 
 
 @app.get("/")
@@ -98,4 +100,16 @@ async def tag():
 @app.get("/work")
 async def work():
     time.sleep(0.038)  # noqa: ASYNC251 blocks the loop as computing would, and leaves the cores to the test
+    return "ok"
+
+
+@app.get("/home")
+async def cheap():
+    await home_pool.work()
+    return "ok"
+
+
+@app.get("/search")
+async def search():
+    await search_pool.work()
     return "ok"

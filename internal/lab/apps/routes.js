@@ -58,6 +58,20 @@ export async function tag() {
   return `${decision.reason} ${decision.tag ?? ''}`;
 }
 
+// pool returns a function that waits for a worker and its work. Workers are booked ahead, so late timers do not lower the capacity.
+function pool(workers, meanMs) {
+  const freeAt = Array(workers).fill(0);
+  return () => {
+    const normal = Math.sqrt(-2 * Math.log(1 - Math.random())) * Math.cos(2 * Math.PI * Math.random());
+    const now = performance.now();
+    freeAt.sort((a, b) => a - b);
+    freeAt[0] = Math.max(freeAt[0], now) + meanMs * Math.exp(0.4 * normal - 0.08);
+    return sleep(freeAt[0] - now, 'ok');
+  };
+}
+
+export const pools = { home: pool(20, 20), search: pool(2, 80) };
+
 // Blocks the event loop as computing would, and leaves the cores to the test.
 export function work() {
   Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 38);

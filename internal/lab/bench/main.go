@@ -22,20 +22,22 @@ import (
 )
 
 type options struct {
-	binary string
-	rounds int
-	length time.Duration
-	soak   time.Duration
-	only   string
+	binary   string
+	previous string
+	rounds   int
+	length   time.Duration
+	soak     time.Duration
+	only     string
 }
 
 func main() {
 	var o options
 	flag.StringVar(&o.binary, "binary", "bin/adaptived", "the daemon")
+	flag.StringVar(&o.previous, "previous", "6bfc939", "the commit of the release to compare with")
 	flag.IntVar(&o.rounds, "rounds", 5, "rounds for each case")
 	flag.DurationVar(&o.length, "length", 3*time.Second, "of one run, in whole seconds")
 	flag.DurationVar(&o.soak, "soak", 5*time.Minute, "of the soak")
-	flag.StringVar(&o.only, "only", "", "cases to run, with commas: allowed, traced, hot, lone, lists, cluster, grpc, denied, shed, fallback, million, sizes, soak")
+	flag.StringVar(&o.only, "only", "", "cases to run, with commas: allowed, traced, routes, previous, hot, lone, lists, cluster, grpc, denied, shed, fallback, million, sizes, soak")
 	serve := flag.String("serve", "", "be a yardstick on this address, instead of measuring")
 	redisAddr := flag.String("redis", "", "with -serve: be the recipe on this Redis, not the empty handler")
 	flag.Parse()
@@ -65,7 +67,8 @@ func run(ctx context.Context, o options) error {
 		name string
 		run  func(context.Context) error
 	}{
-		{"allowed", r.allowed}, {"traced", r.traced}, {"hot", r.hot}, {"lone", r.lone}, {"lists", r.lists}, {"cluster", r.cluster}, {"grpc", r.overGRPC},
+		{"allowed", r.allowed}, {"traced", r.traced}, {"routes", r.routes}, {"previous", r.againstPrevious},
+		{"hot", r.hot}, {"lone", r.lone}, {"lists", r.lists}, {"cluster", r.cluster}, {"grpc", r.overGRPC},
 		{"denied", r.denied}, {"shed", r.shed}, {"fallback", r.fallback},
 		{"million", r.million}, {"sizes", r.sizes}, {"soak", r.soakMemory},
 	} {

@@ -119,6 +119,7 @@ type load struct {
 	keys, connections int
 	first, cost       int
 	traced            bool            // each request has a header of its own
+	routed            bool            // each check has a method and a path
 	length            time.Duration   // 0 means the rig's
 	shards            testbed.Cluster // whose CPU counts, in place of the rig's Redis
 }
@@ -144,7 +145,7 @@ func (r *rig) wrk(ctx context.Context, url string, l load) (res result, err erro
 	if l.length == 0 {
 		l.length = r.length
 	}
-	args := fmt.Sprintf("-t1 -c%d -d%.0fs -s load.lua %s -- %s %d %d %d %t", l.connections, l.length.Seconds(), url, l.policy, l.keys, l.first, max(1, l.cost), l.traced)
+	args := fmt.Sprintf("-t1 -c%d -d%.0fs -s load.lua %s -- %s %d %d %d %t %t", l.connections, l.length.Seconds(), url, l.policy, l.keys, l.first, max(1, l.cost), l.traced, l.routed)
 	cmd := exec.CommandContext(ctx, "wrk", strings.Fields(args)...)
 	cmd.Dir = r.dir
 	out, err := cmd.CombinedOutput()

@@ -21,7 +21,7 @@ type outcome struct {
 	share          float64
 }
 
-var fromRedis = outcome{"ok", "redis", 1}
+var fromRedis, fromFallback = outcome{"ok", "redis", 1}, outcome{"ok", "fallback", 1}
 
 // measure runs wrk on the daemon, and holds its counters against the outcome.
 func (r *rig) measure(ctx context.Context, d *testbed.Daemon, l load, want outcome) (result, error) {
@@ -97,6 +97,22 @@ func (r *rig) traced(ctx context.Context) error {
 		m.show("a new header on each check: rate / recipe", rate, perSecond, target{})
 	}
 	return err
+}
+
+// routes measures what it costs to find each check's route, and to give it a tag.
+func (r *rig) routes(ctx context.Context) error {
+	plain := load{policy: "default", keys: 10_000, connections: connections}
+	routed := plain
+	routed.routed = true
+	return r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
+		m, err := r.alternate(
+			func() (result, error) { return r.measure(ctx, d, routed, fromRedis) },
+			func() (result, error) { return r.measure(ctx, d, plain, fromRedis) })
+		if err == nil {
+			m.show("with method and path: rate / without", rate, perSecond, target{least: 0.9})
+		}
+		return err
+	})
 }
 
 func (r *rig) hot(ctx context.Context) error {
@@ -207,9 +223,13 @@ func (r *rig) shed(ctx context.Context) error {
 	})
 }
 
+// nowhere returns the URL of a Redis that is down.
+func nowhere(ctx context.Context) string {
+	return fmt.Sprint("redis://127.0.0.1:", testbed.FreePort(ctx))
+}
+
 func (r *rig) fallback(ctx context.Context) error {
-	nowhere := fmt.Sprint("redis://127.0.0.1:", testbed.FreePort(ctx))
-	return r.withDaemon(ctx, nowhere, func(d *testbed.Daemon) error {
-		return r.againstEmpty(ctx, d, "fallback", load{policy: "default", keys: 10_000, connections: connections}, outcome{"ok", "fallback", 1})
+	return r.withDaemon(ctx, nowhere(ctx), func(d *testbed.Daemon) error {
+		return r.againstEmpty(ctx, d, "fallback", load{policy: "default", keys: 10_000, connections: connections}, fromFallback)
 	})
 }

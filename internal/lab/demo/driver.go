@@ -88,7 +88,7 @@ func (d *driver) printResults(all []played) {
 		}
 		d.printSpan(w, p, "its first moment", p.start, p.start.Add(min(opening, p.length)))
 		from := settle
-		if p.load < 1 { // where a trial has ten seconds
+		if p.load < 1 { // where a probe has ten seconds
 			from = opening
 		}
 		if p.length > opening {
@@ -96,7 +96,7 @@ func (d *driver) printResults(all []played) {
 		}
 	}
 	_ = w.Flush() // a broken terminal cannot be told
-	fmt.Printf("Served means answered within %v, not counting a wait for a dependency, and goodput is the share\n", 2*d.threshold)
+	fmt.Printf("Served means a success within %v, not counting a wait for a dependency, and goodput is the share\n", 2*d.threshold)
 	fmt.Printf("of capacity served. Figures from a phase's first moment cover %v.\n", opening)
 }
 

@@ -164,9 +164,9 @@ func TestASlowProbeShedsLoad(t *testing.T) {
 		"[policies.default]\ntarget = 'api'\nlimits = [{ rate = '1000/s' }]", service.URL))
 	slow.Store(true)
 	var shed testbed.Response
-	testkit.Eventually(t, "a check is shed", func() bool {
+	testkit.Eventually(t, "a check is shed under a budget", func() bool { // the ceiling may shed before there is one
 		shed = d.check("default", "k")
-		return shed.Reason == "overload"
+		return shed.Reason == "overload" && !math.IsInf(d.metric("budget"), 1)
 	})
 	testkit.Equal(t, "Retry-After", shed.Header.Get("Retry-After"), "1")
 	testkit.Between(t, "budget", d.metric("budget"), 1, 100)

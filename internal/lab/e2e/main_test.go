@@ -91,6 +91,16 @@ func (d daemon) check(policy, key string) testbed.Response {
 	return r
 }
 
+// serve makes a check as middleware would, and if it is allowed, reports a quick answer to the
+// target "api". A route is listed only from its first report.
+func (d daemon) serve(check string, headers ...string) {
+	d.t.Helper()
+	if r := d.post("/check", check, headers...); r.Allowed {
+		report := d.post("/report", fmt.Sprintf(`{"target":"api","latencies_ms":[5],"tags":[%q]}`, r.Tag), headers...)
+		testkit.Equal(d.t, "a report's status", report.Status, http.StatusNoContent)
+	}
+}
+
 func (d daemon) peek(policy, key string) testbed.Response {
 	d.t.Helper()
 	return d.post("/check", fmt.Sprintf(`{"key":%q,"policy":%q,"cost":0,"peek":true}`, key, policy))

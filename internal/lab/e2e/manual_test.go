@@ -57,7 +57,10 @@ func hasAnchor(text, anchor string) bool {
 func TestTheFirstDaysConfigDeniesNothing(t *testing.T) {
 	t.Parallel()
 	d := start(t, examples(t, "production.md", "toml")[0])
-	contains(t, "a simulation", says(t, true, "in shadow mode", "simulate", "-c", d.ConfigPath, "--capacity=50", "--scenario=crowd", "--svg="), "adaptived      overload   0.9")
+	simulation := says(t, true, "in shadow mode", "simulate", "-c", d.ConfigPath, "--capacity=50", "--scenario=crowd", "--svg=")
+	if !regexp.MustCompile(`adaptived +overload +(0\.9|1\.0)`).MatchString(simulation) {
+		t.Errorf("the simulation's goodput is under 0.9:\n%s", simulation)
+	}
 	testkit.Equal(t, "a cost beyond the limit", d.post("/check", `{"key":"k","policy":"free","cost":999}`).Reason, "shadow")
 	testkit.Equal(t, "mode", d.status().Targets[0].Mode, "observe")
 }

@@ -40,10 +40,12 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 	testkit.OK(t, err)
 	testkit.OK(t, spec.Validate(t.Context()))
 	server := testkit.Redis(t, "maxmemory 1") // so that /status has an outage to show
-	d := start(t, adaptive+"[policies.one]\ndeny = ['192.0.2.1']\nlimits = [{ rate = '1/year', algorithm = 'fixed_window', block_for = '1h' }]\n"+redisAt(server.URL()))
+	d := start(t, adaptive+"[targets.api.latency]\nthreshold = '1s'\n"+
+		"[policies.one]\ndeny = ['192.0.2.1']\nlimits = [{ rate = '1/year', algorithm = 'fixed_window', block_for = '1h' }]\n"+redisAt(server.URL()))
 	d.keepReporting(99)
-	testkit.Eventually(t, "there are changes and history", func() bool {
-		return len(d.status().Targets[0].Changes) > 0 && strings.Contains(d.do(http.MethodGet, "/status?history", "").Body, "at_ms")
+	testkit.Eventually(t, "there are routes, changes and history", func() bool {
+		d.serve(`{"key":"early","method":"GET","route":"/users/{id}"}`)
+		return len(d.status().Targets[0].Routes) > 0 && len(d.status().Targets[0].Changes) > 0 && strings.Contains(d.do(http.MethodGet, "/status?history", "").Body, "at_ms")
 	})
 
 	tried := map[*openapi3.Operation]bool{}

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"math"
 	"net/http"
 	"slices"
 	"sync"
@@ -14,13 +15,14 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
-// goodputSpan is the time over which goodput is judged.
-const goodputSpan = 5 * time.Second
+// A gauge gives the requests that a service could finish in a span, for part of which the machine stood still.
+type gauge func(from, to time.Time, stalled time.Duration) float64
 
-// A gauge gives the requests a second that a service could finish over the last goodputSpan.
-type gauge func() float64
-
-func steady(capacity float64) gauge { return func() float64 { return capacity } }
+func steady(capacity float64) gauge {
+	return func(from, to time.Time, stalled time.Duration) float64 {
+		return capacity * (to.Sub(from) - stalled).Seconds()
+	}
+}
 
 // gaugeOf keeps a twin of the service busy, but never overloaded. Whatever slows the machine slows both.
 func gaugeOf(t *testing.T, twin string, workers int) gauge {
@@ -47,11 +49,12 @@ func gaugeOf(t *testing.T, twin string, workers int) gauge {
 			}
 		})
 	}
-	return func() float64 {
+	return func(from, to time.Time, _ time.Duration) float64 {
 		mu.Lock()
 		defer mu.Unlock()
-		finished = slices.DeleteFunc(finished, func(at time.Time) bool { return time.Since(at) > goodputSpan })
-		return float64(len(finished)) / goodputSpan.Seconds()
+		first, _ := slices.BinarySearchFunc(finished, from, time.Time.Compare)
+		last, _ := slices.BinarySearchFunc(finished, to, time.Time.Compare)
+		return float64(last - first)
 	}
 }
 
@@ -64,28 +67,45 @@ func flood(t *testing.T, stream traffic.Stream) *traffic.Load {
 	return load
 }
 
-// awaitGoodput waits for five seconds in which this share of the capacity was answered in time.
+// sleepCountingStalls sleeps, and returns for how much of that time the machine stood still.
+func sleepCountingStalls(t *testing.T, length time.Duration) (stalled time.Duration) {
+	const tick, stall = 10 * time.Millisecond, 100 * time.Millisecond
+	for end := time.Now().Add(length); time.Now().Before(end); {
+		before := time.Now()
+		testkit.OK(t, testbed.Sleep(t.Context(), tick))
+		if took := time.Since(before); took > stall {
+			stalled += took
+		}
+	}
+	return stalled
+}
+
+// holdsGoodput lets a new flood settle, and holds that over the whole span after that, this share
+// of the capacity is answered in time. It returns the span's tally.
+func holdsGoodput(t *testing.T, load *traffic.Load, share float64, capacity gauge, deadline, span time.Duration) traffic.Tally {
+	t.Helper()
+	const settle = 6 * time.Second
+	testkit.OK(t, testbed.Sleep(t.Context(), settle))
+	from := time.Now()
+	stalled := sleepCountingStalls(t, span)
+	to := time.Now()
+	tally := load.Tally(deadline, traffic.Answered(from, to))
+	goodput := float64(tally.InTime) / capacity(from, to, stalled)
+	t.Logf("for %v from %v, with stalls of %v: %.2f of what was possible", span, settle, stalled, goodput)
+	testkit.Between(t, "goodput", goodput, share, math.MaxFloat64)
+	return tally
+}
+
+// awaitGoodput is holdsGoodput over ten seconds.
 func awaitGoodput(t *testing.T, load *traffic.Load, share float64, capacity gauge, deadline time.Duration) {
 	t.Helper()
-	start := time.Now()
-	testkit.Eventually(t, "the overload is under control", func() bool {
-		now := time.Now()
-		inTime := load.Tally(deadline, traffic.Answered(now.Add(-goodputSpan), now)).InTime
-		return now.Sub(start) > 2*goodputSpan && float64(inTime) >= share*capacity()*goodputSpan.Seconds()
-	})
+	holdsGoodput(t, load, share, capacity, deadline, 10*time.Second)
 }
 
 // holdsAnOverload offers three times the nominal capacity. With -v it prints the manual's figures, which are shares of that.
-// It asserts only that control comes, as how soon depends on the machine.
 func holdsAnOverload(t *testing.T, url string, nominal float64, capacity gauge, goodput float64) {
 	t.Helper()
-	const deadline, settle, length = 400 * time.Millisecond, 6 * time.Second, 20 * time.Second
-	began := time.Now()
-	load := flood(t, traffic.Stream{URL: url, Rate: 3 * nominal})
-	testkit.OK(t, testbed.Sleep(t.Context(), length/2))
-	defer func() {
-		tally := load.Tally(deadline, traffic.Answered(began.Add(settle), began.Add(length)))
-		t.Logf("from %v: goodput %.2f, p95 %v", settle, float64(tally.InTime)/(length-settle).Seconds()/nominal, tally.P95)
-	}()
-	awaitGoodput(t, load, goodput, capacity, deadline)
+	const deadline, span = 400 * time.Millisecond, 14 * time.Second
+	tally := holdsGoodput(t, flood(t, traffic.Stream{URL: url, Rate: 3 * nominal}), goodput, capacity, deadline, span)
+	t.Logf("goodput %.2f, p95 %v", float64(tally.InTime)/span.Seconds()/nominal, tally.P95)
 }

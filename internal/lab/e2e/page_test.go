@@ -31,6 +31,19 @@ func render(t *testing.T, url string) string {
 	return body
 }
 
+func TestIntegrationThePageShowsARoutesNameAsText(t *testing.T) {
+	d := start(t, routed)
+	testkit.Eventually(t, "there is a route", func() bool {
+		d.serve(`{"key":"k","method":"GET","route":"/<img src=x>"}`)
+		return d.metric("route_in_flight", "<img src=x>") >= 0
+	})
+	page := render(t, d.URL)
+	contains(t, "the page", page, "GET /&lt;img src=x&gt;")
+	for _, unwanted := range []string{"<img", "NaN", "undefined"} {
+		lacks(t, "the page", page, unwanted)
+	}
+}
+
 func TestIntegrationStatusPage(t *testing.T) {
 	server := testkit.Redis(t)
 	d := start(t, adaptive+"[policies.'<img src=x>']\nlimits = [{ name = '<b>', rate = '5/10s' }]\n[targets.__proto__]\n"+redisAt(server.URL()))

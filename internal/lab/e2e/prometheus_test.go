@@ -27,7 +27,8 @@ func startPrometheus(t *testing.T, scraped daemon) (base string, p *testbed.Proc
 func TestIntegrationAlertsAndDashboard(t *testing.T) {
 	succeeds(t, nil, "promtool", "test", "rules", root+"deploy/alerts_test.yml")
 
-	d := start(t, adaptive+redisAt(testkit.Redis(t).URL()))
+	d := start(t, adaptive+hotTarget+redisAt(testkit.Redis(t).URL()))
+	floodRoute(t, d, "hot", "/search")
 	d.keepReporting(99)
 	keepDoing(t, func() { _, _ = d.Check(t.Context(), "default", "k") }) // if these fail, a query stays empty
 	prometheus, _ := startPrometheus(t, d)

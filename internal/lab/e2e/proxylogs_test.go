@@ -195,7 +195,7 @@ func TestIntegrationAProbeWaitsInTheAcceptQueue(t *testing.T) {
 
 // With kept connections Node answers most requests in a steady time, while the rest
 // starve at accept. That looks like a slow endpoint, and is a queue.
-func TestIntegrationAServerThatStarvesRequestsIsNotExcused(t *testing.T) {
+func TestIntegrationAServerThatStarvesRequestsIsStillCut(t *testing.T) {
 	service, capacity := startOneThread(t)
 	d := start(t, shippedConfig(t))
 	p := startProxy(t, "Caddyfile", d, service, replacing("keepalive off", ""))

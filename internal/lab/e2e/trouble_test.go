@@ -50,7 +50,7 @@ func TestACutThatDoesNotHelpIsUndoneOnEveryDaemon(t *testing.T) {
 	fleet, ms := slowDown(t, "latency = { threshold = '200ms' }")
 	for _, d := range fleet {
 		d.awaitPhase("degraded")
-		d.awaitLog("Limiting was tried and does not help")
+		d.awaitLog("limiting does not help")
 		contains(t, "the summary", d.status().Targets[0].Summary, "over its threshold of 200 ms")
 		testkit.Equal(t, "degraded", d.metric("degraded"), 1)
 		testkit.Equal(t, "budget", d.metric("budget"), math.Inf(1))

@@ -30,7 +30,10 @@ func eachRelease(t *testing.T, test func(*testing.T, release)) {
 
 func (r release) source(t *testing.T) string {
 	t.Helper()
-	return strings.TrimSpace(succeeds(t, nil, root+"scripts/released", string(r)))
+	// A build's overlay must name the real path.
+	dir, err := filepath.EvalSymlinks(strings.TrimSpace(succeeds(t, nil, root+"scripts/released", string(r))))
+	testkit.OK(t, err)
+	return dir
 }
 
 var buildingRelease sync.Mutex

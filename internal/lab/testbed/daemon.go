@@ -76,6 +76,7 @@ type Response struct {
 	DelayMS      int64   `json:"delay_ms"`
 	Scale        float64 `json:"scale"`
 	Source       string  `json:"source"`
+	Tag          string  `json:"tag"`
 	Error        string  `json:"error"`
 	Message      string  `json:"message"`
 }

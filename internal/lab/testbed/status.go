@@ -30,6 +30,7 @@ type Status struct {
 		Mode    string   `json:"mode"`
 		Summary string   `json:"summary"`
 		Budget  *float64 `json:"budget"`
+		Routes  []Route  `json:"routes"`
 		Signals []struct {
 			Name      string   `json:"name"`
 			Value     *float64 `json:"value"`
@@ -52,9 +53,23 @@ type Status struct {
 	} `json:"policies"`
 }
 
-// Status returns the daemon's /status.
-func (d *Daemon) Status(ctx context.Context) (s Status, err error) {
-	r, err := d.Do(ctx, http.MethodGet, "/status", "")
+// A Route is one of a target's in /status.
+type Route struct {
+	ID       string   `json:"id"`
+	Name     string   `json:"name"`
+	State    string   `json:"state"`
+	Cut      bool     `json:"cut"`
+	InFlight float64  `json:"in_flight"`
+	Limit    *float64 `json:"limit"`
+	Latency  float64  `json:"latency"`
+	Baseline float64  `json:"baseline"`
+	Admitted float64  `json:"admitted"`
+	Shed     float64  `json:"shed"`
+}
+
+// Status returns the daemon's /status. Headers are names and values in turn.
+func (d *Daemon) Status(ctx context.Context, headers ...string) (s Status, err error) {
+	r, err := d.Do(ctx, http.MethodGet, "/status", "", headers...)
 	if err == nil {
 		err = json.Unmarshal([]byte(r.Body), &s)
 	}

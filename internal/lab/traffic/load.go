@@ -1,7 +1,9 @@
 package traffic
 
 import (
+	"cmp"
 	"context"
+	"math"
 	"math/rand/v2"
 	"net/http"
 	"slices"
@@ -24,8 +26,12 @@ const (
 type Stream struct {
 	Name string // starts each key, which is sent in X-API-Key
 	URL  string
-	Keys int // 0 gives each request a new one
-	Rate float64
+	Keys int     // 0 gives each request a new one
+	Rate float64 // requests a second
+
+	Clump    int           // how many requests come at once from one key, as for a page; 0 means 1
+	Patience time.Duration // after which a client leaves; 0 means 30 s
+	Seed     uint64        // other than 0, it gives the same arrivals each time
 }
 
 // An Outcome is what became of one request.
@@ -41,14 +47,18 @@ type Load struct {
 	web   *http.Client
 	slots chan struct{}
 
+	waiting context.Context // ends when the clients leave
+	leave   context.CancelFunc
+
 	mu       sync.Mutex
 	outcomes []Outcome // by the time of their answers
 }
 
 // NewLoad returns a load that has sent nothing.
 func NewLoad() *Load {
-	web := &http.Client{Timeout: 30 * time.Second, Transport: &http.Transport{MaxIdleConnsPerHost: maxInFlight}}
-	return &Load{web: web, slots: make(chan struct{}, maxInFlight)}
+	web := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: maxInFlight}}
+	waiting, leave := context.WithCancel(context.Background())
+	return &Load{web: web, slots: make(chan struct{}, maxInFlight), waiting: waiting, leave: leave}
 }
 
 // Offer sends the streams until ctx ends. Their last answers come later.
@@ -58,21 +68,24 @@ func (l *Load) Offer(ctx context.Context, streams ...Stream) {
 	var sending sync.WaitGroup
 	for _, s := range streams {
 		sending.Go(func() {
-			gap := float64(time.Second) / s.Rate
-			for next := time.Now(); testbed.Sleep(ctx, time.Until(next)) == nil; next = next.Add(time.Duration(rand.ExpFloat64() * gap)) {
-				l.slots <- struct{}{}
-				go l.send(context.WithoutCancel(ctx), s)
+			clump, random := max(1, s.Clump), rand.New(rand.NewPCG(cmp.Or(s.Seed, rand.Uint64()), 0))
+			gap := float64(time.Second) * float64(clump) / s.Rate
+			for next := time.Now(); testbed.Sleep(ctx, time.Until(next)) == nil; next = next.Add(time.Duration(random.ExpFloat64() * gap)) {
+				key := random.IntN(cmp.Or(s.Keys, math.MaxInt))
+				for range clump {
+					l.slots <- struct{}{}
+					go l.send(s, key)
+				}
 			}
 		})
 	}
 	sending.Wait()
 }
 
-func (l *Load) send(ctx context.Context, s Stream) {
-	key, sent := rand.Int(), time.Now()
-	if s.Keys > 0 {
-		key %= s.Keys
-	}
+func (l *Load) send(s Stream, key int) {
+	sent := time.Now()
+	ctx, cancel := context.WithTimeout(l.waiting, cmp.Or(s.Patience, 30*time.Second))
+	defer cancel()
 	r, _ := testbed.Fetch(ctx, l.web, http.MethodGet, s.URL, "", "X-API-Key", s.Name+strconv.Itoa(key))
 	l.mu.Lock()
 	l.outcomes = append(l.outcomes, Outcome{s.Name, sent, time.Since(sent), r.Status})
@@ -88,10 +101,16 @@ func (l *Load) Close() {
 	l.web.CloseIdleConnections()
 }
 
+// CloseWithin is like Close, but after the grace the clients that still wait leave.
+func (l *Load) CloseWithin(grace time.Duration) {
+	defer time.AfterFunc(grace, l.leave).Stop()
+	l.Close()
+}
+
 // A Tally sums up some outcomes.
 type Tally struct {
 	Requests, Admitted int
-	InTime             int           // answered by the service, by the deadline
+	InTime             int           // answered with success, by the deadline
 	P95                time.Duration // of the admitted
 }
 
@@ -108,7 +127,7 @@ func (l *Load) Tally(deadline time.Duration, counts func(Outcome) bool) (t Tally
 		if o.Status != http.StatusTooManyRequests {
 			latencies = append(latencies, o.Took)
 		}
-		if (o.Status == http.StatusOK || o.Status == bugStatus) && o.Took <= deadline {
+		if o.Status == http.StatusOK && o.Took <= deadline {
 			t.InTime++
 		}
 	}

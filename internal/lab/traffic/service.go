@@ -4,6 +4,7 @@ package traffic
 
 import (
 	"context"
+	"math"
 	"math/rand/v2"
 	"net/http"
 	"slices"
@@ -18,20 +19,21 @@ import (
 type Condition struct {
 	Workers int
 	Work    time.Duration // for which a request holds a worker
+	Spread  float64       // the deviation of that time's logarithm; with 0 it is fixed
 
 	Wait      time.Duration // for a dependency, after the work
 	WaitShare float64       // of the requests that wait
 	FailShare float64       // of the requests that a bug fails
 }
 
-// bugStatus is how a bug answers. No proxy says it, so it still counts as an answer.
+// bugStatus is how a bug answers. No proxy says it, so it is told apart from their errors.
 const bugStatus = http.StatusNotImplemented
 
 // Capacity is the requests a second that can be finished.
 func (c Condition) Capacity() float64 { return float64(c.Workers) / c.Work.Seconds() }
 
 // A Service stands for one in front of a database pool: each request needs one
-// of a few workers for a fixed time, and waits its turn. It serves /POLICY
+// of a few workers for some time, and waits its turn. It serves /POLICY
 // behind the Go middleware, keyed by X-API-Key.
 type Service struct {
 	URL    string
@@ -99,8 +101,13 @@ func (s *Service) book() (done time.Time, c Condition) {
 	if now := time.Now(); s.freeAt[0].Before(now) {
 		s.freeAt[0] = now
 	}
-	s.freeAt[0] = s.freeAt[0].Add(s.condition.Work)
+	s.freeAt[0] = s.freeAt[0].Add(about(s.condition.Work, s.condition.Spread))
 	return s.freeAt[0], s.condition
+}
+
+// about returns a log-normal time with this mean.
+func about(mean time.Duration, spread float64) time.Duration {
+	return time.Duration(float64(mean) * math.Exp(spread*rand.NormFloat64()-spread*spread/2))
 }
 
 // Set changes how the service behaves.
