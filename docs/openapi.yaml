@@ -147,8 +147,8 @@ paths:
   /status:
     get:
       operationId: status
-      summary: Signals, scales, budgets, recent changes and the store's state
-      security: []
+      summary: Signals, routes, scales, budgets, recent changes and the store's state
+      description: Needs no token. With the admin token, learnt routes have their whole names.
       parameters:
         - { name: history, in: query, description: "If present, adds the last five minutes.", schema: { type: boolean } }
       responses:
@@ -170,7 +170,7 @@ paths:
 
 components:
   securitySchemes:
-    bearer: { type: http, scheme: bearer, description: "api_token, or admin_token under /admin." }
+    bearer: { type: http, scheme: bearer, description: "api_token, or admin_token under /admin and for /status." }
     header: { type: apiKey, in: header, name: X-Adaptived-Token }
 
   responses:
@@ -432,6 +432,7 @@ components:
               usual: { type: number, nullable: true, description: Its level on an ordinary day. }
               suggested_threshold: { type: number, nullable: true, description: A threshold that would suit that level. }
               error: { type: string }
+        routes: { type: array, items: { $ref: "#/components/schemas/RouteStatus" }, description: "Those that are cut first, and then the busiest." }
         changes:
           type: array
           description: The latest 50, newest first.
@@ -442,6 +443,21 @@ components:
               phase: { $ref: "#/components/schemas/Phase" }
               signal: { type: string }
               message: { type: string }
+    RouteStatus:
+      type: object
+      description: One route, across the fleet.
+      required: [id, name, state, cut, in_flight, limit, latency, baseline, admitted, shed]
+      properties:
+        id: { type: string, pattern: '^[0-9a-f]{8}$', description: The part of a tag before its dot. }
+        name: { type: string, description: "Without the admin token, a learnt route shows only its first segment, so names can repeat." }
+        state: { type: string, enum: [healthy, degraded, at_ceiling, probing, limited, yielding] }
+        cut: { type: boolean, description: "Whether it is being cut, or for an observed target, would be." }
+        in_flight: { type: number }
+        limit: { type: number, nullable: true, description: "Its limit on requests in flight, or else its ceiling; null with neither." }
+        latency: { type: number, description: The mean in seconds; 0 until it is known. }
+        baseline: { type: number, description: The mean latency without a queue; 0 until it is known. }
+        admitted: { type: number, description: Requests a second. }
+        shed: { type: number, description: Requests a second. }
     Policy:
       type: object
       properties:
