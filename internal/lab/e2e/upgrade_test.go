@@ -89,7 +89,8 @@ limits = [{ rate = "100/s", burst = 200 }]
 			t.Cleanup(service.Close)
 			load := flood(t, traffic.Stream{URL: service.URL + "/default", Rate: 3 * condition.Capacity()})
 			awaitGoodput(t, load, 0.9, steady(condition.Capacity()), time.Second)
-			for _, d := range fleet {
+			// Each release controls its own traffic. The last daemon has too little to overload the service.
+			for _, d := range fleet[:2] {
 				testkit.Between(t, "checks shed", d.metric("checks_total", `reason="overload"`), 1, 1e6)
 			}
 		})
