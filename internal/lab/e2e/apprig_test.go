@@ -10,12 +10,12 @@ import (
 	"fmt"
 	"io"
 	"log"
+	"maps"
 	"net"
 	"net/http"
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -34,43 +34,21 @@ const (
 	appWork  = 38 * time.Millisecond
 )
 
-// python finds a program in the environment that make clients has installed the wheel in.
-func python(t *testing.T, name string) string {
-	path, err := filepath.Abs(root + "bin/python/bin/" + name)
-	testkit.OK(t, err)
-	return path
-}
-
-func gunicorn(flags ...string) func(*testing.T, string) []string {
-	return func(t *testing.T, port string) []string {
-		return append([]string{python(t, "gunicorn"), "--chdir=../apps", "--preload", "--bind=127.0.0.1:" + port, "flask_app:app"}, flags...)
-	}
-}
-
-func node(file string) func(*testing.T, string) []string {
-	return func(*testing.T, string) []string { return []string{"node", "../apps/" + file} }
-}
-
-func uvicorn(t *testing.T, port string) []string {
-	return []string{python(t, "uvicorn"), "--app-dir=../apps", "--no-access-log", "--port=" + port, "fastapi_app:app"}
-}
-
-var frameworks = map[string]struct {
+// A framework is a server with an application from ../apps.
+type framework struct {
 	command func(t *testing.T, port string) []string // Go's has none, and runs in this process
 	workers int                                      // for /work
 	goodput float64                                  // the least under overload
 	routes  string                                   // what it calls the routes /users/ID and /orgs/ORG/teams/ID
 	blind   bool                                     // to a client's leaving, once the request is read
-}{
-	"Go":               {nil, 2, 0.85, "/users/{id}", false},
-	"Flask on threads": {gunicorn("--threads=200"), 2, 0.85, "", true},
-	"FastAPI":          {uvicorn, 1, 0.85, "/users/{id}", false},
-	"node:http":        {node("http.js"), 1, 0.85, "", false},
-	"Express":          {node("express.js"), 1, 0.85, "/users/:id", false},
-	"Fastify":          {node("fastify.js"), 1, 0.85, "/users/:id /orgs/:org/teams/:id", false},
-	// Here the queue is before the check, and each refusal takes a worker. The manual sends these to a proxy.
-	"Flask on sync workers": {gunicorn("--workers=2"), 2, 0.7, "", true},
 }
+
+var frameworks = func() map[string]framework {
+	all := map[string]framework{"Go": {workers: 2, goodput: 0.85, routes: "/users/{id}"}}
+	maps.Copy(all, pythonFrameworks)
+	maps.Copy(all, nodeFrameworks)
+	return all
+}()
 
 // startApp starts an application whose calls to the daemon have this timeout, or with 0 the default.
 func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) front {

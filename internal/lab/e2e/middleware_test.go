@@ -384,13 +384,12 @@ func TestIntegrationMiddlewareAloneProtectsAnApplication(t *testing.T) {
 	}
 }
 
-func TestIntegrationTheClientsOwnTests(t *testing.T) {
+// clientTestEnv starts the daemons that a client's own tests call.
+func clientTestEnv(t *testing.T) []string {
 	certificate := testkit.SelfSigned(t, "localhost")
 	secure := start(t, fmt.Sprintf("server.tls_cert = %q\nserver.tls_key = %q\n", certificate.File, certificate.KeyFile)+appPolicies)
-	env := []string{
+	return []string{
 		"ADAPTIVED_URL=" + start(t, appPolicies).URL, "ADAPTIVED_API_TOKEN=" + appToken,
 		"TLS_URL=" + strings.Replace(secure.URL, "http://127.0.0.1", "https://localhost", 1), "TLS_CA=" + certificate.File,
 	}
-	t.Log(succeeds(t, env, python(t, "pytest"), "-q", "-p", "no:cacheprovider", root+"client/python/tests"))
-	t.Log(succeeds(t, env, "node", "--test", "--test-reporter=spec", root+"client/node/test/client.test.js", root+"client/node/test/middleware.test.js"))
 }
