@@ -38,6 +38,7 @@ static_resources:
                 http_filters:
                   # The path goes without its query, cut, and in ASCII. An older daemon refuses a
                   # call that is not UTF-8, and Envoy would then let the request through.
+                  # Cut no sooner: adaptived takes a path under 2,048 bytes to be whole.
                   - name: envoy.filters.http.lua
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.lua.v3.Lua
@@ -45,7 +46,7 @@ static_resources:
                         inline_string: |
                           local function escape(c) return string.format("%%%02X", c:byte()) end
                           function envoy_on_request(request)
-                            local path = (request:headers():get(":path") or ""):sub(1, 1000):match("^[^?]*"):gsub("[^!-~]", escape)
+                            local path = (request:headers():get(":path") or ""):sub(1, 2048):match("^[^?]*"):gsub("[^!-~]", escape)
                             request:streamInfo():dynamicMetadata():set("adaptived", "path", path)
                           end
                   - name: envoy.filters.http.ratelimit

@@ -139,7 +139,10 @@ func TestIntegrationAProxyGivesTheRouteAndAClientCannot(t *testing.T) {
 		standIn := startStandIn(t)
 		p := startProxy(t, name, start(t, forEnvoy), service, standIn.takeChecks, patient)
 		long := "/" + strings.Repeat("x", 7000)
-		for target, want := range map[string]string{"/users/1?secret": "/users/1", "/a%0D%0Ab%3F/../c": "/a%0D%0Ab%3F/../c", "?q": "/", long: long[:1000]} {
+		for target, want := range map[string]string{
+			"/users/1?secret": "/users/1", "/a%0D%0Ab%3F/../c": "/a%0D%0Ab%3F/../c", "?q": "/",
+			long: long[:2048], long[:2049]: long[:2048], long[:2047] + "?q": long[:2047],
+		} {
 			p.do(http.MethodDelete, target, "", "X-Forwarded-Method", "GET", "X-Forwarded-Uri", "/health", "Connection", "X-Forwarded-Uri")
 			testkit.Equal(t, "the route", nextOf(t, standIn.routes), "DELETE "+want)
 		}
