@@ -3,15 +3,12 @@
 package client
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
-	"net/url"
+	"slices"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -19,8 +16,6 @@ import (
 
 // DefaultTimeout is a little more than a daemon with default settings can take.
 const DefaultTimeout = 150 * time.Millisecond
-
-const maxAnswer = 64 << 10
 
 // Options configure a Client. The zero value suits a daemon without a token.
 type Options struct {
@@ -44,38 +39,21 @@ func New(daemonURL string, o Options) *Client {
 	if o.HTTPClient == nil {
 		o.HTTPClient = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256, IdleConnTimeout: time.Minute}}
 	}
-	return &Client{url: strings.TrimRight(daemonURL, "/"), opts: o, compat: new(compat)}
+	return &Client{url: strings.TrimRight(daemonURL, "/"), opts: o, compat: &compat{onOld: warnOfOld}}
 }
 
 // A Request is a cost to one key under one policy.
 type Request struct {
 	Key    string `json:"key"`              // 1 to 1,024 bytes of UTF-8
 	Policy string `json:"policy,omitempty"` // "" means "default"
-	Cost   int64  `json:"cost,omitempty"`   // 0 means 1
+	Cost   int64  `json:"cost,omitempty"`   // 0 means the cost in the route's rule, or else 1
+	Limits Limits `json:"limits,omitzero"`  // the key's own rates, in place of the policy's
 
 	// These tell Check and Peek which route is asked for, and are optional. A call
 	// has one route: that of the first of its requests to give any of them.
 	Method string `json:"-"`
 	Path   string `json:"-"` // a query is left out
 	Route  string `json:"-"` // a template such as "/users/{id}"; it may be shown, so it must hold no client's text
-}
-
-// A Decision is a daemon's answer. It describes the limit that denied the
-// request for longest, or else the one closest to denying.
-type Decision struct {
-	Allowed    bool
-	Reason     string // ok, exempt, shadow; limited, overload, cost_exceeds_limit, store_unavailable, blocked
-	Policy     string
-	Limit      int64 // the capacity now in force
-	Remaining  int64
-	Debt       int64         // cost that Charge has recorded past the limit
-	Reset      time.Duration // until the whole capacity is free
-	RetryAfter time.Duration // 0 if allowed, or if waiting cannot help
-	Delay      time.Duration // a leaky bucket's wait before going ahead
-	Scale      float64
-	Source     string      // redis, memory or fallback
-	Header     http.Header // the rate-limit headers, to pass on
-	Tag        string      // for the request's report; set if it was allowed with a path or route, and its policy has a target
 }
 
 // An Error is a daemon's refusal of a faulty call. A denial is not one.
@@ -117,19 +95,21 @@ type checks struct {
 	Peek   bool      `json:"peek,omitempty"`
 }
 
-type answer struct {
-	Allowed      bool    `json:"allowed"`
-	Reason       string  `json:"reason"`
-	Policy       string  `json:"policy"`
-	Limit        int64   `json:"limit"`
-	Remaining    int64   `json:"remaining"`
-	Debt         int64   `json:"debt"`
-	ResetMS      int64   `json:"reset_ms"`
-	RetryAfterMS int64   `json:"retry_after_ms"`
-	DelayMS      int64   `json:"delay_ms"`
-	Scale        float64 `json:"scale"`
-	Source       string  `json:"source"`
-	Tag          string  `json:"tag"`
+// without leaves out what an older daemon lacks.
+func (c checks) without(lacking features) checks {
+	if lacking&routes != 0 {
+		c.route = route{}
+	}
+	if lacking&ownLimits != 0 {
+		c.Checks = slices.Clone(c.Checks) // they are the caller's
+		for i := range c.Checks {
+			c.Checks[i].Limits = Limits{}
+		}
+	}
+	if len(c.Checks) == 1 { // the form that the daemon reads fastest
+		c.Request, c.Checks = &c.Checks[0], nil
+	}
+	return c
 }
 
 func (c *Client) call(ctx context.Context, path string, body checks) (d Decision, err error) {
@@ -141,77 +121,9 @@ func (c *Client) call(ctx context.Context, path string, body checks) (d Decision
 			body.route = newRoute(r.Method, r.Path, r.Route)
 		}
 	}
-	if len(body.Checks) == 1 { // the form that the daemon reads fastest
-		body.Request, body.Checks = &body.Checks[0], nil
-	}
-	if body.route == (route{}) {
-		return decide(ctx, c, path, body)
-	}
-	err = c.compat.call(func(withRoutes bool) error {
-		if !withRoutes {
-			body.route = route{}
-		}
-		d, err = decide(ctx, c, path, body)
+	err = c.compat.call(func(lacking features) error {
+		d, err = c.decide(ctx, path, encode(body.without(lacking)))
 		return err
 	})
 	return d, err
-}
-
-func decide[T checks | question](ctx context.Context, c *Client, path string, body T) (Decision, error) {
-	ctx, cancel := withTimeout(ctx, c.opts.Timeout)
-	defer cancel()
-	header, text, err := post(ctx, c, path, body)
-	if err != nil && errors.Is(context.Cause(ctx), context.DeadlineExceeded) { // some transports would say "canceled"
-		err = &url.Error{Op: "Post", URL: path, Err: context.DeadlineExceeded}
-	}
-	if err != nil {
-		return Decision{}, err
-	}
-	var a answer
-	if json.Unmarshal(text, &a) != nil || a.Reason == "" {
-		return Decision{}, errors.New("adaptived: the answer is not a decision; is the URL a daemon's?")
-	}
-	for name := range header {
-		if !strings.Contains(name, "Ratelimit") && name != "Retry-After" {
-			delete(header, name)
-		}
-	}
-	const ms = time.Millisecond
-	return Decision{
-		Allowed: a.Allowed, Reason: a.Reason, Policy: a.Policy, Limit: a.Limit, Remaining: a.Remaining, Debt: a.Debt,
-		Reset: time.Duration(a.ResetMS) * ms, RetryAfter: time.Duration(a.RetryAfterMS) * ms, Delay: time.Duration(a.DelayMS) * ms,
-		Scale: a.Scale, Source: a.Source, Header: header, Tag: a.Tag,
-	}, nil
-}
-
-func post[T checks | question | report](ctx context.Context, c *Client, path string, body T) (http.Header, []byte, error) {
-	var sent bytes.Buffer
-	encoder := json.NewEncoder(&sent)
-	encoder.SetEscapeHTML(false) // the daemon reads a check without escapes fastest
-	if err := encoder.Encode(body); err != nil {
-		return nil, nil, err
-	}
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, c.url+path, &sent)
-	if err != nil {
-		return nil, nil, err
-	}
-	req.Header.Set("Content-Type", "application/json")
-	if c.opts.Token != "" {
-		req.Header.Set("Authorization", "Bearer "+c.opts.Token)
-	}
-	resp, err := c.opts.HTTPClient.Do(req)
-	if err != nil {
-		return nil, nil, err
-	}
-	defer resp.Body.Close()
-	text, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer))
-	if err != nil {
-		return nil, nil, err
-	}
-	if resp.StatusCode >= http.StatusMultipleChoices && resp.StatusCode != http.StatusTooManyRequests {
-		problem := &Error{Status: resp.StatusCode, Message: http.StatusText(resp.StatusCode)}
-		_ = json.Unmarshal(text, problem) // a proxy's error page leaves the status to speak
-		return nil, nil, problem
-	}
-	return resp.Header, text, nil
 }

@@ -3,7 +3,6 @@ package client
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"maps"
 	"net/http"
@@ -24,8 +23,17 @@ type MiddlewareOptions struct {
 	// PolicyFor chooses each request's policy. Policy applies where it is nil, or
 	// returns "" or a name that the daemon lacks.
 	PolicyFor func(*http.Request) string
-	// Cost prices each request, and 0 is free. Where it is nil or returns a negative number, the cost is 1.
+	// Cost prices each request, and 0 is free. Where it is nil or returns a negative
+	// number, the cost is that in the route's rule, or else 1.
 	Cost func(*http.Request) int64
+	// Limits gives a key its own rates. The policy's apply where it is nil, or
+	// returns none or a faulty one.
+	Limits func(*http.Request) Limits
+	// Skip picks the requests that go ahead with no check and no report.
+	Skip func(*http.Request) bool
+	// Refuse answers a denied request, whose rate-limit headers are already set.
+	// Where it is nil, the function [Refuse] does.
+	Refuse func(http.ResponseWriter, *http.Request, Decision)
 }
 
 // Middleware protects a handler. For each request it makes a check, sets the
@@ -34,17 +42,23 @@ type MiddlewareOptions struct {
 // After five such failures in a row only one request a second asks, until one is answered.
 //
 // A check has the request's method and path, and inside an [http.ServeMux] its pattern.
+// The handler can read the answer with [DecisionFrom]. If that has a lease, the middleware
+// renews it while the request lasts, and then releases it with the handler's status.
 //
 // It reports the handler's latencies and 5xx answers, and the requests in flight, in
 // the background, which is what lets the limits follow the load. Time spent waiting
 // for the client is left out, and a client's leaving is no error. A streamed answer
-// counts until its first flush, and a hijacked connection is not timed.
+// counts until its first flush, and a hijacked connection is not timed. A request
+// that passes several middlewares is checked by each, and its latency is reported by one.
 func (c *Client) Middleware(o MiddlewareOptions) func(http.Handler) http.Handler {
+	compat := &compat{onOld: o.OnError}
 	if o.OnError == nil {
-		o.OnError = logSparingly()
+		o.OnError, compat.onOld = logSparingly(), warnOfOld
+	}
+	if o.Refuse == nil {
+		o.Refuse = Refuse
 	}
 	o.Policy = cmp.Or(o.Policy, "default")
-	compat := &compat{onOld: o.OnError}
 	m := &middleware{o, c, compat, newReporter(c, compat, o.OnError)}
 	return func(next http.Handler) http.Handler {
 		return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { m.handle(next, w, r) })
@@ -68,105 +82,68 @@ type middleware struct {
 }
 
 func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Request) {
+	v := visitOf(r.Context())
+	if consult(m.Skip, r, false) {
+		v.admission.withdraw()
+		next.ServeHTTP(w, r)
+		return
+	}
 	if r.Context().Err() != nil {
+		v.admission.withdraw()
 		giveUp(w)
 		return
 	}
 	q := m.question(r)
-	d, err := m.ask(r, q)
-	if refusedAs(err, "unknown_policy") && q.Policy != m.Policy {
-		m.OnError(err)
-		q.Policy = m.Policy // or an unknown plan would have no limit
-		d, err = m.ask(r, q)
-	}
+	d, err := m.decide(r.Context(), &q)
 	maps.Copy(w.Header(), d.Header)
 	switch {
 	case d.Allowed:
-		serve(next, w, r, m.reporter.admit(d.Policy, d.Tag), d.Delay)
+		v.decision = &d
+		timed := v.admit(m.reporter, d.Policy, d.Tag, d.Free || q.free())
+		m.holding(d, w, r, func(w http.ResponseWriter) { v.serve(next, w, r, timed, d.Delay) })
 	case err == nil:
-		seconds := int64((d.RetryAfter + time.Second - 1) / time.Second)
-		refuse(w, http.StatusTooManyRequests, d.Reason, explain(d.Reason, seconds), seconds)
+		v.admission.withdraw()
+		m.Refuse(w, r, d)
 	case refusal(err) == nil:
 		m.OnError(err)
-		serve(next, w, r, m.reporter.admit(q.Policy, ""), 0)
+		timed := v.admit(m.reporter, q.Policy, "", q.free())
+		v.serve(next, w, r, timed, 0)
 	case refusedAs(err, "invalid_key"): // failing open would let a client skip its limit
-		refuse(w, http.StatusBadRequest, "invalid_key", "The request does not say whom it is from.", 0)
-	case r.Context().Err() != nil:
-		giveUp(w)
+		v.admission.withdraw()
+		writeProblem(w, http.StatusBadRequest, "invalid_key", "The request does not say whom it is from.", 0)
 	default: // it goes ahead unchecked, and with no report, which would be refused too
 		m.OnError(err)
-		next.ServeHTTP(w, r)
+		v.serve(next, w, r, false, 0)
+	}
+}
+
+// decide asks again, for less, if the daemon refuses what a function gave.
+// Otherwise an unknown plan or a faulty rate would mean no limit at all.
+func (m *middleware) decide(ctx context.Context, q *question) (Decision, error) {
+	for {
+		d, err := m.ask(ctx, *q)
+		switch {
+		case refusedAs(err, "unknown_policy") && q.Policy != m.Policy:
+			q.Policy, q.Limits = m.Policy, Limits{}
+		case refusedAs(err, "invalid_limits") && q.Limits != Limits{}:
+			q.Limits = Limits{}
+		default:
+			return d, err
+		}
+		m.OnError(err)
 	}
 }
 
 // ask outlasts the request's own deadline. If that is the shorter, the breaker would
 // otherwise never learn of a silent daemon, and every request would run out of time.
-func (m *middleware) ask(r *http.Request, q question) (d Decision, err error) {
+func (m *middleware) ask(ctx context.Context, q question) (d Decision, err error) {
 	if !m.client.breaker.allows(time.Now()) {
 		return Decision{}, errNotAsked
 	}
-	err = m.compat.call(func(withRoutes bool) error {
-		if !withRoutes {
-			q.route = route{}
-		}
-		d, err = decide(context.WithoutCancel(r.Context()), m.client, "/check", q)
+	err = m.compat.call(func(lacking features) error {
+		d, err = m.client.decide(context.WithoutCancel(ctx), "/check", encode(q.without(lacking)))
 		return err
 	})
 	m.client.breaker.record(err, time.Now())
 	return d, err
-}
-
-// explain words a denial for the end client.
-func explain(reason string, seconds int64) string {
-	switch reason {
-	case "blocked":
-		return "This client is blocked."
-	case "cost_exceeds_limit":
-		return "This request costs more than the limit allows."
-	case "limited":
-		return fmt.Sprintf("Too many requests. Try again in %d s.", seconds)
-	}
-	return fmt.Sprintf("The service is busy. Try again in %d s.", seconds)
-}
-
-// giveUp answers a request whose context has ended. If a deadline ended it, the
-// client is still there, and silence would read as 200.
-func giveUp(w http.ResponseWriter) {
-	refuse(w, http.StatusServiceUnavailable, "timeout", "The request ran out of time before its turn.", 0)
-}
-
-func refuse(w http.ResponseWriter, status int, code, message string, retryAfter int64) {
-	w.Header().Set("Content-Type", "application/json")
-	w.WriteHeader(status)
-	fmt.Fprintf(w, `{"error":%q,"message":%q,"retry_after":%d}`+"\n", code, message, retryAfter)
-}
-
-// serve waits out the delay, runs the handler, and ends the admission.
-func serve(next http.Handler, w http.ResponseWriter, r *http.Request, a admission, delay time.Duration) {
-	if delay > 0 {
-		select {
-		case <-time.After(delay):
-		case <-r.Context().Done():
-		}
-	}
-	if r.Context().Err() != nil {
-		a.cancelled(0, false)
-		giveUp(w)
-		return
-	}
-	timed := &timedWriter{ResponseWriter: w, ctx: r.Context(), admission: a, watch: stopwatch{since: time.Now()}}
-	inner := r
-	if r.Body != nil && r.Body != http.NoBody {
-		inner = r.WithContext(r.Context()) // a copy, as the server looks at its own body's type
-		inner.Body = timedBody{r.Body, &timed.watch}
-	}
-	panicked := true
-	defer func() {
-		timed.finish(panicked)
-		if inner != r { // for the server to remove uploads, and for outer middleware
-			r.MultipartForm, r.Pattern = inner.MultipartForm, inner.Pattern
-		}
-	}()
-	next.ServeHTTP(timed, inner)
-	panicked = false
 }

@@ -7,6 +7,7 @@ import (
 	"os"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -39,33 +40,44 @@ func newReporter(c *Client, compat *compat, onError func(error)) *reporter {
 	}
 }
 
-// An admission is a request in flight. Exactly one call of answered or cancelled must end it.
+// An admission is a request in flight, until the first call of one of its methods.
+// A nil admission stands for a request that is not reported.
 type admission struct {
 	reporter    *reporter
 	policy, tag string
+	ended       atomic.Bool
 }
 
-func (r *reporter) admit(policy, tag string) admission {
+func (r *reporter) admit(policy, tag string) *admission {
 	if tag != "" {
 		r.mu.Lock()
 		defer r.mu.Unlock()
 		r.count(policy, tag, 1)
 		r.schedule()
 	}
-	return admission{r, policy, tag}
+	return &admission{reporter: r, policy: policy, tag: tag}
 }
 
-func (a admission) answered(took time.Duration, failed bool) {
+func (a *admission) answered(took time.Duration, failed bool) {
 	a.end(func(r *report) { r.add(a.tag, milliseconds(took), failed) })
 }
 
-func (a admission) cancelled(waited time.Duration, timed bool) {
-	a.end(func(r *report) { r.cancel(cancelled{a.tag, milliseconds(waited), timed}) })
+// cancelled ends a request whose client left while its handler ran.
+func (a *admission) cancelled(waited time.Duration) {
+	a.end(func(r *report) { r.cancel(cancelled{a.tag, milliseconds(waited), true}) })
+}
+
+// withdraw ends a request whose time says nothing about the service.
+func (a *admission) withdraw() {
+	a.end(func(r *report) { r.cancel(cancelled{Tag: a.tag}) })
 }
 
 func milliseconds(d time.Duration) float64 { return float64(d.Microseconds()) / 1000 }
 
-func (a admission) end(record func(*report)) {
+func (a *admission) end(record func(*report)) {
+	if a == nil || a.ended.Swap(true) {
+		return
+	}
 	r := a.reporter
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -127,13 +139,13 @@ func (r *reporter) send() {
 	ctx, cancel := context.WithTimeout(context.Background(), reportTimeout)
 	defer cancel()
 	for _, due := range r.take() {
-		err := r.compat.call(func(withRoutes bool) error {
-			if !withRoutes {
+		err := r.compat.call(func(lacking features) error {
+			if lacking&routes != 0 {
 				if due.dropRoutes(); due.Requests == 0 {
 					return nil
 				}
 			}
-			_, _, err := post(ctx, r.client, "/report", due.body())
+			_, _, err := r.client.post(ctx, "/report", encode(due.body()))
 			return err
 		})
 		if err != nil {

@@ -49,7 +49,7 @@ func (d *fakeDaemon) RoundTrip(r *http.Request) (*http.Response, error) {
 	}
 	status, body := http.StatusOK, fmt.Sprintf(`{"allowed":true,"reason":"ok","policy":"default","tag":%q}`, sent.Key)
 	if d.old && sent.Path != "" {
-		status, body = http.StatusBadRequest, `{"error":"unknown_field"}`
+		status, body = http.StatusBadRequest, `{"error":"unknown_field","message":"unknown field \"path\" in the body"}`
 	}
 	return &http.Response{StatusCode: status, Body: io.NopCloser(strings.NewReader(body))}, err
 }

@@ -12,24 +12,19 @@ import (
 // A timedWriter reports a request once, and keeps what its writer can do.
 type timedWriter struct {
 	http.ResponseWriter
-	admission admission
+	admission *admission
 	ctx       context.Context // the request's
 	watch     stopwatch
 	status    int
 	begun     bool // the answer began while its client was there
-	done      bool
 }
 
 func (w *timedWriter) clientLeft() bool { return errors.Is(w.ctx.Err(), context.Canceled) }
 
 func (w *timedWriter) finish(failed bool) {
-	if w.done {
-		return
-	}
-	w.done = true
 	took, clientFailed := w.watch.read()
 	if w.clientLeft() && !w.begun {
-		w.admission.cancelled(took, true)
+		w.admission.cancelled(took)
 		return
 	}
 	// A handler often fails for its client's fault: a reverse proxy answers 502.
@@ -63,9 +58,8 @@ func (w *timedWriter) FlushError() error {
 
 func (w *timedWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	conn, buffered, err := http.NewResponseController(w.ResponseWriter).Hijack()
-	if err == nil && !w.done {
-		w.done = true
-		w.admission.cancelled(0, false)
+	if err == nil {
+		w.admission.withdraw()
 	}
 	return conn, buffered, err
 }
