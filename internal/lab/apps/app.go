@@ -11,6 +11,7 @@ import (
 	"net/http"
 	"os"
 	"strconv"
+	"strings"
 	"time"
 
 	"golang.org/x/net/websocket"
@@ -24,7 +25,10 @@ func Handler(c *client.Client, work http.Handler) http.Handler {
 	protect := c.Middleware(client.MiddlewareOptions{
 		Key:       func(r *http.Request) string { return r.Header.Get("X-API-Key") },
 		PolicyFor: func(r *http.Request) string { return r.Header.Get("X-Plan") },
-		Cost:      func(r *http.Request) int64 { return number(r.Header.Get("X-Cost"), 1) },
+		Cost:      func(r *http.Request) int64 { return number(r.Header.Get("X-Cost"), -1) },
+		Skip:      func(r *http.Request) bool { return r.Header.Get("X-Skip") == "1" },
+		Limits:    limits,
+		Refuse:    refuse,
 		OnError:   func(error) {},
 	})
 	mux := http.NewServeMux()
@@ -33,8 +37,16 @@ func Handler(c *client.Client, work http.Handler) http.Handler {
 		w.WriteHeader(int(number(r.FormValue("status"), http.StatusOK)))
 		fmt.Fprint(w, "ok")
 	})
-	mux.HandleFunc("/hold", func(_ http.ResponseWriter, r *http.Request) {
+	mux.HandleFunc("/hold", func(w http.ResponseWriter, r *http.Request) {
 		_ = testbed.Until(context.Background(), func() bool { _, err := os.Stat(r.FormValue("until")); return err == nil })
+		w.WriteHeader(int(number(r.FormValue("status"), http.StatusOK)))
+	})
+	mux.HandleFunc("/decision", func(w http.ResponseWriter, r *http.Request) {
+		if d, ok := client.DecisionFrom(r.Context()); ok {
+			fmt.Fprint(w, d.Reason, " ", d.Remaining)
+		} else {
+			fmt.Fprint(w, "none")
+		}
 	})
 	for _, pattern := range []string{"GET /users/{id}", "/files/{rest...}", "/orgs/{org}/"} {
 		mux.Handle(pattern, protect(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {})))
@@ -62,6 +74,23 @@ func Handler(c *client.Client, work http.Handler) http.Handler {
 	})
 	mux.Handle("/work", work)
 	return protect(mux)
+}
+
+func limits(r *http.Request) client.Limits {
+	name, rate, found := strings.Cut(r.Header.Get("X-Limits"), "=")
+	if !found {
+		return client.Limits{}
+	}
+	return client.NewLimits(map[string]string{name: rate})
+}
+
+func refuse(w http.ResponseWriter, r *http.Request, d client.Decision) {
+	if r.Header.Get("X-Refusal") != "own" {
+		client.Refuse(w, r, d)
+		return
+	}
+	w.WriteHeader(http.StatusTeapot)
+	fmt.Fprint(w, "own ", d.Reason)
 }
 
 func number(text string, otherwise int64) int64 {

@@ -88,15 +88,19 @@ type tap struct {
 	gate        sync.RWMutex                          // calls wait while it is locked
 	old         atomic.Pointer[httputil.ReverseProxy] // if set, it gets the calls instead
 
-	mu      sync.Mutex
-	checks  []tappedCall
-	reports []tappedCall
+	mu       sync.Mutex
+	checks   []tappedCall // with those in batches, and with charges and refunds
+	reports  []tappedCall
+	releases []tappedCall // with those in batches
+	renewals []tappedCall
 }
 
 type tappedCall struct {
 	Body                string `json:"-"`
 	Key, Policy         string
 	Method, Path, Route string
+	Lease               string
+	Status              int
 	Instance            string
 	Latencies           []float64 `json:"latencies_ms"`
 	Errors              int
@@ -160,15 +164,65 @@ func startTap(t *testing.T, d daemon) *tap {
 }
 
 func (tp *tap) keep(path string, body []byte) {
+	if path == "/batch" {
+		tp.keepBatch(body)
+		return
+	}
 	call := tappedCall{Body: string(body)}
 	_ = json.Unmarshal(body, &call) // the daemon judges that
 	tp.mu.Lock()
 	defer tp.mu.Unlock()
-	if path == "/report" {
+	switch path {
+	case "/report":
 		tp.reports = append(tp.reports, call)
-	} else {
+	case "/release":
+		tp.releases = append(tp.releases, call)
+	case "/renew":
+		tp.renewals = append(tp.renewals, call)
+	default:
 		tp.checks = append(tp.checks, call)
 	}
+}
+
+// keepBatch keeps the parts of a batch as if each had come alone.
+func (tp *tap) keepBatch(body []byte) {
+	var batch struct{ Checks, Releases []json.RawMessage }
+	_ = json.Unmarshal(body, &batch) // the daemon judges that
+	for _, release := range batch.Releases {
+		tp.keep("/release", release)
+	}
+	for _, check := range batch.Checks {
+		tp.keep("/check", check)
+	}
+}
+
+// released waits for so many leases to be released, and returns the status of each, or 0 for none.
+func (tp *tap) released(t *testing.T, leases int) (statuses []int) {
+	t.Helper()
+	testkit.Eventually(t, fmt.Sprint(leases, " leases are released"), func() bool {
+		tp.mu.Lock()
+		defer tp.mu.Unlock()
+		statuses = nil
+		for i, r := range tp.releases {
+			if !slices.ContainsFunc(tp.releases[:i], func(earlier tappedCall) bool { return earlier.Lease == r.Lease }) {
+				statuses = append(statuses, r.Status)
+			}
+		}
+		return len(statuses) >= leases
+	})
+	return statuses
+}
+
+// awaitRenewals waits for so many more renewals.
+func (tp *tap) awaitRenewals(t *testing.T, n int) {
+	t.Helper()
+	count := func() int {
+		tp.mu.Lock()
+		defer tp.mu.Unlock()
+		return len(tp.renewals)
+	}
+	before := count()
+	testkit.Eventually(t, fmt.Sprint(n, " renewals are made"), func() bool { return count() >= before+n })
 }
 
 func (tp *tap) seen() (checks, reports []tappedCall) {
