@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from ._api import Answer, Unavailable
 from ._http import IDLE_SECONDS, MAX_CONNECTIONS, TIMEOUT_PARTS, Endpoint, keeps_alive, parse
+from ._loop import PerLoop
 from ._process import PerProcess
 
 
@@ -49,7 +50,12 @@ class _LoopPool:
         self.idle: list[_Connection] = []
         self.slots = asyncio.Semaphore(MAX_CONNECTIONS)
         self.failing = False  # the latest call got no answer
-        self.lifetime = self._close_with_the_loop()
+        self._lifetime: AsyncIterator[None] | None = None
+
+    async def attach(self) -> None:
+        if not self._lifetime:
+            self._lifetime = self._close_with_the_loop()
+            await anext(self._lifetime)
 
     def reuse(self, now: float) -> _Connection | None:
         while self.idle:
@@ -75,12 +81,13 @@ class AsyncPool:
     def __init__(self, endpoint: Endpoint, timeout: float) -> None:
         self._endpoint = endpoint
         self._timeout = timeout
-        self._by_loop: dict[asyncio.AbstractEventLoop, _LoopPool] = {}
+        self._by_loop = PerLoop(_LoopPool)
         # The loop's own executor may be full of the application's work.
         self._resolver = PerProcess(lambda: ThreadPoolExecutor(1, "adaptived-resolver"))
 
     async def post(self, path: str, body: bytes) -> Answer:
-        pool = await self._for_running_loop()
+        pool = self._by_loop.get()
+        await pool.attach()
         had_to_wait = pool.slots.locked()
         async with pool.slots:  # outside the timeout, or a burst would fail open
             if had_to_wait and pool.failing:
@@ -94,18 +101,7 @@ class AsyncPool:
             return answer
 
     def close(self) -> None:
-        if pool := self._by_loop.get(asyncio.get_running_loop()):
-            pool.close()
-
-    async def _for_running_loop(self) -> _LoopPool:
-        loop = asyncio.get_running_loop()
-        if (pool := self._by_loop.get(loop)) is None:
-            for other in list(self._by_loop):
-                if other.is_closed():
-                    self._by_loop.pop(other, None)
-            pool = self._by_loop[loop] = _LoopPool()
-            await anext(pool.lifetime)
-        return pool
+        self._by_loop.get().close()
 
     async def _exchange(self, pool: _LoopPool, request: bytes) -> Answer:
         loop = asyncio.get_running_loop()

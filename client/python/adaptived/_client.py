@@ -1,11 +1,25 @@
+import asyncio
+import contextlib
 import ssl
+from collections.abc import AsyncIterator, Iterator
 from typing import Self
 
-from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Decision, Subject, decode, encode
-from ._asyncpool import AsyncPool
-from ._compat import Compat
-from ._http import Endpoint, checked_timeout
-from ._pool import Pool
+from ._api import (
+    DEFAULT_TIMEOUT,
+    DEFAULT_URL,
+    Answer,
+    Decision,
+    Limits,
+    Refused,
+    Subject,
+    encode,
+    release_fields,
+    require_success,
+    subject_fields,
+)
+from ._daemon import Daemon
+from ._errors import Errors
+from ._keeper import NEVER_RAN
 from ._route import Route
 
 
@@ -14,9 +28,11 @@ class Client:
 
     Each call takes one key, or a list of 1 to 16 Requests that pass or fail together.
     It raises Unavailable or Refused if there is no decision.
+    limits gives the key its own rates, by the names of its policy's limits: {"day": "5000/day"}.
 
     check and peek may be told the request's method and path, and its route, which is a template such as
     "/users/{id}". A route may be shown in logs and metrics, so it must hold no client's text.
+    Without a cost, they use that of the daemon's rule for the path, or else 1.
     """
 
     def __init__(
@@ -27,40 +43,68 @@ class Client:
         timeout: float = DEFAULT_TIMEOUT,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        self._pool = Pool(Endpoint(url, token, tls), checked_timeout(timeout))
-        self._compat = Compat()
+        self._daemon = Daemon(url, token, timeout, tls, Errors(None))
 
     def check(
-        self, key: Subject, policy: str = "default", cost: int = 1, *, method: str = "", path: str = "", route: str = ""
+        self,
+        key: Subject,
+        policy: str = "default",
+        cost: int | None = None,
+        *,
+        limits: Limits | None = None,
+        method: str = "",
+        path: str = "",
+        route: str = "",
     ) -> Decision:
         """Spends the cost, if every limit allows it."""
-        return self._check(key, policy, cost, Route(method, path, route), peek=False)
+        fields = subject_fields(key, policy, cost, limits) | Route(method, path, route).fields()
+        return self._daemon.decide("/check", fields)
 
     def peek(
-        self, key: Subject, policy: str = "default", cost: int = 1, *, method: str = "", path: str = "", route: str = ""
+        self,
+        key: Subject,
+        policy: str = "default",
+        cost: int | None = None,
+        *,
+        limits: Limits | None = None,
+        method: str = "",
+        path: str = "",
+        route: str = "",
     ) -> Decision:
         """Answers as check would, and spends nothing."""
-        return self._check(key, policy, cost, Route(method, path, route), peek=True)
+        fields = subject_fields(key, policy, cost, limits) | Route(method, path, route).fields()
+        return self._daemon.decide("/check", fields | {"peek": True})
 
-    def charge(self, key: Subject, policy: str = "default", cost: int = 1) -> Decision:
+    def charge(self, key: Subject, policy: str = "default", cost: int = 1, *, limits: Limits | None = None) -> Decision:
         """Records a cost that is already spent, past the limits too. It is never denied."""
-        return decode(self._pool.post("/charge", encode(key, policy, cost)))
+        return self._daemon.decide("/charge", subject_fields(key, policy, cost, limits))
 
-    def refund(self, key: Subject, policy: str = "default", cost: int = 1) -> Decision:
+    def refund(self, key: Subject, policy: str = "default", cost: int = 1, *, limits: Limits | None = None) -> Decision:
         """Gives the cost back, to a debt first, and never past a limit's capacity."""
-        return decode(self._pool.post("/refund", encode(key, policy, cost)))
+        return self._daemon.decide("/refund", subject_fields(key, policy, cost, limits))
 
-    def _check(self, key: Subject, policy: str, cost: int, route: Route, *, peek: bool) -> Decision:
-        def send(with_routes: bool) -> Decision:
-            return decode(
-                self._pool.post("/check", encode(key, policy, cost, route if with_routes else None, peek=peek))
-            )
+    def release(self, lease: str, status: int | None = None) -> None:
+        """Ends a decision's lease, if it has one. Without the request's HTTP status, its attempt stays counted."""
+        if lease:
+            require_success(self._daemon.pool.post("/release", encode(release_fields(lease, status))))
 
-        return self._compat.call(send)
+    def renew(self, lease: str) -> bool:
+        """Gives a lease its whole time again. Returns False if it has lapsed or been released."""
+        return _renewed(self._daemon.pool.post("/renew", encode({"lease": lease})))
+
+    @contextlib.contextmanager
+    def hold(self, decision: Decision) -> Iterator[None]:
+        """Renews a decision's lease, if it has one, and releases it when the block ends. Failures are logged."""
+        lease = self._daemon.hold(decision) if decision.lease else None
+        try:
+            yield
+        finally:
+            if lease:
+                self._daemon.release(lease, None)
 
     def close(self) -> None:
         """Closes the kept connections."""
-        self._pool.close()
+        self._daemon.pool.close()
 
     def __enter__(self) -> Self:
         return self
@@ -70,7 +114,7 @@ class Client:
 
 
 class AsyncClient:
-    """Client for asyncio."""
+    """Client for asyncio. The checks that are made in one turn of the loop travel in one call."""
 
     def __init__(
         self,
@@ -80,43 +124,89 @@ class AsyncClient:
         timeout: float = DEFAULT_TIMEOUT,
         tls: ssl.SSLContext | None = None,
     ) -> None:
-        self._pool = AsyncPool(Endpoint(url, token, tls), checked_timeout(timeout))
-        self._compat = Compat()
+        self._daemon = Daemon(url, token, timeout, tls, Errors(None))
 
     async def check(
-        self, key: Subject, policy: str = "default", cost: int = 1, *, method: str = "", path: str = "", route: str = ""
+        self,
+        key: Subject,
+        policy: str = "default",
+        cost: int | None = None,
+        *,
+        limits: Limits | None = None,
+        method: str = "",
+        path: str = "",
+        route: str = "",
     ) -> Decision:
         """See Client.check."""
-        return await self._check(key, policy, cost, Route(method, path, route), peek=False)
+        fields = subject_fields(key, policy, cost, limits) | Route(method, path, route).fields()
+        return await self._daemon.acheck(fields, self._release_unclaimed)
 
     async def peek(
-        self, key: Subject, policy: str = "default", cost: int = 1, *, method: str = "", path: str = "", route: str = ""
+        self,
+        key: Subject,
+        policy: str = "default",
+        cost: int | None = None,
+        *,
+        limits: Limits | None = None,
+        method: str = "",
+        path: str = "",
+        route: str = "",
     ) -> Decision:
         """See Client.peek."""
-        return await self._check(key, policy, cost, Route(method, path, route), peek=True)
+        fields = subject_fields(key, policy, cost, limits) | Route(method, path, route).fields()
+        return await self._daemon.acheck(fields | {"peek": True})
 
-    async def charge(self, key: Subject, policy: str = "default", cost: int = 1) -> Decision:
+    async def charge(
+        self, key: Subject, policy: str = "default", cost: int = 1, *, limits: Limits | None = None
+    ) -> Decision:
         """See Client.charge."""
-        return decode(await self._pool.post("/charge", encode(key, policy, cost)))
+        return await self._daemon.adecide("/charge", subject_fields(key, policy, cost, limits))
 
-    async def refund(self, key: Subject, policy: str = "default", cost: int = 1) -> Decision:
+    async def refund(
+        self, key: Subject, policy: str = "default", cost: int = 1, *, limits: Limits | None = None
+    ) -> Decision:
         """See Client.refund."""
-        return decode(await self._pool.post("/refund", encode(key, policy, cost)))
+        return await self._daemon.adecide("/refund", subject_fields(key, policy, cost, limits))
 
-    async def _check(self, key: Subject, policy: str, cost: int, route: Route, *, peek: bool) -> Decision:
-        async def send(with_routes: bool) -> Decision:
-            return decode(
-                await self._pool.post("/check", encode(key, policy, cost, route if with_routes else None, peek=peek))
-            )
+    async def release(self, lease: str, status: int | None = None) -> None:
+        """See Client.release."""
+        if lease:
+            require_success(await self._daemon.async_pool.post("/release", encode(release_fields(lease, status))))
 
-        return await self._compat.acall(send)
+    async def renew(self, lease: str) -> bool:
+        """See Client.renew."""
+        return _renewed(await self._daemon.async_pool.post("/renew", encode({"lease": lease})))
+
+    @contextlib.asynccontextmanager
+    async def hold(self, decision: Decision) -> AsyncIterator[None]:
+        """See Client.hold."""
+        lease = self._daemon.hold(decision) if decision.lease else None
+        try:
+            yield
+        finally:
+            if lease:
+                await asyncio.shield(self._daemon.release_soon(lease, None))
 
     async def aclose(self) -> None:
         """Closes the running loop's kept connections."""
-        self._pool.close()
+        self._daemon.async_pool.close()
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
         await self.aclose()
+
+    def _release_unclaimed(self, decision: Decision) -> None:
+        if decision.lease:
+            self._daemon.release_later(self._daemon.hold(decision), NEVER_RAN)
+
+
+def _renewed(answer: Answer) -> bool:
+    try:
+        require_success(answer)
+    except Refused as error:
+        if error.code == "lease_ended":
+            return False
+        raise
+    return True

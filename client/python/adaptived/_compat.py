@@ -1,6 +1,7 @@
-"""Gets along with older daemons, which refuse the fields about routes."""
+"""Gets along with older daemons, which refuse the fields that they do not know."""
 
 import math
+import re
 import threading
 import time
 from collections.abc import Awaitable, Callable
@@ -10,40 +11,51 @@ from ._api import Error, Refused
 
 RETRY_AFTER = 60.0
 
+# The fields of a check that belong to each feature. A report's newer fields are all about routes.
+_FEATURES = {"routes": {"method", "path", "route"}, "preflight": {"preflight"}, "limits": {"limits"}}
+_NAMED_FIELD = re.compile(r'unknown field "(\w+)"')
+
 T = TypeVar("T")
 
 
 class Compat:
-    """Sends with those fields, unless they were refused lately.
+    """Tells a sender which fields to leave out, as they were refused lately.
 
-    A refused call charges nothing, so it is safe to repeat without them. on_old is told only the first time.
+    A refused call charges nothing, so it is safe to repeat without them. on_old is told once of each feature.
     """
 
-    def __init__(self, on_old: Callable[[Error], None] | None = None) -> None:
+    def __init__(self, on_old: Callable[[Error], None]) -> None:
         self._on_old = on_old
-        self._first = threading.Lock()  # taken once, and never waited for
-        self._retry_at = -math.inf
+        self._first = {feature: threading.Lock() for feature in _FEATURES}  # taken once, and never waited for
+        self._retry_at = dict.fromkeys(_FEATURES, -math.inf)
 
-    def call(self, send: Callable[[bool], T]) -> T:
-        if time.monotonic() >= self._retry_at:
+    def call(self, send: Callable[[set[str]], T]) -> T:
+        unknown = self._unknown()
+        while True:
             try:
-                return send(True)
+                return send(unknown)
             except Refused as error:
-                self._fall_back(error)
-        return send(False)
+                unknown = self._fall_back(error, unknown)
 
-    async def acall(self, send: Callable[[bool], Awaitable[T]]) -> T:
-        if time.monotonic() >= self._retry_at:
+    async def acall(self, send: Callable[[set[str]], Awaitable[T]]) -> T:
+        unknown = self._unknown()
+        while True:
             try:
-                return await send(True)
+                return await send(unknown)
             except Refused as error:
-                self._fall_back(error)
-        return await send(False)
+                unknown = self._fall_back(error, unknown)
 
-    def _fall_back(self, error: Refused) -> None:
-        if error.code != "unknown_field":
+    def _unknown(self) -> set[str]:
+        now = time.monotonic()
+        return {field for feature, at in self._retry_at.items() if now < at for field in _FEATURES[feature]}
+
+    def _fall_back(self, error: Refused, unknown: set[str]) -> set[str]:
+        named = _NAMED_FIELD.search(error.message)
+        feature = named[1] if named and named[1] in _FEATURES else "routes"
+        if error.code != "unknown_field" or _FEATURES[feature] <= unknown:
             raise error
-        self._retry_at = time.monotonic() + RETRY_AFTER
-        if self._on_old and self._first.acquire(blocking=False):
-            message = f"the daemon is too old to know routes, so limits apply without them: {error.message}"
+        self._retry_at[feature] = time.monotonic() + RETRY_AFTER
+        if self._first[feature].acquire(blocking=False):
+            message = f"the daemon is too old to know {feature}, so checks go on without: {error.message}"
             self._on_old(Refused(error.status, error.code, message))
+        return unknown | _FEATURES[feature]

@@ -1,121 +1,105 @@
-"""What the WSGI and ASGI middleware share: what to do about a request, given how its check went."""
+"""Asks the daemon about a request, and says what to do with it however the call went."""
 
-import json
-import logging
-import math
-import time
+import ssl
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from http import HTTPStatus
+from typing import NamedTuple
 
-from ._api import Decision, Error, Refused, Request, Unavailable
-from ._compat import Compat
+from ._api import DEFAULT_TIMEOUT, DEFAULT_URL, Decision, Error, Fields, Refused, Unavailable, without
+from ._breaker import Breaker
+from ._daemon import Daemon
+from ._denial import Denial
+from ._errors import Errors
 from ._flight import Flight
-from ._http import Endpoint
+from ._keeper import NEVER_RAN, Lease
 from ._process import PerProcess
 from ._reporter import Reporter
 
-FAILURES_TO_OPEN = 5  # in a row
-MIN_PAUSE = 1.0  # between trials
-LOG_EVERY = 60.0
 
-log = logging.getLogger("adaptived")
-
-
-@dataclass(frozen=True, slots=True)
-class Denial:
-    status: HTTPStatus
-    headers: list[tuple[str, str]]
-    body: bytes
-
-
-@dataclass(frozen=True, slots=True)
-class Admission:
-    policy: str | None  # to report under, if there is to be a report
-    headers: list[tuple[str, str]] = field(default_factory=list)
-    delay: float = 0.0
-    tag: str = ""
+class Admission(NamedTuple):
+    decision: Decision | None  # there is none if the check failed open
+    free: bool
+    flight: Flight | None = None  # if there is to be a report
+    lease: Lease | None = None
 
 
 class Guard:
-    """One middleware's breaker, reporter and error handler.
+    def __init__(
+        self,
+        url: str = DEFAULT_URL,
+        token: str | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+        tls: ssl.SSLContext | None = None,
+        on_error: Callable[[Error], None] | None = None,
+    ) -> None:
+        errors = self._errors = Errors(on_error)
+        daemon = self.daemon = Daemon(url, token, timeout, tls, errors)
+        self._reporter = PerProcess(lambda: Reporter(daemon.endpoint, daemon.compat, errors.tell))
+        # A thread's trial holds a whole worker, so a long timeout must make trials rarer.
+        self._thread_breaker, self._loop_breaker = Breaker(5 * timeout), Breaker()
 
-    The breaker opens after some failures in a row. Then one request after each pause still asks, as a trial,
-    and any answer closes it. It takes no lock: a race between threads costs at most one more trial.
-    """
-
-    def __init__(self, endpoint: Endpoint, on_error: Callable[[Error], None] | None, pause: float = 0) -> None:
-        self._on_error = on_error or self._log_sparingly
-        self.compat = Compat(self._tell)
-        self._reporter = PerProcess(lambda: Reporter(endpoint, self.compat, self._tell))
-        self._pause = max(pause, MIN_PAUSE)
-        self._failures = 0
-        self._next_trial = self._next_log = -math.inf
-
-    def consult_breaker(self) -> None:
-        """Raises Unavailable if the daemon is not to be asked."""
-        if self._failures < FAILURES_TO_OPEN:
-            return
-        if time.monotonic() < self._next_trial:
-            raise _NotAsked("the daemon keeps failing, so it was not asked")
-        self._next_trial = time.monotonic() + self._pause
-
-    def obey(self, decision: Decision) -> Admission | Denial:
-        self._failures = 0
-        headers = list(decision.headers.items())
-        if decision.allowed:
-            return Admission(decision.policy, headers, decision.delay, decision.tag)
-        seconds = math.ceil(decision.retry_after)
-        return _deny(HTTPStatus.TOO_MANY_REQUESTS, headers, decision.reason, seconds)
-
-    def instead_of(self, request: Request, error: Error) -> Request | None:
-        """Returns the check to make if a function chose an unknown policy, which would otherwise have no limit."""
-        if not isinstance(error, Refused) or error.code != "unknown_policy" or request.policy == "default":
-            return None
-        self._tell(error)
-        return replace(request, policy="default")
-
-    def cope(self, request: Request, error: Error) -> Admission | Denial:
-        if isinstance(error, Refused):
-            self._failures = 0  # otherwise one client's bad keys would open the breaker for all
-            if error.code == "invalid_key":  # failing open would let a client skip its limit
-                return _deny(HTTPStatus.BAD_REQUEST, [], error.code, 0)
-        elif not isinstance(error, _NotAsked):
-            self._failures += 1
-            self._next_trial = time.monotonic() + self._pause
-        self._tell(error)
-        return Admission(None if isinstance(error, Refused) else request.policy)
-
-    def admit(self, admission: Admission) -> Flight:
-        return Flight(self._reporter.get(), admission.policy, admission.tag)
-
-    def _tell(self, error: Error) -> None:
+    def ask(self, check: Fields, policy_varies: bool) -> Admission | Denial:
+        breaker = self._thread_breaker
         try:
-            self._on_error(error)
-        except Exception:  # it must end neither a request nor the reporter
-            log.exception("on_error failed")
+            breaker.consult()
+            decision = self.daemon.decide("/check", check)
+        except Error as error:
+            if plainer := self._instead_of(check, error, policy_varies):
+                return self.ask(plainer, policy_varies)
+            return self._cope(check, error, breaker)
+        breaker.answered()
+        return self._obey(decision, check.get("cost"))
 
-    def _log_sparingly(self, error: Error) -> None:
-        if time.monotonic() >= self._next_log:
-            self._next_log = time.monotonic() + LOG_EVERY
-            log.warning("a call to adaptived failed, so requests may not get their limits: %s", error)
+    async def aask(self, check: Fields, policy_varies: bool) -> Admission | Denial:
+        breaker = self._loop_breaker
+        try:
+            breaker.consult()
+            decision = await self.daemon.acheck(check, lambda unclaimed: self._drop(unclaimed, check.get("cost")))
+        except Error as error:
+            if plainer := self._instead_of(check, error, policy_varies):
+                return await self.aask(plainer, policy_varies)
+            return self._cope(check, error, breaker)
+        breaker.answered()
+        return self._obey(decision, check.get("cost"))
 
+    def _obey(self, decision: Decision, cost: int | None) -> Admission | Denial:
+        if not decision.allowed:
+            return Denial(decision)
+        free = decision.free or cost == 0  # an older daemon does not say
+        flight = None if free else self._begin_flight(decision.policy, decision.tag)
+        return Admission(decision, free, flight, self.daemon.hold(decision) if decision.lease else None)
 
-class _NotAsked(Unavailable):
-    pass
+    def _drop(self, decision: Decision, cost: int | None) -> None:
+        """Ends a request that was cancelled in its check. The daemon must hear of the end of all that it allows."""
+        if isinstance(admission := self._obey(decision, cost), Admission):
+            if admission.flight:
+                admission.flight.cancelled()
+            if admission.lease:
+                self.daemon.release_later(admission.lease, NEVER_RAN)
 
+    def _instead_of(self, check: Fields, error: Error, policy_varies: bool) -> Fields | None:
+        """Returns the check to make if a function's choice was refused, which would otherwise leave no limit."""
+        if not isinstance(error, Refused):
+            return None
+        if error.code == "unknown_policy" and policy_varies and check["policy"] != "default":
+            check = check | {"policy": "default"}
+        elif error.code != "invalid_limits" or "limits" not in check:
+            return None
+        self._errors.tell(error)
+        return without(check, ["limits"])
 
-_MESSAGES = {
-    "invalid_key": "The request does not say whom it is from.",
-    "blocked": "This client is blocked.",
-    "cost_exceeds_limit": "This request costs more than the limit allows.",
-    "limited": "Too many requests. Try again in {} s.",
-}
+    def _cope(self, check: Fields, error: Error, breaker: Breaker) -> Admission | Denial:
+        free, flight = check.get("cost") == 0, None
+        if isinstance(error, Unavailable):
+            breaker.failed(error)
+            flight = None if free else self._begin_flight(check["policy"], "")
+        else:
+            breaker.answered()  # otherwise one client's bad keys would open the breaker for all
+            if isinstance(error, Refused) and error.code == "invalid_key":  # failing open would let it skip its limit
+                return Denial(None)
+        self._errors.tell(error)
+        return Admission(None, free, flight)
 
-
-def _deny(status: HTTPStatus, headers: list[tuple[str, str]], reason: str, seconds: int) -> Denial:
-    message = _MESSAGES.get(reason, "The service is busy. Try again in {} s.").format(seconds)
-    text = json.dumps({"error": reason, "message": message, "retry_after": seconds}, separators=(",", ":")) + "\n"
-    return Denial(
-        status, [*headers, ("content-type", "application/json"), ("content-length", str(len(text)))], text.encode()
-    )
+    def _begin_flight(self, policy: str, tag: str) -> Flight:
+        reporter = self._reporter.get()
+        reporter.admit(policy, tag)
+        return Flight(reporter, policy, tag)

@@ -5,7 +5,7 @@ from urllib.parse import quote, urlsplit
 
 from ._api import Answer
 
-MAX_ANSWER = 64 << 10
+MAX_ANSWER = 1 << 20  # room for a full batch of the longest leases
 MAX_CONNECTIONS = 64  # that are kept, and for an event loop also that are in use
 IDLE_SECONDS = 60.0  # the daemon closes them after 120
 

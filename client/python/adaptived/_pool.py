@@ -7,8 +7,10 @@ import time
 from collections import deque
 
 from ._api import Answer, Unavailable
-from ._http import IDLE_SECONDS, MAX_ANSWER, MAX_CONNECTIONS, TIMEOUT_PARTS, Endpoint, keeps_alive, parse
+from ._http import IDLE_SECONDS, MAX_CONNECTIONS, TIMEOUT_PARTS, Endpoint, keeps_alive, parse
 from ._process import PerProcess
+
+READ_SIZE = 16 << 10
 
 
 class Pool:
@@ -57,7 +59,7 @@ class Pool:
         waits = TIMEOUT_PARTS
         while waits:
             try:
-                more = connection.recv(MAX_ANSWER)
+                more = connection.recv(READ_SIZE)
             except TimeoutError:
                 waits -= 1
                 continue

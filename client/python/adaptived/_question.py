@@ -3,30 +3,39 @@
 A refused check fails open, and would let a client skip its limit.
 """
 
+import functools
 import hashlib
-import inspect
 import ipaddress
+import itertools
 import math
 
-from ._api import Request
+from ._api import Fields, Limits, subject_fields
+from ._head import Head
 
 MAX_KEY = 1024
 MAX_COST = 1_000_000_000
+# No policy has as many limits, and no name or rate is as long. Within these bounds, no check is too large to be read.
+MAX_LIMITS = 32
+MAX_LIMIT_TEXT = 128
 
 Key = str | bytes | int | None
 Policy = str | bytes | None
 Cost = float | None
 
 
-def question(key: Key, policy: Policy, cost: Cost, peer: str | None) -> Request:
-    return Request(_fit(key) or _network(peer), _fit(policy) or "default", _cost(cost))
+def question(
+    head: Head, key: Key = None, policy: Policy = None, cost: Cost = None, limits: Limits | None = None
+) -> Fields:
+    fields = subject_fields(_fit(key) or _network(head.peer), _fit(policy) or "default", _cost(cost), _limits(limits))
+    fields |= head.route.fields()
+    if head.preflight:
+        fields["preflight"] = True
+    return fields
 
 
 def _fit(value: Key) -> str:
     if value is None:
         return ""
-    if inspect.isawaitable(value):
-        raise TypeError("adaptived: under WSGI, key and policy must not be async")
     raw = value if isinstance(value, bytes) else str(value).encode(errors="surrogatepass")
     text = raw.decode(errors="ignore")
     if len(raw) > MAX_KEY or text.encode() != raw:
@@ -34,6 +43,7 @@ def _fit(value: Key) -> str:
     return text
 
 
+@functools.lru_cache(maxsize=1024)
 def _network(peer: str | None) -> str:
     """Returns an IPv4 address or an IPv6 /64."""
     try:
@@ -45,5 +55,13 @@ def _network(peer: str | None) -> str:
     return str(address)
 
 
-def _cost(cost: Cost) -> int:
-    return math.ceil(min(cost, MAX_COST)) if cost is not None and cost >= 0 else 1
+def _cost(cost: Cost) -> int | None:
+    return math.ceil(min(cost, MAX_COST)) if cost is not None and cost >= 0 else None
+
+
+def _limits(limits: Limits | None) -> Limits | None:
+    return limits and {_short(name): _short(rate) for name, rate in itertools.islice(limits.items(), MAX_LIMITS)}
+
+
+def _short(value: object) -> str:
+    return str(value)[:MAX_LIMIT_TEXT].encode(errors="replace").decode()

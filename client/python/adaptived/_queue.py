@@ -27,20 +27,15 @@ def time_in_socket(connection: object) -> float:
 class LagClock:
     """Adds up how late the event loop is for a timer, which is how long anything that is ready has to wait."""
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self.loop = loop
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
         self._total = 0.0
-        self._due = loop.time()
-        self._stopped = False
+        self._due = self._loop.time()
         self._beat()
 
-    def stop(self) -> None:
-        self._stopped = True
-
     def read(self) -> float:
-        return self._total if self._stopped else self._total + max(0.0, self.loop.time() - self._due)
+        return self._total + max(0.0, self._loop.time() - self._due)
 
     def _beat(self) -> None:
-        self._total, self._due = self.read(), self.loop.time() + BEAT
-        if not self._stopped:
-            self.loop.call_later(BEAT, self._beat)
+        self._total, self._due = self.read(), self._loop.time() + BEAT
+        self._loop.call_later(BEAT, self._beat)

@@ -4,17 +4,16 @@ import functools
 import os
 import socket
 import threading
-import time
-from collections import Counter
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection
 
 from ._api import Error, Refused, Unavailable, require_success
 from ._compat import Compat
 from ._http import Endpoint
 from ._pool import Pool
 from ._report import MAX_ROUTES, Cancelled, Report
+from ._ticker import Ticker
 
-EVERY = 0.05
 TIMEOUT = 1.0
 MAX_POLICIES = 64  # that have a report waiting, before untagged requests are left out
 
@@ -30,15 +29,15 @@ class Reporter:
         self._instance = f"{socket.gethostname():.200}-{os.urandom(5).hex()}"
         self._lock = threading.Lock()
         self._waiting: dict[str, Report] = {}
-        self._in_flight: dict[str, Counter[str]] = {}  # by policy and route id; it holds no zeros
-        self._running = False
+        self._in_flight = defaultdict[str, Counter[str]](Counter)  # by policy and route id; it holds no zeros
+        self._ticker = Ticker("adaptived-reporter", self._flush)
 
     def admit(self, policy: str, tag: str) -> None:
         """Counts a request as in flight. Exactly one call of add or cancel must end it."""
         if tag:
             with self._lock:
                 self._count(policy, tag, 1)
-            self._start()
+            self._ticker.wake()
 
     def add(self, policy: str, tag: str, seconds: float, failed: bool) -> None:
         self._end(policy, tag, lambda report: report.add(tag, round(seconds * 1000, 3), failed))
@@ -53,10 +52,10 @@ class Reporter:
             elif policy not in self._waiting and len(self._waiting) >= MAX_POLICIES:
                 return  # only a tag shows that the policy is one of the daemon's, and not a client's invention
             record(self._report_for(policy))
-        self._start()
+        self._ticker.wake()
 
     def _count(self, policy: str, tag: str, change: int) -> None:
-        counts, route = self._in_flight.setdefault(policy, Counter()), tag.partition(".")[0]
+        counts, route = self._in_flight[policy], tag.partition(".")[0]
         counts[route] += change
         if not counts[route]:
             del counts[route]
@@ -68,27 +67,14 @@ class Reporter:
             self._waiting[policy] = Report(policy, self._instance)
         return self._waiting[policy]
 
-    def _start(self) -> None:
+    def _flush(self) -> bool:
         with self._lock:
-            was_running, self._running = self._running, True
-        if not was_running:
-            try:
-                threading.Thread(target=self._run, name="adaptived-reporter", daemon=True).start()
-            except RuntimeError:  # no thread is to be had; the next request tries again
-                self._running = False
-
-    def _run(self) -> None:
-        while True:
-            time.sleep(EVERY)
-            with self._lock:
-                # These are sent even if nothing has ended, so that the daemon can tell a hang from silence.
-                for policy, counts in self._in_flight.items():
-                    self._report_for(policy).in_flight = dict(counts.most_common(MAX_ROUTES))
-                reports, self._waiting = self._waiting, {}
-                if not reports:
-                    self._running = False
-                    return
-            self._send(list(reports.values()))
+            # These are sent even if nothing has ended, so that the daemon can tell a hang from silence.
+            for policy, counts in self._in_flight.items():
+                self._report_for(policy).in_flight = dict(counts.most_common(MAX_ROUTES))
+            reports, self._waiting = self._waiting, {}
+        self._send(list(reports.values()))
+        return bool(reports)
 
     def _send(self, reports: list[Report]) -> None:
         """What fails is dropped: old news would mislead the controller."""
@@ -101,6 +87,6 @@ class Reporter:
                 self._on_error(error)
                 return
 
-    def _post(self, report: Report, with_routes: bool) -> None:
-        if body := report.encode() if with_routes else report.encode_without_routes():
+    def _post(self, report: Report, unknown: Collection[str]) -> None:
+        if body := report.encode_without_routes() if "route" in unknown else report.encode():
             require_success(self._pool.post("/report", body))

@@ -1,6 +1,7 @@
 """What a request asks of the service, in a form that the daemon accepts whatever the client sent."""
 
-from dataclasses import dataclass
+import re
+from typing import NamedTuple
 from urllib.parse import quote
 
 # The daemon reads no more than this.
@@ -8,29 +9,29 @@ MAX_METHOD = 32
 MAX_PATH = 2048
 MAX_ROUTE = 256
 
-_UNESCAPED_IN_JSON = bytes(c for c in range(0x20, 0x7F) if c not in b'"\\')
+_NEEDS_ESCAPE = re.compile(r'[^ -~]|["\\]')  # in JSON
 
 
-@dataclass(frozen=True, slots=True)
-class Route:
+class Route(NamedTuple):
     method: str = ""
     path: str = ""
     name: str = ""
 
     def fields(self) -> dict[str, str]:
         """Returns the fields that it adds to a check."""
-        fields = {
-            "method": _printable(self.method, MAX_METHOD),
-            "path": _printable(self.path.partition("?")[0], MAX_PATH),
-            "route": _printable(self.name, MAX_ROUTE),
-        }
-        return {name: value for name, value in fields.items() if value}
-
-
-def requote(path: str, encoding: str) -> str:
-    """Encodes a path that the server has decoded, so that a ? or % in it keeps its meaning."""
-    return quote(path[:MAX_PATH], safe="/:@!$&'()*+,;=", encoding=encoding, errors="replace") or "/"
+        fields = {}
+        if self.method:
+            fields["method"] = _printable(self.method, MAX_METHOD)
+        if path := self.path.partition("?")[0]:
+            fields["path"] = _printable(path, MAX_PATH)
+        if self.name:
+            fields["route"] = _printable(self.name, MAX_ROUTE)
+        return fields
 
 
 def _printable(text: str, limit: int) -> str:
-    return quote(text[:limit], safe=_UNESCAPED_IN_JSON, errors="surrogatepass")[:limit]
+    return _NEEDS_ESCAPE.sub(_percent_encode, text[:limit])[:limit]
+
+
+def _percent_encode(character: re.Match[str]) -> str:
+    return quote(character[0], errors="surrogatepass")

@@ -11,8 +11,8 @@ class Turnstile:
     forms before the check, where nothing can be refused or timed. With it the queue forms here.
     """
 
-    def __init__(self, loop: asyncio.AbstractEventLoop) -> None:
-        self._loop = loop
+    def __init__(self) -> None:
+        self._loop = asyncio.get_running_loop()
         self._length = SLICE
         self._ends: float | None = None  # once a slice has begun
         self._reopened = asyncio.Event()  # the server's bound on open requests is the bound on its waiters

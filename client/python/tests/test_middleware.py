@@ -11,6 +11,7 @@ import pytest
 
 from adaptived import Client, Refused, asgi, wsgi
 from adaptived._compat import Compat
+from adaptived._head import Head
 from adaptived._question import question
 from adaptived._queue import time_in_socket
 from adaptived._report import MAX_CANCELLED, MAX_LATENCIES, Cancelled, Report
@@ -93,8 +94,7 @@ def test_the_event_loops_lag_is_latency(daemon, reports):
 
 def test_the_loop_turns_between_slow_handlers_and_keeps_their_order():
     async def main():
-        loop, events = asyncio.get_running_loop(), []
-        turnstile = Turnstile(loop)
+        loop, turnstile, events = asyncio.get_running_loop(), Turnstile(), []
 
         async def handle(i):
             await turnstile.enter()
@@ -131,12 +131,12 @@ def test_a_faulty_on_error_fails_no_request(daemon):
     ],
 )
 def test_without_a_key_it_is_the_peers_network(peer, key):
-    assert question(None, None, None, peer).key == key
+    assert question(Head(peer=peer))["key"] == key
 
 
 def test_any_cost_becomes_one_that_the_daemon_takes():
     costs = [0, 1.2, -1, None, float("nan"), float("inf")]
-    assert [question("k", None, cost, None).cost for cost in costs] == [0, 2, 1, 1, 1, 10**9]
+    assert [question(Head(), cost=cost).get("cost") for cost in costs] == [0, 2, None, None, None, 10**9]
 
 
 def test_a_full_report_is_a_fair_sample():
@@ -186,16 +186,18 @@ def test_a_task_that_is_cancelled_before_its_turn_is_reported(daemon, key, monke
     assert (policy, bool(tag), seconds < 1, timed) == ("line", True, True, False)
 
 
-def test_an_old_daemon_is_told_of_once_and_tried_each_minute(monkeypatch):
+def test_an_old_daemon_is_told_of_once_for_each_feature_and_tried_each_minute(monkeypatch):
     told, sent = [], []
 
-    def send(with_routes):
-        sent.append(with_routes)
-        if with_routes:
-            raise Refused(400, "unknown_field", "")
+    def send(unknown):
+        sent.append(fields := [name for name in ("limits", "path", "preflight") if name not in unknown])
+        if fields != ["path"]:
+            refused = next(name for name in fields if name != "path")
+            raise Refused(400, "unknown_field", f'checks[0]: unknown field "{refused}" in a check')
 
     compat, began = Compat(told.append), time.monotonic()
     for seconds in 0, 59, 61:
         monkeypatch.setattr(time, "monotonic", lambda now=began + seconds: now)
         compat.call(send)
-    assert (sent, len(told)) == ([True, False, False, True, False], 1)
+    trial = [["limits", "path", "preflight"], ["path", "preflight"], ["path"]]
+    assert (sent, len(told)) == ([*trial, ["path"], *trial], 2)

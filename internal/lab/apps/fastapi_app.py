@@ -1,16 +1,18 @@
 import asyncio
 import os
 import time
+from typing import Annotated
 
-from fastapi import FastAPI, Request, WebSocket
+from fastapi import Depends, FastAPI, Request, WebSocket
 from fastapi.responses import PlainTextResponse, StreamingResponse
 from pool import Pool
-from settings import DAEMON, describe
+from settings import DAEMON, describe, describe_briefly, options
 from starlette.datastructures import Headers
 from starlette.routing import Route, Router
 
 import adaptived
 from adaptived.asgi import Middleware
+from adaptived.fastapi import Limiter, decision
 
 
 async def plan(scope):
@@ -18,17 +20,14 @@ async def plan(scope):
 
 
 app = FastAPI(default_response_class=PlainTextResponse)
-app.add_middleware(
-    Middleware,
-    **DAEMON,
-    key=lambda scope: dict(scope["headers"]).get(b"x-api-key"),
-    policy=plan,
-    cost=lambda scope: int(Headers(scope=scope).get("x-cost", 1)),
-)
+limiter = Limiter(app, **DAEMON)
+outer = options(lambda scope, name: Headers(scope=scope).get(name, ""), PlainTextResponse)
+app.add_middleware(Middleware, **DAEMON, **outer | {"policy": plan})
 client = adaptived.AsyncClient(**DAEMON)
 home_pool, search_pool = Pool(20, 0.02), Pool(2, 0.08)
 
 
+@app.options("/")
 @app.get("/")
 async def home(sleep: int = 0, status: int = 200):
     await asyncio.sleep(sleep / 1000)
@@ -36,16 +35,26 @@ async def home(sleep: int = 0, status: int = 200):
 
 
 @app.get("/hold")
-async def hold(until: str, request: Request):
+async def hold(until: str, request: Request, status: int = 200):
     while not await asyncio.to_thread(os.path.exists, until):
         await request.is_disconnected()
         await asyncio.sleep(0.01)
+    return PlainTextResponse("ok", status)
+
+
+@app.get("/decision")
+async def show(made: Annotated[adaptived.Decision | None, Depends(decision)]):
+    return describe_briefly(made)
+
+
+@app.get("/users/{id}", dependencies=[Depends(limiter.limit())])
+async def user():
     return "ok"
 
 
 protected = Middleware(PlainTextResponse("ok"), **DAEMON)
 # Starlette's router gives the scope its route before the endpoint runs.
-app.router.default = Router([Route("/users/{id}", protected), Route("/files/{rest:path}", protected)])
+app.router.default = Router([Route("/files/{rest:path}", protected)])
 app.mount("/orgs/{org}", Router([Route("/teams/{id}", protected)]))
 
 

@@ -2,22 +2,24 @@ import os
 import threading
 import time
 
-from flask import Flask, request
+from flask import Flask, Response, request
 from flask_sock import Sock
-from settings import DAEMON, describe
+from settings import DAEMON, describe, describe_briefly, options
+from werkzeug.datastructures import EnvironHeaders
 
 import adaptived
+from adaptived.flask import Limiter, decision
 from adaptived.wsgi import Middleware
+
+
+def header(environ, name):
+    return EnvironHeaders(environ).get(name, "")
+
 
 app = Flask(__name__)
 app.config["PROPAGATE_EXCEPTIONS"] = True
-app.wsgi_app = Middleware(
-    app.wsgi_app,
-    **DAEMON,
-    key=lambda environ: environ.get("HTTP_X_API_KEY"),
-    policy=lambda environ: environ.get("HTTP_X_PLAN"),
-    cost=lambda environ: int(environ.get("HTTP_X_COST", 1)),
-)
+limiter = Limiter(app, **DAEMON)
+app.wsgi_app = Middleware(app.wsgi_app, **DAEMON, **options(header, Response))
 client = adaptived.Client(**DAEMON)
 database = threading.Semaphore(2)
 
@@ -32,6 +34,18 @@ def home():
 def hold():
     while not os.path.exists(request.args["until"]):
         time.sleep(0.01)
+    return "ok", request.args.get("status", 200, int)
+
+
+@app.get("/decision")
+def show():
+    return describe_briefly(decision())
+
+
+@app.get("/users/<id>")
+@app.get("/files/<path:id>")
+@limiter.limit()
+def protected(id):
     return "ok"
 
 

@@ -12,10 +12,11 @@ import (
 )
 
 var pythonFrameworks = map[string]framework{
-	"Flask on threads": {command: gunicorn("--threads=200"), workers: 2, goodput: 0.85, blind: true},
+	"Flask on threads": {command: gunicorn("flask_app", "--threads=200"), workers: 2, goodput: 0.85, blind: true, routes: "/users/<id>"},
+	"Django":           {command: gunicorn("django_app", "--threads=200"), workers: 2, goodput: 0.85, blind: true, routes: "/users/<id> /orgs/<org>/teams/<id>"},
 	"FastAPI":          {command: uvicorn, workers: 1, goodput: 0.85, routes: "/users/{id}"},
 	// Here the queue is before the check, and each refusal takes a worker. The manual sends these to a proxy.
-	"Flask on sync workers": {command: gunicorn("--workers=2"), workers: 2, goodput: 0.7, blind: true},
+	"Flask on sync workers": {command: gunicorn("flask_app", "--workers=2"), workers: 2, goodput: 0.7, blind: true, routes: "/users/<id>"},
 }
 
 // python finds a program in the environment that make clients has installed the wheel in.
@@ -25,9 +26,9 @@ func python(t *testing.T, name string) string {
 	return path
 }
 
-func gunicorn(flags ...string) func(*testing.T, string) []string {
+func gunicorn(module string, flags ...string) func(*testing.T, string) []string {
 	return func(t *testing.T, port string) []string {
-		return append([]string{python(t, "gunicorn"), "--chdir=../apps", "--preload", "--bind=127.0.0.1:" + port, "flask_app:app"}, flags...)
+		return append([]string{python(t, "gunicorn"), "--chdir=../apps", "--preload", "--bind=127.0.0.1:" + port, module + ":app"}, flags...)
 	}
 }
 
