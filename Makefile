@@ -102,7 +102,7 @@ fuzz:
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzConfig ./internal/config
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzChecks ./httpapi
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzReport ./httpapi
-	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzHead ./httpapi
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzMatch ./internal/routerule
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzLine ./internal/accesslog
 
 bench: build

@@ -61,8 +61,7 @@ type batch struct {
 type ticket struct {
 	batch *batch
 	call  *scriptCall
-	skip  int  // keys before the caller's, in the reply
-	leads bool // the caller is to send the batch
+	skip  int // keys before the caller's, in the reply
 }
 
 // outcome waits for the batch, which ends within the connection's timeout.
@@ -80,54 +79,87 @@ func (t ticket) turnedAway(err error) bool {
 	return err != nil && t.call.mixed && (errors.Is(err, errElsewhere) || redisconn.Refused(err))
 }
 
-func (l *lane) do(slot int, call *Call) (reply string, skip int, err error) {
-	t, err := l.join(slot, call)
-	if err != nil {
-		return "", 0, err
-	}
-	if t.leads && !call.GiveUp.IsZero() {
-		go l.drain(t.batch)
-	} else if t.leads { // on this goroutine: waking another would add a tenth to a lone check
-		l.send(t.batch)
-		if l.store.conn.Clustered() { // the next batch may linger, and this caller must not
-			go func() { l.drain(l.next()) }()
-		} else if next := l.next(); next != nil {
-			go l.drain(next)
+// do gives each job its Outcome. Those that do not fit in a batch wait for its reply, which keeps them in order.
+func (l *lane) do(jobs []job) {
+	for len(jobs) > 0 {
+		joined, leads, err := l.join(jobs)
+		if err != nil {
+			for i := range jobs {
+				jobs[i].Err = err
+			}
+			return
 		}
+		b := jobs[0].ticket.batch
+		if leads {
+			l.lead(b, !jobs[0].GiveUp.IsZero())
+		}
+		ended := b.wait(jobs[0].until())
+		for i := range joined {
+			l.finish(&jobs[i], ended)
+		}
+		jobs = jobs[joined:]
 	}
-	if !t.batch.wait(call.until()) {
-		impatient := !call.GiveUp.IsZero()
-		return "", 0, redisconn.Abandoned(call.lateness(), func() error { return t.outcome(impatient) })
-	}
-	reply, err = t.call.reply(t.skip)
-	if t.turnedAway(err) {
-		reply, err = l.alone(call, t.call)
-		return reply, 0, err
-	}
-	return reply, t.skip, err
 }
 
-func (l *lane) join(slot int, call *Call) (t ticket, err error) {
+// lead sends a batch from an idle lane.
+func (l *lane) lead(b *batch, impatient bool) {
+	if impatient {
+		go l.drain(b)
+		return
+	}
+	// On this goroutine: waking another would add a tenth to a lone check.
+	l.send(b)
+	if l.store.conn.Clustered() { // the next batch may linger, and this caller must not
+		go func() { l.drain(l.next()) }()
+	} else if next := l.next(); next != nil {
+		go l.drain(next)
+	}
+}
+
+// finish gives a job its Outcome, once its batch has ended or its time is up.
+func (l *lane) finish(j *job, ended bool) {
+	t, impatient := j.ticket, !j.GiveUp.IsZero()
+	if !ended {
+		j.Err = redisconn.Abandoned(j.lateness(), func() error { return t.outcome(impatient) })
+		return
+	}
+	reply, err := t.call.reply(t.skip)
+	skip := t.skip
+	if t.turnedAway(err) {
+		reply, err = l.alone(&j.Call, t.call)
+		skip = 0
+	}
+	if j.Err = err; err == nil {
+		j.read(reply, skip)
+	}
+}
+
+// join adds to the open batch as many jobs as it has room for, and at least one. With leads, the caller is to send it.
+func (l *lane) join(jobs []job) (joined int, leads bool, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	switch {
-	case time.Until(call.Deadline) <= 0:
-		return t, errTooLate
+	switch deadline := jobs[0].Deadline; {
+	case time.Until(deadline) <= 0:
+		return 0, false, errTooLate
 	case l.open == nil && l.out >= maxBatches:
-		return t, errBusy
+		return 0, false, errBusy
 	case l.open == nil:
-		l.open = &batch{deadline: call.Deadline, mixes: l.mixes(), done: make(chan struct{})}
+		l.open = &batch{deadline: deadline, mixes: l.mixes(), done: make(chan struct{})}
 	}
 	b := l.open
-	t = ticket{batch: b, call: l.callFor(slot), leads: l.out == 0}
-	t.skip = t.call.count
-	b.weight += t.call.add(l.store.conn.Prefix(), call)
-	if t.leads && l.crowded() {
-		t.leads, l.out = false, 1 // so that next, which lingers, has a turn to end
+	for ; joined < len(jobs) && b.weight < batchWeight; joined++ {
+		j := &jobs[joined]
+		call := l.callFor(j.slot)
+		j.ticket = ticket{batch: b, call: call, skip: call.count}
+		b.weight += call.add(l.store.conn.Prefix(), &j.Call)
+	}
+	leads = l.out == 0
+	if leads && l.crowded() && b.weight < overlapWeight {
+		leads, l.out = false, 1 // so that next, which lingers, has a turn to end
 		go func() { l.drain(l.next()) }()
 	}
 	switch {
-	case t.leads:
+	case leads:
 		l.take()
 	case b.weight >= batchWeight, b.weight >= overlapWeight && l.out == 1:
 		go l.drain(l.take())
@@ -136,7 +168,7 @@ func (l *lane) join(slot int, call *Call) (t ticket, err error) {
 		timeout := l.store.conn.Timeout()
 		b.deadline, b.overdue = time.Now().Add(timeout), time.AfterFunc(timeout/overdueShare, func() { l.hurry(b) })
 	}
-	return t, nil
+	return joined, leads, nil
 }
 
 // callFor returns the open batch's call for a slot. The caller holds l.mu.

@@ -57,21 +57,72 @@ type Call struct {
 
 // Apply is [Apply] on the state in Redis, and also returns Redis's time.
 func (r *Redis) Apply(call Call) (allowed bool, now int64, err error) {
-	slot := r.Slot(call.Charges[0].Key)
+	jobs := [1]job{{Call: call, slot: r.Slot(call.Charges[0].Key)}}
+	r.lane(jobs[0].slot).do(jobs[:])
+	return jobs[0].Allowed, jobs[0].At, jobs[0].Err
+}
+
+// An Outcome is what [Redis.Apply] returns.
+type Outcome struct {
+	Allowed bool
+	At      int64
+	Err     error
+}
+
+// ApplyAll is Apply for each call, in as few round trips as it can. Calls on one key are
+// decided in order. The calls must share their Deadline and GiveUp.
+func (r *Redis) ApplyAll(calls []Call) []Outcome {
+	byLane := map[*lane][]job{}
+	for i, call := range calls {
+		slot := r.Slot(call.Charges[0].Key)
+		l := r.lane(slot)
+		if byLane[l] == nil {
+			byLane[l] = make([]job, 0, len(calls)-i)
+		}
+		byLane[l] = append(byLane[l], job{Call: call, slot: slot, index: i})
+	}
+	outcomes, left := make([]Outcome, len(calls)), len(byLane)
+	var asked sync.WaitGroup
+	for l, jobs := range byLane {
+		ask := func() {
+			l.do(jobs)
+			for i := range jobs {
+				outcomes[jobs[i].index] = jobs[i].Outcome
+			}
+		}
+		if left--; left > 0 { // side by side, so that a frozen shard does not use up the others' time
+			asked.Go(ask)
+		} else {
+			ask()
+		}
+	}
+	asked.Wait()
+	return outcomes
+}
+
+func (r *Redis) lane(slot int) *lane {
 	node := r.conn.Node(slot)
 	l, ok := r.lanes.Load(node)
 	if !ok {
 		l, _ = r.lanes.LoadOrStore(node, &lane{store: r, node: node})
 	}
-	reply, skip, err := l.(*lane).do(slot, &call)
-	if err != nil {
-		return false, 0, err
+	return l.(*lane)
+}
+
+// A job is a call on its way through a lane.
+type job struct {
+	Call
+	slot, index int
+	ticket      ticket
+	Outcome
+}
+
+// read fills in the Outcome from the script's reply, in which skip keys come before the job's.
+func (j *job) read(reply string, skip int) {
+	j.Allowed, j.At = readReply(reply, skip, j.Op, j.Charges)
+	if j.Expiry > 0 && j.At > j.Expiry {
+		j.Outcome = Outcome{Err: j.lateness()}
 	}
-	allowed, now = readReply(reply, skip, call.Op, call.Charges)
-	if call.Expiry > 0 && now > call.Expiry {
-		return false, 0, call.lateness()
-	}
-	return allowed, now, nil
 }
 
 // lateness is the error for a caller whose time has run out.

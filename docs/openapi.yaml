@@ -21,6 +21,29 @@ paths:
         "200": { $ref: "#/components/responses/Decision" }
         "429": { $ref: "#/components/responses/Decision" }
         4XX: { $ref: "#/components/responses/Problem" }
+  /batch:
+    post:
+      operationId: batch
+      summary: Decide several checks, in order and each on its own
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              properties:
+                checks: { type: array, maxItems: 256, items: { $ref: "#/components/schemas/CheckRequest" } }
+      responses:
+        "200":
+          description: One answer for each check.
+          content:
+            application/json:
+              schema:
+                type: object
+                required: [answers]
+                properties:
+                  answers: { type: array, items: { $ref: "#/components/schemas/BatchAnswer" } }
+        4XX: { $ref: "#/components/responses/Problem" }
   /charge:
     post:
       operationId: charge
@@ -108,7 +131,7 @@ paths:
         required: true
         content:
           application/json:
-            schema: { $ref: "#/components/schemas/Subject" }
+            schema: { $ref: "#/components/schemas/InspectRequest" }
       responses:
         "200":
           description: The policy that applies and why, and each limit's balance.
@@ -188,7 +211,7 @@ components:
           schema:
             type: object
             required: [allowed, reason, policy, limit, remaining, reset_ms, retry_after_ms, delay_ms, scale, source]
-            properties:
+            properties: &decision
               allowed: { type: boolean }
               reason: { $ref: "#/components/schemas/Reason" }
               policy: { type: string }
@@ -201,6 +224,7 @@ components:
               scale: { type: number }
               source: { $ref: "#/components/schemas/Source" }
               tag: { $ref: "#/components/schemas/Tag" }
+              free: { type: boolean, description: "The request was skipped or cost nothing, so it is not to be reported." }
     Denial:
       description: A denial, written for the end client, with the headers of a decision.
       content:
@@ -209,7 +233,7 @@ components:
             type: object
             required: [error, message, retry_after]
             properties:
-              error: { type: string, enum: [limited, overload, store_unavailable, blocked] }
+              error: { type: string, enum: [limited, overload, cost_exceeds_limit, store_unavailable, blocked] }
               message: { type: string }
               retry_after: { type: integer, description: Seconds. }
     Problem:
@@ -240,7 +264,7 @@ components:
     Key:
       description: 1 to 1,024 bytes. A whole number is the same key as its digits.
       oneOf: [{ type: string, minLength: 1, maxLength: 1024 }, { type: integer }]
-    Cost: { type: integer, minimum: 0, maximum: 1000000000, default: 1 }
+    Cost: { type: integer, minimum: 0, maximum: 1000000000, description: "Without it, the cost of the route's rule, or 1." }
     Check:
       type: object
       required: [key]
@@ -257,9 +281,20 @@ components:
         cost: { type: integer, minimum: 0, maximum: 1000000000 }
         checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
         peek: { type: boolean, description: Answer without spending. }
+        preflight: { type: boolean, description: "The request is a CORS preflight, which is counted apart." }
         method: { $ref: "#/components/schemas/Method" }
         path: { $ref: "#/components/schemas/Path" }
         route: { $ref: "#/components/schemas/Route" }
+    BatchAnswer:
+      type: object
+      description: The body that /check would give, with its status and its headers. An error has only status, error and message.
+      required: [status]
+      properties:
+        <<: *decision
+        status: { type: integer, enum: [200, 400, 429] }
+        headers: { type: object, additionalProperties: { type: string } }
+        error: { type: string }
+        message: { type: string }
     Checks:
       type: object
       description: Either key, with policy and cost, or checks.
@@ -271,9 +306,9 @@ components:
         method: { $ref: "#/components/schemas/Method" }
         path: { $ref: "#/components/schemas/Path" }
         route: { $ref: "#/components/schemas/Route" }
-    Method: { type: string, description: "The request's method, cut to 32 bytes. A refund ignores it." }
-    Path: { type: string, description: "The request's path, cut to 2,048 bytes. A refund ignores it." }
-    Route: { type: string, description: "The route's name, such as a framework's template, in place of the path. It is cut to 256 bytes. A refund ignores it." }
+    Method: { type: string, description: "The request's method, cut to 32 bytes." }
+    Path: { type: string, description: "The request's path, cut to 2,048 bytes." }
+    Route: { type: string, description: "The route's name, such as a framework's template, in place of the path. It is cut to 256 bytes." }
     Tag:
       type: string
       pattern: '^([0-9a-f]{8}\.[0-9a-f]{6})?$'
@@ -281,14 +316,22 @@ components:
     Subject:
       type: object
       required: [key]
-      properties:
+      properties: &subject
         key: { oneOf: [{ type: string, minLength: 1, maxLength: 16384 }, { type: integer }] }
         policy: { type: string, default: default }
         keyless: { type: boolean, description: The key is the address of a client that sends /auth no key. }
-    Reason: { type: string, enum: [ok, exempt, shadow, limited, overload, cost_exceeds_limit, store_unavailable, blocked] }
-    Inspection:
+    InspectRequest:
       type: object
+      required: [key]
       properties:
+        <<: *subject
+        method: { $ref: "#/components/schemas/Method" }
+        path: { $ref: "#/components/schemas/Path" }
+        route: { $ref: "#/components/schemas/Route" }
+    Reason: { type: string, enum: [ok, exempt, shadow, limited, overload, cost_exceeds_limit, store_unavailable, blocked] }
+    Standing:
+      type: object
+      properties: &standing
         policy: { type: string, description: The one that applies. }
         rules:
           type: array
@@ -296,10 +339,6 @@ components:
           items:
             type: object
             properties: { policy: { type: string }, list: { type: string, enum: [deny, exempt, overrides] }, entry: { type: string } }
-        allowed: { type: boolean, description: Whether a check of cost 1 would be. }
-        reason: { $ref: "#/components/schemas/Reason" }
-        retry_after_ms: { type: integer }
-        source: { $ref: "#/components/schemas/Source" }
         limits:
           type: array
           items:
@@ -315,6 +354,20 @@ components:
               debt: { type: integer }
               locked_ms: { type: integer, description: Until the lockout ends. }
               reset_ms: { type: integer, description: Until the whole capacity is free. }
+    Inspection:
+      type: object
+      properties:
+        <<: *standing
+        routes:
+          type: array
+          description: The route rules that the method and the path meet.
+          items: { type: object, properties: { pattern: { type: string }, does: { type: string } } }
+        route_policies: { type: array, items: { $ref: "#/components/schemas/Standing" }, description: Those that the rules add. }
+        cost: { type: integer, description: Of a check that gives none. }
+        allowed: { type: boolean, description: Whether such a check would be. }
+        reason: { $ref: "#/components/schemas/Reason" }
+        retry_after_ms: { type: integer }
+        source: { $ref: "#/components/schemas/Source" }
     Report:
       type: object
       description: Names either target, or a policy that has it as its target.

@@ -3,7 +3,6 @@ package fallback
 import (
 	"iter"
 	"slices"
-	"sync"
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -34,53 +33,67 @@ func (s *Store) slotEnd(r *Request, from int) int {
 	return to
 }
 
-// doAcrossSlots decides a request whose keys span Cluster slots, which no single atomic
-// call can do. The slots are asked concurrently, so a frozen shard does not use up the
-// others' time. A denial in one slot refunds the others.
-func (s *Store) doAcrossSlots(r *Request) {
-	var (
-		asked   sync.WaitGroup
-		mu      sync.Mutex
-		charged []part
-	)
-	r.Allowed, r.Source = true, Redis
-	for p := range s.parts(r) {
-		asked.Go(func() {
-			allowed, source := s.apply(r.op, p, r.start)
-			mu.Lock()
-			defer mu.Unlock()
-			r.Allowed, r.Source = r.Allowed && allowed, max(r.Source, source)
-			if allowed && r.op == buckets.Take {
-				charged = append(charged, p)
+// A piece is a part of a request, with its outcome.
+type piece struct {
+	part
+	of      *Request
+	breaker *breaker // nil if Redis is not asked
+	allowed bool
+	source  Source
+}
+
+// doTogether sends all parts of the requests to Redis at once. No atomic call can decide a
+// request whose keys span Cluster slots, so there a denial in one slot refunds the others.
+func (s *Store) doTogether(requests []*Request) {
+	pieces, calls := make([]piece, 0, len(requests)), make([]buckets.Call, 0, len(requests))
+	for _, r := range requests {
+		r.Allowed, r.Source = true, Redis
+		for p := range s.parts(r) {
+			next := piece{part: p, of: r}
+			if b := s.breaker(p.charges[0].Key); s.usable(b, r.op, p, r.start) {
+				next.breaker, calls = b, append(calls, s.callFor(r.op, p, r.start))
 			}
-		})
+			pieces = append(pieces, next)
+		}
 	}
-	asked.Wait()
-	if !r.Allowed {
-		s.refund(charged, s.patience(r.start, r.GiveUp))
+	outcomes := s.redis.ApplyAll(calls)
+	for i := range pieces {
+		p, r := &pieces[i], pieces[i].of
+		if p.breaker == nil {
+			p.allowed, p.source = s.applyLocal(r.op, p.part, Fallback, true), Fallback
+		} else {
+			p.allowed, p.source = s.conclude(p.breaker, r.op, p.part, r.start, outcomes[0])
+			outcomes = outcomes[1:]
+		}
+		r.Allowed, r.Source = r.Allowed && p.allowed, max(r.Source, p.source)
+	}
+	if charged := slices.DeleteFunc(pieces, func(p piece) bool { return !p.allowed || p.of.Allowed || p.of.op != buckets.Take }); len(charged) > 0 {
+		s.refund(charged, s.patience(requests[0].start, requests[0].GiveUp))
 	}
 }
 
-// refund gives the parts' costs back. It waits until the deadline at most; a slower refund
-// finishes in the background.
-func (s *Store) refund(parts []part, deadline time.Time) {
-	done := make(chan struct{}, len(parts))
-	for _, p := range parts {
-		own := part{charges: slices.Clone(p.charges), notes: slices.Clone(p.notes)}
-		for i := range p.charges {
-			p.charges[i].Remaining += p.charges[i].Cost
-		}
-		go func() {
-			s.apply(buckets.Refund, own, s.now())
-			done <- struct{}{}
-		}()
+// refund gives the pieces' costs back, and brings their results up to date. It waits until
+// the deadline at most; a slower refund finishes in the background.
+func (s *Store) refund(pieces []piece, deadline time.Time) {
+	refunds, start := make([]*Request, len(pieces)), s.now()
+	for i, p := range pieces {
+		refunds[i] = &Request{Charges: slices.Clone(p.charges), notes: slices.Clone(p.notes), op: buckets.Refund, start: start}
 	}
-	late := time.After(time.Until(deadline))
-	for range parts {
-		select {
-		case <-done:
-		case <-late:
-			return
+	done := make(chan struct{})
+	go func() {
+		defer close(done)
+		s.DoAll(refunds)
+	}()
+	select {
+	case <-done:
+		for i, p := range pieces {
+			copy(p.charges, refunds[i].Charges)
+		}
+	case <-time.After(time.Until(deadline)):
+		for _, p := range pieces {
+			for i := range p.charges {
+				p.charges[i].Remaining += p.charges[i].Cost
+			}
 		}
 	}
 }

@@ -66,17 +66,40 @@ func (s *Store) Do(r *Request) {
 	case s.slotEnd(r, 0) == len(r.Charges):
 		r.Allowed, r.Source = s.apply(r.op, whole, r.start)
 	default:
-		s.doAcrossSlots(r)
+		s.doTogether([]*Request{r})
+	}
+}
+
+// DoAll decides the requests in order and each on its own, in as few trips to Redis as it
+// can. They must share their start and their GiveUp.
+func (s *Store) DoAll(requests []*Request) {
+	if len(requests) > 1 && s.redis != nil {
+		s.doTogether(requests)
+		return
+	}
+	for _, r := range requests {
+		s.Do(r)
 	}
 }
 
 // apply decides one slot's charges in Redis if it can, and else from memory.
 func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, source Source) {
-	key := p.charges[0].Key
-	b := s.breaker(key)
-	if b.open.Load() || op.Deniable() && b.unsettled(start) && s.overShare(p) {
+	b := s.breaker(p.charges[0].Key)
+	if !s.usable(b, op, p, start) {
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
+	var o buckets.Outcome
+	o.Allowed, o.At, o.Err = s.redis.Apply(s.callFor(op, p, start))
+	return s.conclude(b, op, p, start, o)
+}
+
+// usable reports whether Redis is to be asked about a part.
+func (s *Store) usable(b *breaker, op buckets.Op, p part, start time.Time) bool {
+	return !b.open.Load() && (!op.Deniable() || !b.unsettled(start) || !s.overShare(p))
+}
+
+// callFor returns the call that decides a part. It carries the part's debts.
+func (s *Store) callFor(op buckets.Op, p part, start time.Time) buckets.Call {
 	s.collect(p)
 	call, until := s.call(op, p.charges, start), s.patience(start, p.giveUp)
 	if until.Before(call.Deadline) {
@@ -86,19 +109,24 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 		// After the deadline, mode Deny has denied the check, so Redis must not charge it late.
 		call.Expiry = s.micros(until) + s.skew.Load()
 	}
-	allowed, now, err := s.redis.Apply(call)
+	return call
+}
+
+// conclude takes the outcome of a part's call. If that failed, it decides from memory.
+func (s *Store) conclude(b *breaker, op buckets.Op, p part, start time.Time, o buckets.Outcome) (allowed bool, source Source) {
+	allowed, err := o.Allowed, o.Err
 	if err == nil {
 		b.succeed(s.now)
 		unsettled := b.unsettled(start)
 		if unsettled && op == buckets.Take && b.failedSince(start) && s.allOnShare(p) {
 			return s.applyLocal(op, p, Fallback, !allowed), Fallback
 		}
-		if s.remember(op, p, allowed, now, unsettled) {
+		if s.remember(op, p, allowed, o.At, unsettled) {
 			return allowed, Redis
 		}
 		return s.applyLocal(op, p, Fallback, false), Fallback
 	}
-	s.blame(b, key, start, err)
+	s.blame(b, p.charges[0].Key, start, err)
 	if !redisconn.MayHaveRun(err) {
 		s.restore(p.charges, buckets.Peek)
 		return s.applyLocal(op, p, Fallback, true), Fallback

@@ -29,18 +29,17 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	x := exchanges.Get().(*exchange)
 	defer exchanges.Put(x)
 	x.Op, x.Checks = buckets.Take, append(x.Checks[:0], s.identify(c, policy))
-	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), 1
+	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), limiter.RouteCost
 	x.Route = proxiedRoute(&c.Request.Header, rest[len(segment):])
-	d, _, err := s.decide(x, c.Time())
-	if err != nil {
-		return undecidable(err)
+	if _, p := s.decide(c, x); p != nil {
+		return p
 	}
-	setHeaders(&c.Response.Header, x.headers)
+	d := &x.Decision
 	if !d.Reason.Allows() {
-		deny(c, &d)
+		deny(c, d)
 		return nil
 	}
-	if ticket := s.engine.Ticket(d.Policy.Target); ticket != "" {
+	if ticket := s.engine.Ticket(x.Target()); ticket != "" && !x.Free {
 		c.Response.Header.AddBytesV("X-Adaptived-Ticket", accesslog.AppendTicket(make([]byte, 0, 64), ticket, x.Tag))
 	}
 	if d.Delay > 0 {
@@ -73,7 +72,7 @@ func (s *Server) identify(c *fasthttp.RequestCtx, p *limiter.Policy) limiter.Che
 		case len(key) == 0:
 		case !p.ByAddress: // a browser's preflight carries no key, so this is never one
 			check := limiter.Check{Key: key, Origin: limiter.FromHeader}
-			if s.engine.Limiter.DeniesNetworks() {
+			if s.engine.Limiter.NeedsPeer() {
 				check.Peer = s.client(c)
 			}
 			return check
@@ -100,6 +99,8 @@ func deny(c *fasthttp.RequestCtx, d *limiter.Decision) {
 		body.Message = fmt.Sprintf("Too many requests. Try again in %d s.", body.RetryAfter)
 	case limiter.Blocked:
 		body.Message = "This client is blocked."
+	case limiter.CostExceedsLimit:
+		body.Message = "This request costs more than the limit allows."
 	default:
 		body.Message = fmt.Sprintf("The service is busy. Try again in %d s.", body.RetryAfter)
 	}

@@ -12,13 +12,10 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// An exchange is a request and its answer. Its memory is kept for the next one.
+// An exchange is a request, and the memory for its answer. Both are kept for the next one.
 type exchange struct {
 	limiter.Request
-	decided time.Time
-	status  int
-	headers []byte // the rate-limit headers, as they are sent
-	body    []byte
+	body, scratch []byte
 }
 
 var exchanges = sync.Pool{New: func() any { return new(exchange) }}
@@ -31,51 +28,46 @@ func (s *Server) reset(c *fasthttp.RequestCtx) *problem  { return s.operate(c, b
 func (s *Server) operate(c *fasthttp.RequestCtx, op buckets.Op) *problem {
 	x := exchanges.Get().(*exchange)
 	defer exchanges.Put(x)
-	if p := s.answer(x, op, c.Request.Body(), c.Time()); p != nil {
+	x.Op = op
+	if p := parseChecks(c.Request.Body(), &x.Request); p != nil {
 		return p
 	}
-	c.SetStatusCode(x.status)
+	t, p := s.decide(c, x)
+	if p != nil {
+		return p
+	}
+	c.SetStatusCode(statusOf(&x.Decision))
 	c.SetContentType("application/json")
-	setHeaders(&c.Response.Header, x.headers)
+	x.body = append(appendAnswer(x.body[:0], &x.Outcome, t), "}\n"...)
 	c.SetBody(x.body)
 	return nil
 }
 
-// answer decides the checks in a body that arrived at start, and leaves the answer in x.
-// A problem means that nothing was charged.
-func (s *Server) answer(x *exchange, op buckets.Op, body []byte, start time.Time) *problem {
-	x.Op = op
-	if p := parseChecks(body, &x.Request); p != nil {
-		return p
+// decide asks the limiter, and sets the rate-limit headers. A problem means that nothing was charged.
+func (s *Server) decide(c *fasthttp.RequestCtx, x *exchange) (*texts, *problem) {
+	if _, err := s.engine.Limiter.Decide(&x.Request, c.Time()); err != nil {
+		return nil, undecidable(err)
 	}
-	d, t, err := s.decide(x, start)
-	if err != nil {
-		return undecidable(err)
-	}
-	x.status, x.body = fasthttp.StatusOK, appendAnswer(x.body[:0], &d, t, x.Tag)
-	if !d.Reason.Allows() {
-		x.status = fasthttp.StatusTooManyRequests
-	}
-	return nil
-}
-
-// decide asks the limiter, and leaves the rate-limit headers in x.
-func (s *Server) decide(x *exchange, start time.Time) (limiter.Decision, *texts, error) {
-	d, err := s.engine.Limiter.Decide(&x.Request, start)
-	if err != nil {
-		return d, nil, err
-	}
-	took := time.Since(start)
+	took := time.Since(c.Time())
 	if x.Op.Deniable() {
 		s.metrics.ObserveCheck(took)
 	}
-	t := s.texts.of(d.Scaled)
-	x.decided = start.Add(took)
-	x.headers = appendHeaders(x.headers[:0], s.engine.Config().Server.Headers, &d, t, x.decided)
-	return d, t, nil
+	t, h := s.texts.of(x.Decision.Scaled), &c.Response.Header
+	h.DisableNormalizing() // so that names keep their case
+	x.scratch = eachHeader(x.scratch, s.engine.Config().Server.Headers, &x.Decision, t, c.Time().Add(took), h.AddBytesV)
+	return t, nil
 }
 
-func appendAnswer(b []byte, d *limiter.Decision, t *texts, tag controller.Tag) []byte {
+func statusOf(d *limiter.Decision) int {
+	if d.Reason.Allows() {
+		return fasthttp.StatusOK
+	}
+	return fasthttp.StatusTooManyRequests
+}
+
+// appendAnswer appends a JSON object, all but its closing brace.
+func appendAnswer(b []byte, o *limiter.Outcome, t *texts) []byte {
+	d := &o.Decision
 	b = strconv.AppendBool(append(b, `{"allowed":`...), d.Reason.Allows())
 	b = append(append(b, `,"reason":"`...), d.Reason.String()...)
 	b = append(append(b, `","policy":`...), t.policy...)
@@ -88,9 +80,12 @@ func appendAnswer(b []byte, d *limiter.Decision, t *texts, tag controller.Tag) [
 	b = strconv.AppendInt(append(b, `,"retry_after_ms":`...), limiter.RoundUp(d.RetryAfter, time.Millisecond), 10)
 	b = strconv.AppendInt(append(b, `,"delay_ms":`...), limiter.RoundUp(d.Delay, time.Millisecond), 10)
 	b = append(append(b, `,"scale":`...), t.limits[d.Index].scale...)
-	b = append(append(b, `,"source":"`...), d.Source.String()...)
-	if tag != (controller.Tag{}) {
-		b = tag.AppendTo(append(b, `","tag":"`...))
+	b = append(append(append(b, `,"source":"`...), d.Source.String()...), '"')
+	if o.Tag != (controller.Tag{}) {
+		b = append(o.Tag.AppendTo(append(b, `,"tag":"`...)), '"')
 	}
-	return append(b, "\"}\n"...)
+	if o.Free {
+		b = append(b, `,"free":true`...)
+	}
+	return b
 }

@@ -1,7 +1,6 @@
 package httpapi
 
 import (
-	"bytes"
 	"encoding/json"
 	"fmt"
 	"math"
@@ -10,57 +9,47 @@ import (
 	"sync"
 	"time"
 
-	"github.com/valyala/fasthttp"
-
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// appendHeaders writes the chosen families of headers, a line for each.
-func appendHeaders(b []byte, families config.Headers, d *limiter.Decision, t *texts, now time.Time) []byte {
-	number := func(before string, n int64) {
-		b = append(strconv.AppendInt(append(b, before...), n, 10), "\r\n"...)
+// eachHeader calls set with each header of the chosen families. It builds the values in scratch, and returns that for the next call.
+func eachHeader(scratch []byte, families config.Headers, d *limiter.Decision, t *texts, now time.Time, set func(name string, value []byte)) []byte {
+	number := func(name string, n int64) {
+		scratch = strconv.AppendInt(scratch[:0], n, 10)
+		set(name, scratch)
 	}
 	if families.XRateLimit {
-		number("X-RateLimit-Limit: ", d.Limit().Capacity)
-		number("X-RateLimit-Remaining: ", d.Remaining)
-		number("X-RateLimit-Reset: ", now.Add(d.Reset+time.Second-1).Unix())
+		number("X-RateLimit-Limit", d.Limit().Capacity)
+		number("X-RateLimit-Remaining", d.Remaining)
+		number("X-RateLimit-Reset", now.Add(d.Reset+time.Second-1).Unix())
 	}
 	if families.IETF {
-		b = append(append(b, "RateLimit: "...), t.limits[d.Index].name...)
-		b = strconv.AppendInt(append(b, ";r="...), d.Remaining, 10)
-		number(";t=", limiter.RoundUp(d.Next, time.Second))
-		b = append(append(append(b, "RateLimit-Policy: "...), t.quotas...), "\r\n"...)
+		scratch = strconv.AppendInt(append(append(scratch[:0], t.limits[d.Index].name...), ";r="...), d.Remaining, 10)
+		scratch = strconv.AppendInt(append(scratch, ";t="...), limiter.RoundUp(d.Next, time.Second), 10)
+		set("RateLimit", scratch)
+		set("RateLimit-Policy", t.quotas)
 	}
 	if families.IETF06 {
 		reset := d.Reset
 		if d.RetryAfter > 0 {
 			reset = d.Next // the draft wants Retry-After no earlier than this
 		}
-		number("RateLimit-Limit: ", d.Limit().Capacity)
-		number("RateLimit-Remaining: ", d.Remaining)
-		number("RateLimit-Reset: ", limiter.RoundUp(reset, time.Second))
+		number("RateLimit-Limit", d.Limit().Capacity)
+		number("RateLimit-Remaining", d.Remaining)
+		number("RateLimit-Reset", limiter.RoundUp(reset, time.Second))
 	}
 	if d.RetryAfter > 0 {
-		number("Retry-After: ", limiter.RoundUp(d.RetryAfter, time.Second))
+		number("Retry-After", limiter.RoundUp(d.RetryAfter, time.Second))
 	}
-	return b
-}
-
-// setHeaders gives fasthttp the lines that appendHeaders wrote.
-func setHeaders(h *fasthttp.ResponseHeader, lines []byte) {
-	h.DisableNormalizing() // so that names keep their case
-	for line := range bytes.Lines(lines) {
-		name, value, _ := bytes.Cut(line[:len(line)-len("\r\n")], []byte(": "))
-		h.AddBytesKV(name, value) // unlike Set, this does not search the existing ones
-	}
+	return scratch
 }
 
 // texts are the parts of an answer that change only with a policy's scale.
 type texts struct {
 	scaled *limiter.Scaled
 	policy []byte // a JSON string
-	quotas string // the RateLimit-Policy header
+	quotas []byte // the RateLimit-Policy header
 	limits []limitTexts
 }
 
@@ -90,7 +79,7 @@ func (c *textCache) of(s *limiter.Scaled) *texts {
 		// A bucket's window is the time that it takes to fill.
 		quotas[i] = fmt.Sprintf("%s;q=%d;w=%.0f", name, l.Capacity, max(1, math.Ceil(float64(l.Capacity)/l.Rate()-1e-6)))
 	}
-	t.quotas = strings.Join(quotas, ",")
+	t.quotas = []byte(strings.Join(quotas, ","))
 	byPolicy.Store(s.Policy.Name, t)
 	return t
 }

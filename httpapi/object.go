@@ -31,6 +31,11 @@ func parseBody(body []byte, known ...string) *object {
 	if err != nil {
 		return &object{problem: badRequest("invalid_json", "the body is not JSON: %v", err)}
 	}
+	return parseJSON(body, known...)
+}
+
+// parseJSON is parseBody for a body that is not to be converted to UTF-8.
+func parseJSON(body []byte, known ...string) *object {
 	if len(bytes.TrimSpace(body)) == 0 {
 		return &object{problem: badRequest("invalid_json", "the body is empty: send a JSON object with %s", known[0])}
 	}

@@ -10,6 +10,7 @@ import (
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/envoy"
 	"github.com/adaptived/adaptived/internal/limiter"
+	"github.com/adaptived/adaptived/internal/routerule"
 )
 
 const (
@@ -21,6 +22,9 @@ const (
 
 // keyFields name a key for the admin routes.
 var keyFields = []string{"key", "policy", "keyless"}
+
+// routeFields say what a request asks of the service.
+var routeFields = []string{"method", "path", "route"}
 
 var defaultPolicy = []byte(config.DefaultPolicy)
 
@@ -41,25 +45,30 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 	known := append([]string{}, single...)
 	known = append(known, "checks")
 	if r.Op == buckets.Take {
-		known = append(known, "peek")
+		known = append(known, "peek", "preflight")
 	}
 	if r.Op != buckets.Reset {
-		known = append(known, "method", "path", "route")
+		known = append(known, routeFields...)
 	}
 	o := parseBody(body, known...)
-	r.Route = newRoute(o.anyText("method"), o.anyText("path"), o.anyText("route"))
-	if r.Op == buckets.Refund {
-		r.Route = limiter.Route{}
-	}
+	r.Route = o.route()
 	if o.flag("peek") {
 		r.Op = buckets.Peek
 	}
 	r.Checks = r.Checks[:0]
-	if !o.has("checks") {
+	if o.has("checks") {
+		r.Checks = o.appendChecks(r.Checks, single, longest)
+	} else {
 		r.Checks = append(r.Checks, o.check(longest))
-		return o.problem
 	}
+	for i := range r.Checks {
+		r.Checks[i].Preflight = o.flag("preflight")
+	}
+	return o.problem
+}
 
+// appendChecks reads the list "checks", whose items have these fields.
+func (o *object) appendChecks(checks []limiter.Check, single []string, longest int) []limiter.Check {
 	var items []json.RawMessage
 	if json.Unmarshal(o.fields["checks"], &items) != nil || len(items) == 0 || len(items) > maxChecks {
 		o.invalid("checks", fmt.Sprintf("a list of 1 to %d objects", maxChecks))
@@ -71,18 +80,22 @@ func decodeChecks(body []byte, r *limiter.Request) *problem {
 	}
 	for i := 0; i < len(items) && o.problem == nil; i++ {
 		item := parseObject(items[i], "a check", single)
-		r.Checks = append(r.Checks, item.check(longest))
+		checks = append(checks, item.check(longest))
 		if p := item.problem; p != nil {
 			o.fail(p.Code, "checks[%d]: %s", i, p.Message)
 		}
 	}
-	return o.problem
+	return checks
+}
+
+func (o *object) route() limiter.Route {
+	return newRoute(o.anyText("method"), o.anyText("path"), o.anyText("route"))
 }
 
 // newRoute cuts a part that is too long. An end client writes the path, and a refused check
 // would let its request through.
 func newRoute(method, path, name []byte) limiter.Route {
-	return limiter.Route{Method: cut(method, envoy.MaxMethod), Path: cut(path, envoy.MaxPath), Name: cut(name, maxRouteName)}
+	return limiter.Route{Method: cut(method, envoy.MaxMethod), Path: path[:min(len(path), routerule.MaxPath)], Name: cut(name, maxRouteName)}
 }
 
 // cut returns at most n bytes of text, without splitting a character.
@@ -110,7 +123,7 @@ func (o *object) check(longest int) limiter.Check {
 	if len(key) == 0 || len(key) > longest {
 		o.invalid("key", fmt.Sprintf("a string of 1 to %d,%03d bytes, or a whole number", longest/1000, longest%1000))
 	}
-	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", 1)}
+	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", limiter.RouteCost)}
 	if o.flag("keyless") {
 		c.Origin = limiter.Keyless
 		if !config.IsAddress(string(key)) {

@@ -79,7 +79,7 @@ func TestParseChecks(t *testing.T) {
 		}
 		var checks []string
 		for _, c := range r.Checks {
-			checks = append(checks, fmt.Sprintf("%s %s %d", c.Key, c.Policy, c.Cost))
+			checks = append(checks, fmt.Sprintf("%s %s %d", c.Key, c.Policy, max(c.Cost, -c.Cost))) // a check without a cost shows as 1
 		}
 		route := strings.TrimSuffix(fmt.Sprintf(" for %s|%s|%s", r.Route.Method, r.Route.Path, r.Route.Name), " for ||")
 		testkit.Equal(t, body, map[buckets.Op]string{buckets.Peek: "peek "}[r.Op]+strings.Join(checks, "; ")+route, want)
@@ -87,9 +87,9 @@ func TestParseChecks(t *testing.T) {
 }
 
 func TestALongRouteIsCut(t *testing.T) {
-	for character, want := range map[string]string{"x": "32 2048 256", "€": "30 2046 255"} {
+	for character, want := range map[string]string{"x": "32 2048 256", "€": "30 2048 255"} {
 		long := strings.Repeat(character, 3000)
-		for op, want := range map[buckets.Op]string{buckets.Take: want, buckets.Overdraw: want, buckets.Refund: "0 0 0"} {
+		for _, op := range []buckets.Op{buckets.Take, buckets.Overdraw, buckets.Refund} {
 			r := limiter.Request{Op: op}
 			testkit.Equal(t, "problem", parseChecks(fmt.Appendf(nil, `{"key":"k","method":%q,"path":%[1]q,"route":%[1]q}`, long), &r), nil)
 			testkit.Equal(t, "bytes of "+character, fmt.Sprint(len(r.Route.Method), len(r.Route.Path), len(r.Route.Name)), want)
@@ -112,7 +112,7 @@ func FuzzChecks(f *testing.F) {
 		var scanned, decoded limiter.Request
 		p := decodeChecks(body, &decoded)
 		for _, c := range decoded.Checks {
-			if p == nil && (len(c.Key) == 0 || len(c.Key) > maxKey || c.Cost < 0 || c.Cost > maxWhole) {
+			if p == nil && (len(c.Key) == 0 || len(c.Key) > maxKey || c.Cost < limiter.RouteCost || c.Cost > maxWhole) {
 				t.Fatalf("accepted %+v", c)
 			}
 		}
@@ -127,7 +127,7 @@ func FuzzChecks(f *testing.F) {
 			Cost        int64
 			Peek        bool
 		}
-		standard, c := fields{Policy: "default", Cost: 1}, scanned.Checks[0]
+		standard, c := fields{Policy: "default", Cost: limiter.RouteCost}, scanned.Checks[0]
 		testkit.OK(t, json.Unmarshal(body, &standard))
 		testkit.Equal(t, "fields", fields{string(c.Key), string(c.Policy), c.Cost, scanned.Op == buckets.Peek}, standard)
 	})
@@ -192,7 +192,7 @@ func TestTheLargestReportFitsInABody(t *testing.T) {
 		testkit.OK(t, err)
 		return body
 	}
-	testkit.Between(t, "bytes", len(report(256, 4096)), 0, maxReportBody)
+	testkit.Between(t, "bytes", len(report(256, 4096)), 0, maxLargeBody)
 	_, p := parseReport(report(256, 4096))
 	testkit.Equal(t, "problem", p, nil)
 	_, p = parseReport(report(257, 4096))

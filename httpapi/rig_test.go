@@ -2,9 +2,7 @@ package httpapi
 
 import (
 	"bufio"
-	"bytes"
 	"context"
-	"crypto/tls"
 	"io"
 	"log/slog"
 	"net"
@@ -12,11 +10,8 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"time"
-
-	"github.com/valyala/fasthttp"
 
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
@@ -46,8 +41,7 @@ type rig struct {
 	*Server
 	t          *testing.T
 	file, addr string
-	parsed     atomic.Int64 // the requests that took no shortcut
-	shutDown   func()       // returns when Serve has
+	shutDown   func() // returns when Serve has
 }
 
 func startRig(t *testing.T, settings string) *rig {
@@ -59,7 +53,7 @@ func startRig(t *testing.T, settings string) *rig {
 	ctx, cancel := context.WithCancel(t.Context())
 	var serving sync.WaitGroup
 	serving.Go(func() {
-		if err := r.serve(ctx, ln, r.watch); err != nil {
+		if err := r.Serve(ctx, ln); err != nil {
 			t.Error(err)
 		}
 	})
@@ -68,22 +62,11 @@ func startRig(t *testing.T, settings string) *rig {
 	return r
 }
 
-func (r *rig) watch(c *fasthttp.RequestCtx) {
-	r.parsed.Add(1)
-	if want := r.engine.TLS() != nil; c.IsTLS() != want {
-		r.t.Errorf("fasthttp takes TLS to be %t, want %t", c.IsTLS(), want)
-	}
-	r.handle(c)
-}
-
 func (r *rig) dial() *caller {
 	r.t.Helper()
 	c, err := new(net.Dialer).DialContext(r.t.Context(), "tcp", r.addr)
 	testkit.OK(r.t, err)
 	testkit.OK(r.t, c.SetDeadline(time.Now().Add(time.Minute)))
-	if r.engine.TLS() != nil {
-		c = tls.Client(c, &tls.Config{InsecureSkipVerify: true})
-	}
 	return newCaller(r.t, c)
 }
 
@@ -92,13 +75,11 @@ type caller struct {
 	t      *testing.T
 	conn   net.Conn
 	reader *bufio.Reader
-	read   bytes.Buffer // all that the server has sent
 }
 
 func newCaller(t *testing.T, conn net.Conn) *caller {
 	t.Helper()
-	c := &caller{t: t, conn: conn}
-	c.reader = bufio.NewReader(io.TeeReader(conn, &c.read))
+	c := &caller{t: t, conn: conn, reader: bufio.NewReader(conn)}
 	t.Cleanup(func() { _ = conn.Close() })
 	return c
 }
@@ -106,7 +87,7 @@ func newCaller(t *testing.T, conn net.Conn) *caller {
 type reply struct {
 	status int
 	closes bool
-	date   string
+	header http.Header
 	body   string
 }
 
@@ -123,7 +104,7 @@ func (c *caller) receive() reply {
 	defer r.Body.Close()
 	body, err := io.ReadAll(r.Body)
 	testkit.OK(c.t, err)
-	return reply{r.StatusCode, r.Close, r.Header.Get("Date"), string(body)}
+	return reply{r.StatusCode, r.Close, r.Header, string(body)}
 }
 
 func (c *caller) ask(input string) reply {

@@ -23,10 +23,9 @@ type route struct {
 	handle  func(*Server, *fasthttp.RequestCtx) *problem
 }
 
-const checkPath = "/check"
-
 var routes = []route{
-	{checkPath, "POST", service, (*Server).check},
+	{"/check", "POST", service, (*Server).check},
+	{"/batch", "POST", service, (*Server).batch},
 	{authPrefix + "*", "", service, (*Server).auth},
 	{"/report", "POST", service, (*Server).report},
 	{"/refund", "POST", service, (*Server).refund},
@@ -85,12 +84,8 @@ func (s *Server) route(c *fasthttp.RequestCtx) *problem {
 			c.Response.Header.Set("Allow", r.methods)
 			return &problem{fasthttp.StatusMethodNotAllowed, "method_not_allowed", "this route takes " + r.methods}
 		}
-		server := &s.engine.Config().Server
-		if p := authorize(c, server, r.access); p != nil {
+		if p := authorize(c, &s.engine.Config().Server, r.access); p != nil {
 			return p
-		}
-		if r.path == checkPath {
-			connOf(c.Conn()).shortcut.head.learn(&c.Request.Header, server.APIToken)
 		}
 		return r.handle(s, c)
 	}

@@ -10,7 +10,16 @@ import (
 // the verdict to decodeChecks.
 func scanCheck(body []byte, r *limiter.Request) bool {
 	s := scanner(body)
-	check, peek := limiter.Check{Policy: defaultPolicy, Cost: 1}, false
+	if s.check(r) && s.ended() {
+		return true
+	}
+	r.Op = buckets.Take
+	return false
+}
+
+// check reads one check's object into r.
+func (s *scanner) check(r *limiter.Request) bool {
+	check, peek := limiter.Check{Policy: defaultPolicy, Cost: limiter.RouteCost}, false
 	var method, path, route []byte
 	var seen uint8
 	for opening := "{"; s.take(opening); opening = "," {
@@ -48,9 +57,7 @@ func scanCheck(body []byte, r *limiter.Request) bool {
 		}
 		seen |= field
 	}
-	closed := s.take("}")
-	s.skipSpace()
-	if !closed || len(s) > 0 || len(check.Key) == 0 || len(check.Key) > maxKey {
+	if !s.take("}") || len(check.Key) == 0 || len(check.Key) > maxKey {
 		return false
 	}
 	r.Checks, r.Route = append(r.Checks[:0], check), newRoute(method, path, route)
@@ -67,6 +74,11 @@ func (s *scanner) skipSpace() {
 	for len(*s) > 0 && ((*s)[0] == ' ' || (*s)[0] == '\n' || (*s)[0] == '\r' || (*s)[0] == '\t') {
 		*s = (*s)[1:]
 	}
+}
+
+func (s *scanner) ended() bool {
+	s.skipSpace()
+	return len(*s) == 0
 }
 
 func (s *scanner) take(token string) bool {

@@ -24,10 +24,10 @@ import (
 )
 
 const (
-	maxBody       = 64 << 10
-	maxReportBody = 1 << 20
-	maxHeaders    = 16 << 10
-	maxConns      = 16384
+	maxBody      = 64 << 10
+	maxLargeBody = 1 << 20
+	maxHeaders   = 16 << 10
+	maxConns     = 16384
 
 	readTimeout  = 5 * time.Second
 	writeTimeout = 10 * time.Second
@@ -61,29 +61,23 @@ func (s *Server) Drain() { s.draining.Store(true) }
 
 // Serve answers on ln until ctx ends, and then finishes the requests in flight.
 func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
-	return s.serve(ctx, ln, s.handle)
-}
-
-// serve takes the handler so that a test can see which requests reach it.
-func (s *Server) serve(ctx context.Context, ln net.Listener, handle fasthttp.RequestHandler) error {
 	if secure := s.engine.TLS(); secure != nil {
 		ln = tls.NewListener(ln, secure)
 	}
 	server := &fasthttp.Server{
-		Handler: handle, ErrorHandler: unreadable, HeaderReceived: bodyLimit, ConnState: noteState, Logger: libraryLog{s.log},
+		Handler: s.handle, ErrorHandler: unreadable, HeaderReceived: bodyLimit, Logger: libraryLog{s.log},
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
 		ReadBufferSize: maxHeaders, Concurrency: maxConns,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, DisablePreParseMultipartForm: true,
 		SecureErrorLogMessage: true, CloseOnShutdown: true,
 	}
 	failed := make(chan error, 1)
-	go func() { failed <- server.Serve(listener{ln, s}) }()
+	go func() { failed <- server.Serve(ln) }()
 	select {
 	case err := <-failed:
 		return err
 	case <-ctx.Done():
 	}
-	s.Drain() // no shortcut may begin once fasthttp closes connections
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), shutdownTimeout)
 	defer cancel()
 	if err := server.ShutdownWithContext(ctx); err != nil {
@@ -97,10 +91,13 @@ func (s *Server) serve(ctx context.Context, ln net.Listener, handle fasthttp.Req
 }
 
 func (s *Server) handle(c *fasthttp.RequestCtx) {
-	defer s.onPanic(func(answer *problem) {
-		c.Response.Reset()
-		fail(c, answer)
-	})
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
+			c.Response.Reset()
+			fail(c, &problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
+		}
+	}()
 	if p := s.route(c); p != nil {
 		fail(c, p)
 	}
@@ -109,18 +106,10 @@ func (s *Server) handle(c *fasthttp.RequestCtx) {
 	}
 }
 
-// onPanic, when deferred, logs a panic and has send answer the request.
-func (s *Server) onPanic(send func(answer *problem)) {
-	if cause := recover(); cause != nil {
-		s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
-		send(&problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
-	}
-}
-
 func bodyLimit(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
 	switch string(pathOf(h)) {
-	case "/report":
-		return fasthttp.RequestConfig{MaxRequestBodySize: maxReportBody}
+	case "/report", "/batch":
+		return fasthttp.RequestConfig{MaxRequestBodySize: maxLargeBody}
 	case "/json":
 		return fasthttp.RequestConfig{MaxRequestBodySize: envoy.MaxMessage}
 	}
@@ -134,7 +123,7 @@ func unreadable(c *fasthttp.RequestCtx, err error) {
 	switch {
 	case errors.Is(err, fasthttp.ErrBodyTooLarge):
 		discardInput(c.Conn())
-		fail(c, &problem{fasthttp.StatusRequestEntityTooLarge, "body_too_large", "the body is over the limit of 64 KiB (1 MiB for /report and /json)"})
+		fail(c, &problem{fasthttp.StatusRequestEntityTooLarge, "body_too_large", "the body is over the limit of 64 KiB (1 MiB for /batch, /report and /json)"})
 	case longHeaders:
 		discardInput(c.Conn())
 		fail(c, &problem{fasthttp.StatusRequestHeaderFieldsTooLarge, "headers_too_large", "the headers are over the limit of 16 KiB"})

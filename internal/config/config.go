@@ -14,6 +14,7 @@ import (
 	"github.com/adaptived/adaptived/fallback"
 	"github.com/adaptived/adaptived/internal/keylist"
 	"github.com/adaptived/adaptived/internal/redisconn"
+	"github.com/adaptived/adaptived/internal/routerule"
 	"github.com/adaptived/adaptived/sampler"
 )
 
@@ -30,6 +31,7 @@ type Config struct {
 	Fallback Fallback
 	Targets  []Target // in the file's order
 	Policies []Policy // in the file's order; never empty
+	Routes   routerule.Table
 
 	Envoy Envoy
 
@@ -125,6 +127,7 @@ func Parse(path string, data []byte, o Overrides) (*Config, error) {
 		c.Targets = append(c.Targets, readTarget(name, t))
 	}
 	c.Policies = readPolicies(root.table("policies"), c.Targets)
+	c.Routes = readRoutes(root.table("routes"), c.Policies)
 	c.Envoy = readEnvoy(root, c.Targets, c.Policies)
 	root.finish()
 	faults.Watched = &c.Watched

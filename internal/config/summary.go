@@ -68,6 +68,9 @@ func (c *Config) Summary() string {
 				p.Exempt.Len(), len(p.Overrides), when(p.Deny.Len() > 0, fmt.Sprintf(", %d denied", p.Deny.Len()), ""))
 		}
 	}
+	for i, r := range c.Routes.Rules {
+		line("%sRoute %s: %s", when(i == 0, "\n", ""), r.Text, DescribeRoute(r))
+	}
 	return b.String()
 }
 

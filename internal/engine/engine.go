@@ -157,7 +157,7 @@ func (e *Engine) apply(cfg *config.Config, certificate *tls.Certificate) {
 	if e.initial.Server.AccessLogs {
 		next.tickets = issueTickets(cfg.Server.APIToken, next.targets)
 	}
-	e.Limiter.Configure(slices.Concat(cfg.Policies, cfg.Envoy.Policies), gates)
+	e.Limiter.Configure(slices.Concat(cfg.Policies, cfg.Envoy.Policies), &cfg.Routes, gates)
 	next.envoy = e.Limiter.Policies()[len(cfg.Policies):]
 	e.store.SetSplit(cfg.Fallback.Split)
 	e.opts.Level.Set(cfg.Server.LogLevel)

@@ -1,6 +1,7 @@
 package envoy
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -20,21 +21,22 @@ import (
 type match struct {
 	rule  *envoyrules.Rule
 	own   *common.RateLimitDescriptor_RateLimitOverride
-	check limiter.Item
-	item  int // its place in the batch; -1 if nothing is counted
+	item  item
+	place int // of the item among the call's; -1 if nothing is counted
 }
 
-// match fills in the call's matches, and its batch.
+// match fills in the call's matches, and its items.
 func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 	settings, policies := e.Envoy()
 	domain, tree := settings.Domains[req.GetDomain()], settings.Rules.Domains[req.GetDomain()]
-	c.matches, c.Items, c.keys = c.matches[:0], c.Items[:0], c.keys[:0]
-	c.Route = limiter.Route{Method: c.Route.Method[:0], Path: c.Route.Path[:0]}
+	c.matches, c.items, c.keys = c.matches[:0], c.items[:0], c.keys[:0]
+	c.route = limiter.Route{Method: c.route.Method[:0], Path: c.route.Path[:0]}
+	c.routeAt = -1
 	for i, d := range req.GetDescriptors() {
-		m, from, entries, known := match{item: -1}, len(c.keys), d.GetEntries(), false
+		m, from, entries, known := match{place: -1}, len(c.keys), d.GetEntries(), false
 		switch {
 		case c.takeRoute(entries):
-			known = true
+			c.routeAt, known = i, true
 		case domain != nil && d.GetLimit() != nil:
 			period, err := ownPeriod(d.GetLimit())
 			if err != nil {
@@ -43,24 +45,27 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 			for _, entry := range entries {
 				c.keys = envoyrules.AppendEntry(c.keys, entry.GetKey(), entry.GetValue())
 			}
-			m.own, m.check.Under = d.GetLimit(), policies[domain.OwnLimits].With(domain.Limit(d.GetLimit().GetRequestsPerUnit(), period))
+			m.own, m.item.Under = d.GetLimit(), policies[domain.OwnLimits].With(domain.Limit(d.GetLimit().GetRequestsPerUnit(), period))
 		case tree != nil:
 			m.rule, c.keys, known = envoyrules.Match(tree, entries, c.keys)
 			if m.rule != nil && !m.rule.Unlimited {
-				m.check.Under, m.check.Optional = policies[settings.PolicyOf[m.rule.Index]], m.rule.Quota
+				m.item.Under, m.item.quota = policies[settings.PolicyOf[m.rule.Index]], m.rule.Quota
 			}
 		}
 		if m.own == nil && !known && namesPolicy(e.Limiter, entries, tree != nil) {
-			m.check.Policy = []byte(entries[0].GetValue())
-			c.keys, m.check.Origin = appendKey(c.keys, entries[1:])
+			m.item.Policy = []byte(entries[0].GetValue())
+			if _, err := e.Limiter.Policy(m.item.Policy); err != nil {
+				return err
+			}
+			c.keys, m.item.Origin = appendKey(c.keys, entries[1:])
 		}
-		m.check.Key = c.keys[from:]
-		m.check.Cost, m.check.Way = hits(req, d, domain)
+		m.item.Key = c.keys[from:]
+		m.item.Cost, m.item.way = hits(req, d, domain)
 		c.matches = append(c.matches, m)
 	}
 	for i := range c.matches {
-		if m := &c.matches[i]; (m.check.Under != nil || m.check.Policy != nil) && !c.replaced(m.rule) {
-			m.item, c.Items = len(c.Items), append(c.Items, m.check)
+		if m := &c.matches[i]; (m.item.Under != nil || m.item.Policy != nil) && !c.replaced(m.rule) {
+			m.place, c.items = len(c.items), append(c.items, m.item)
 		}
 	}
 	return nil
@@ -87,7 +92,7 @@ var escaper = strings.NewReplacer("%", "%25", ",", "%2C", "=", "%3D")
 func appendKey(key []byte, entries []*common.RateLimitDescriptor_Entry) ([]byte, limiter.Origin) {
 	switch {
 	case len(entries) == 0:
-		return append(key, "all"...), limiter.FromService
+		return append(key, "all"...), limiter.FromHeader
 	case len(entries) == 1 && entries[0].GetKey() == "remote_address" && config.IsAddress(entries[0].GetValue()):
 		return append(key, entries[0].GetValue()...), limiter.Keyless
 	case len(entries) == 1:
@@ -99,19 +104,22 @@ func appendKey(key []byte, entries []*common.RateLimitDescriptor_Entry) ([]byte,
 	return key[:len(key)-1], limiter.FromHeader
 }
 
-func hits(req *rls.RateLimitRequest, d *common.RateLimitDescriptor, domain *config.Domain) (cost int64, way limiter.Way) {
-	n := uint64(max(1, req.GetHitsAddend()))
+func hits(req *rls.RateLimitRequest, d *common.RateLimitDescriptor, domain *config.Domain) (cost int64, w way) {
+	cost = cmp.Or(capped(uint64(req.GetHitsAddend())), limiter.RouteCost)
 	if domain != nil && domain.CountDenied {
-		way = limiter.Counted
+		w = counted
 	}
 	if own := d.GetHitsAddend(); own != nil { // gateways use this to charge tokens after the response
-		n, way = own.GetValue(), limiter.Spent
+		cost, w = capped(own.GetValue()), spent
 	}
 	if d.GetIsNegativeHits() {
-		way = limiter.Returned
+		w = returned
 	}
-	return int64(min(n, 2*buckets.MaxCapacity)), way // the cap still exceeds every limit
+	return cost, w
 }
+
+// capped bounds a number of hits, at more than any limit can hold.
+func capped(hits uint64) int64 { return int64(min(hits, 2*buckets.MaxCapacity)) }
 
 func ownPeriod(l *common.RateLimitDescriptor_RateLimitOverride) (time.Duration, error) {
 	unit, times := envoyrules.Units[strings.ToLower(l.GetUnit().String())], max(1, l.GetUnitMultiplier().GetValue())

@@ -7,6 +7,7 @@ import (
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/accesslog"
+	"github.com/adaptived/adaptived/internal/routerule"
 )
 
 // A request's route arrives in a descriptor of its own. Its tag leaves in the answer's
@@ -19,7 +20,7 @@ const (
 // These are the bytes that are kept of a request's method and path.
 const (
 	MaxMethod = 32
-	MaxPath   = 2048
+	MaxPath   = routerule.MaxPath
 )
 
 // takeRoute reports whether a descriptor gives the request's route, and keeps the route if so.
@@ -30,9 +31,9 @@ func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
 	for _, entry := range entries {
 		switch value := entry.GetValue(); entry.GetKey() {
 		case methodEntry:
-			c.Route.Method = append(c.Route.Method[:0], value[:min(len(value), MaxMethod)]...)
+			c.route.Method = append(c.route.Method[:0], value[:min(len(value), MaxMethod)]...)
 		case pathEntry:
-			c.Route.Path = append(c.Route.Path[:0], value[:min(len(value), MaxPath)]...)
+			c.route.Path = append(c.route.Path[:0], value[:min(len(value), MaxPath)]...)
 		}
 	}
 	return true

@@ -42,9 +42,15 @@ func NewService(e *engine.Engine, m *metrics.Metrics) *Service { return &Service
 
 // A call is the memory that one request needs, kept for the next.
 type call struct {
-	limiter.Batch
 	matches []match // one for each descriptor
+	items   []item  // those that are counted, and then one for each policy that the route adds
 	keys    []byte  // back to back
+	route   limiter.Route
+	routeAt int // the descriptor that gave the route, or -1
+	giveUp  time.Time
+
+	main   limiter.Request
+	asides []*limiter.Request
 }
 
 var calls = sync.Pool{New: func() any { return new(call) }}
@@ -62,11 +68,11 @@ func (s *Service) Decide(ctx context.Context, req *rls.RateLimitRequest) (*rls.R
 	if err := c.match(s.engine, req); err != nil {
 		return nil, err
 	}
-	c.GiveUp = time.Time{}
+	c.giveUp = time.Time{}
 	if deadline, ok := ctx.Deadline(); ok {
-		c.GiveUp = deadline.Add(-min(deadline.Sub(start)/marginShare, maxMargin))
+		c.giveUp = deadline.Add(-min(deadline.Sub(start)/marginShare, maxMargin))
 	}
-	allowed, err := s.engine.Limiter.DecideEach(&c.Batch, start)
+	allowed, err := c.decide(s.engine.Limiter, start)
 	if err != nil {
 		return nil, err
 	}
@@ -79,17 +85,14 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 	resp := &rls.RateLimitResponse{OverallCode: code(allowed), Statuses: make([]*rls.RateLimitResponse_DescriptorStatus, len(c.matches))}
 	for i := range c.matches {
 		m := &c.matches[i]
-		var d *limiter.Decision
-		if m.item >= 0 {
-			d = &c.Items[m.item].Decision
-		}
+		d := c.decisionOn(i)
 		resp.Statuses[i] = m.status(d, now)
 		if d != nil && d.Reason.Allows() && m.rule != nil && m.rule.Metadata != nil {
 			resp.DynamicMetadata = withMetadata(resp.GetDynamicMetadata(), m.rule.Metadata)
 		}
 	}
-	if c.Tag != (controller.Tag{}) {
-		resp.DynamicMetadata = withTag(resp.GetDynamicMetadata(), c.Tag)
+	if allowed && c.main.Tag != (controller.Tag{}) {
+		resp.DynamicMetadata = withTag(resp.GetDynamicMetadata(), c.main.Tag)
 	}
 	if wait := c.retryAfter(now); !allowed && wait > 0 {
 		resp.ResponseHeadersToAdd = []*core.HeaderValue{{Key: "Retry-After", Value: strconv.FormatInt(limiter.RoundUp(wait, time.Second), 10)}}
@@ -97,27 +100,44 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 	return resp
 }
 
-// retryAfter returns the wait until the batch could pass: until every required item has
-// room, and at least one optional item does.
-func (c *call) retryAfter(now time.Time) (longest time.Duration) {
-	var optional []time.Duration
-	for i := range c.Items {
-		it := &c.Items[i]
-		wait := it.Decision.RetryAfter
-		switch {
-		case it.Decision.Reason == limiter.Blocked:
-			return 0
-		case !it.Decision.Reason.Allows() && wait == 0 && it.Under != nil: // envoyproxy/ratelimit gives a reset time even for a limit of 0
-			wait = untilReset(&it.Decision, now)
+// decisionOn returns the decision that a descriptor's status shows, or nil. The route's
+// descriptor shows that of the policies that its rules add.
+func (c *call) decisionOn(descriptor int) (d *limiter.Decision) {
+	if place := c.matches[descriptor].place; place >= 0 {
+		d = &c.items[place].decision
+	}
+	for i := 0; i < len(c.items) && descriptor == c.routeAt; i++ {
+		if it := &c.items[i]; it.byRule && (d == nil || d.Reason.Allows()) {
+			d = &it.decision
 		}
-		if it.Optional {
-			optional = append(optional, wait)
+	}
+	if d != nil && d.Reason == limiter.Exempt {
+		d.Scaled = nil // it has no limit to show
+	}
+	return d
+}
+
+// retryAfter returns the wait until the request could pass: until at least one quota has
+// room, and every other item does.
+func (c *call) retryAfter(now time.Time) (longest time.Duration) {
+	var quotas []time.Duration
+	for i := range c.items {
+		it := &c.items[i]
+		wait := it.decision.RetryAfter
+		switch {
+		case it.decision.Reason == limiter.Blocked:
+			return 0
+		case !it.decision.Reason.Allows() && wait == 0 && it.Under != nil: // envoyproxy/ratelimit gives a reset time even for a limit of 0
+			wait = untilReset(&it.decision, now)
+		}
+		if it.quota {
+			quotas = append(quotas, wait)
 		} else {
 			longest = max(longest, wait)
 		}
 	}
-	if optional != nil {
-		longest = max(longest, slices.Min(optional))
+	if quotas != nil {
+		longest = max(longest, slices.Min(quotas))
 	}
 	return longest
 }

@@ -50,6 +50,12 @@ domains.counting.count_denied = true
 domains.tagging.target = "api"
 [targets.api]
 latency = { threshold = "1s" }
+[routes]
+"GET /health" = { skip = true }
+"GET /reports/{id}" = { cost = 2 }
+"POST /login" = { policy = "login" }
+[policies.login]
+limits = [{ rate = "1/366d" }]
 [policies.ip]
 key_type = "ip"
 limits = [{ rate = "2/366d" }]
@@ -168,12 +174,19 @@ var stories = map[string][]string{
 		"shop adaptived.path=/a;1/year adaptived.path=/a;1/year", "OK 0 0",
 		"any policy=plan;key=routed adaptived.method=;adaptived.path=", "OK 1/2 0",
 	},
+	"route rules": {
+		"any policy=plan;key=spam adaptived.method=GET;adaptived.path=/health", "OK 4294967295 0",
+		"any policy=plan;key=r adaptived.method=GET;adaptived.path=/Reports/1", "OK 0/2 0",
+		"any policy=plan;key=s;x1 adaptived.method=GET;adaptived.path=/reports/1", "OK 1/2 0",
+		"any policy=plan;key=t policy=plan;key=u;+0 adaptived.method=POST;adaptived.path=/login", "OK 1/2 2/2 0/1",
+		"any policy=plan;key=t policy=plan;key=v;+0 adaptived.method=POST;adaptived.path=/login/", "OVER_LIMIT 1/2 2/2 0/1!",
+	},
 	"policies": {
 		"any policy=plan;key=k policy=plan;key=j policy=plan", "OK 1/2 1/2 1/2",
 		"shop policy=plan;user=k policy=unknown", "OK 0/2 0",
 		"any policy=plan;key=k", "OVER_LIMIT 0/2!",
 		"any policy=plan;remote_address=192.0.2.1 policy=plan;key=192.0.2.1", "OK 4294967295 1/2",
-		"any policy=ip;ip=unknown policy=ip;ip=other", "OK 1/2 0/2",
+		"any policy=ip;ip=unknown policy=ip;ip=other", "OK 0/2 0/2",
 		"any policy=plan;key=spam", "OVER_LIMIT 0!",
 		"any policy=plan;tenant=a,b;user=c", "OVER_LIMIT 0!",
 	},

@@ -11,15 +11,29 @@ import (
 
 // A Report says how a key stands.
 type Report struct {
-	Policy string  `json:"policy"` // that applies
-	Rules  []Rule  `json:"rules"`
-	Source string  `json:"source"`
-	Limits []Limit `json:"limits"`
+	Standing
+	Source        string     `json:"source"`
+	Routes        []Route    `json:"routes,omitempty"`
+	RoutePolicies []Standing `json:"route_policies,omitempty"` // that those rules add
 
-	// What a check of cost 1 would be told.
+	// What a check that gives no cost would be told.
+	Cost         int64  `json:"cost"`
 	Allowed      bool   `json:"allowed"`
 	Reason       string `json:"reason"`
 	RetryAfterMS int64  `json:"retry_after_ms"`
+}
+
+// A Standing is a key's place in one policy.
+type Standing struct {
+	Policy string  `json:"policy"` // that applies
+	Rules  []Rule  `json:"rules"`
+	Limits []Limit `json:"limits"`
+}
+
+// A Route is a rule of [routes] that matches the request.
+type Route struct {
+	Pattern string `json:"pattern"`
+	Does    string `json:"does"`
 }
 
 // A Rule is an entry that matches the key, in a policy's deny, exempt or overrides.
@@ -46,15 +60,39 @@ type Limit struct {
 // Print writes the report, as received at now.
 func (r *Report) Print(out io.Writer, now time.Time) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	for _, route := range r.Routes {
+		fmt.Fprintf(w, "The request matches the route %q: %s.\n", route.Pattern, route.Does)
+	}
 	fmt.Fprintf(w, "Policy %s applies.\n", r.Policy)
-	for _, rule := range r.Rules {
+	r.printRules(w)
+	if r.Cost == 0 && r.Routes == nil { // an older daemon gives no cost
+		r.Cost = 1
+	}
+	fmt.Fprintf(w, "A check of cost %d would be %s.\n", r.Cost, r.verdict())
+	r.printLimits(w, now)
+	for _, s := range r.RoutePolicies {
+		fmt.Fprintf(w, "\nPolicy %s applies as well.\n", s.Policy)
+		s.printRules(w)
+		s.printLimits(w, now)
+	}
+	if r.Source == "fallback" {
+		fmt.Fprintln(w, "\nRedis is failing, so these are the balances of this daemon's share.")
+	}
+	return w.Flush()
+}
+
+func (s *Standing) printRules(w io.Writer) {
+	for _, rule := range s.Rules {
 		fmt.Fprintf(w, "The key matches %q in %s's %s.\n", rule.Entry, rule.Policy, rule.List)
 	}
-	if len(r.Rules) == 0 {
+	if len(s.Rules) == 0 {
 		fmt.Fprintln(w, "The key matches nothing in its deny, exempt or overrides.")
 	}
-	fmt.Fprintf(w, "A check of cost 1 would be %s.\n\nlimit\trate\tremaining\tdebt\tlocked out for\tfull again\n", r.verdict())
-	for _, l := range r.Limits {
+}
+
+func (s *Standing) printLimits(w io.Writer, now time.Time) {
+	fmt.Fprint(w, "\nlimit\trate\tremaining\tdebt\tlocked out for\tfull again\n")
+	for _, l := range s.Limits {
 		capacity, full := strconv.FormatInt(l.Capacity, 10), "-"
 		if l.Capacity != l.ConfiguredCapacity {
 			capacity += fmt.Sprintf(" (scaled from %d)", l.ConfiguredCapacity)
@@ -65,10 +103,6 @@ func (r *Report) Print(out io.Writer, now time.Time) error {
 		fmt.Fprintf(w, "%s\t%s per %s, %s\t%d of %s\t%d\t%s\t%s\n", l.Name, strconv.FormatFloat(l.Count, 'f', -1, 64), l.Per, l.Algorithm,
 			l.Remaining, capacity, l.Debt, length(l.LockedMS), full)
 	}
-	if r.Source == "fallback" {
-		fmt.Fprintln(w, "\nRedis is failing, so these are the balances of this daemon's share.")
-	}
-	return w.Flush()
 }
 
 func (r *Report) verdict() string {

@@ -20,8 +20,10 @@ type claim struct {
 // The claim has the largest cost and the last key of that target's subjects. Its priority
 // is low if any of theirs is, else high if any is, else normal.
 func (r *Request) claim() {
-	r.claims = r.claims[:0]
-	for _, s := range r.enforced {
+	if r.Aside || !r.Op.Deniable() {
+		return
+	}
+	for _, s := range r.enforced.subjects {
 		if s.Policy.gate == nil || s.cost == 0 {
 			continue
 		}
@@ -41,12 +43,8 @@ func (r *Request) claim() {
 	}
 }
 
-// giveBack returns claims that were admitted, for a request that was then denied.
-func (r *Request) giveBack(claims []claim) {
-	for i := 0; i < len(claims) && !r.inspecting; i++ {
-		claims[i].gate.Return(&claims[i].Claim)
-	}
-}
+// giveBack returns the claims that were admitted, for a request that was then denied.
+func (r *Request) giveBack() { r.turnAway((*controller.Gate).Return) }
 
 // admit takes every claim, or none. It returns the limits whose claim was shed, or nil.
 //
@@ -59,27 +57,25 @@ func (r *Request) admit(now time.Time) (shed *Scaled) {
 	}
 	for i := range r.claims {
 		if c := &r.claims[i]; !admit(c.gate, &c.Claim, now) {
-			r.giveBack(r.claims[:i])
+			r.claims = r.claims[:i]
+			r.giveBack()
 			return c.by
 		}
 	}
 	return nil
 }
 
-// turnAway tells the gates of a request that was denied before it came to them.
-func (r *Request) turnAway(forOverload bool) {
-	for i := range r.claims {
-		if c := &r.claims[i]; forOverload {
-			c.gate.Shed(&c.Claim)
-		} else {
-			c.gate.Limited(&c.Claim)
-		}
+// turnAway tells the gates how a denied request ended, and drops its claims.
+func (r *Request) turnAway(tell func(*controller.Gate, *controller.Claim)) {
+	for i := 0; i < len(r.claims) && !r.inspecting; i++ {
+		tell(r.claims[i].gate, &r.claims[i].Claim)
 	}
+	r.claims = r.claims[:0]
 }
 
 // tag returns the tag of a request that has been admitted, if it has a route and a target.
 func (r *Request) tag() controller.Tag {
-	if r.Op != buckets.Take || len(r.claims) == 0 || len(r.Route.Path)+len(r.Route.Name) == 0 {
+	if len(r.claims) == 0 || len(r.Route.Path)+len(r.Route.Name) == 0 {
 		return controller.Tag{}
 	}
 	return r.claims[0].Tag()
@@ -92,7 +88,7 @@ func (r *Request) routeAt(gate *controller.Gate) controller.RouteID {
 			return known.id
 		}
 	}
-	id := gate.Route(r.Route.Method, r.Route.Path, r.Route.Name)
+	id := gate.Route(r.Route.Method, r.Route.Path, r.routeName)
 	r.routes = append(r.routes, routed{gate, id})
 	return id
 }
@@ -104,9 +100,9 @@ type routed struct {
 
 // spare gives a subject its whole limits back if it is not to blame for their being scaled down.
 // A refund keeps the scaled limits, so that it reaches the throttle that its check may have filled.
-func (r *Request) spare(s *subject, refund bool) {
+func (r *Request) spare(s *subject) {
 	p := s.Policy
-	if s.Scale < 1 && !refund && p.gate.Spares(&controller.Claim{Priority: p.Priority, Key: s.hash(), Route: r.routeAt(p.gate)}) {
+	if s.Scale < 1 && r.Op != buckets.Refund && p.gate.Spares(&controller.Claim{Priority: p.Priority, Key: s.hash(), Route: r.routeAt(p.gate)}) {
 		s.Scaled = p.whole
 	}
 }

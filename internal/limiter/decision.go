@@ -2,7 +2,6 @@ package limiter
 
 import (
 	"math/rand/v2"
-	"slices"
 	"time"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -61,6 +60,9 @@ func RoundUp(wait, unit time.Duration) int64 { return int64((wait + unit - 1) / 
 // Limit returns the limit described, as scaled.
 func (d *Decision) Limit() *buckets.Limit { return &d.Limits[d.Index] }
 
+// Count adds the decision to its policy's counters.
+func (d *Decision) Count() { d.Policy.counts[d.Reason][d.Source].Add(1) }
+
 func (d *Decision) addJitter() {
 	if d.RetryAfter > 0 && d.Policy.RetryJitter > 0 {
 		d.RetryAfter += rand.N(d.Policy.RetryJitter)
@@ -82,18 +84,24 @@ func (d *Decision) tighter(other *Decision) bool {
 	return d.Reset > other.Reset
 }
 
-// describe reads the store's outcome for subjects whose charges start at next.
-func describe(r *fallback.Request, next int, subjects []subject) (d Decision) {
-	var delay time.Duration
-	for k := range subjects {
-		s := &subjects[k]
-		for i := range s.Limits {
-			this := describeLimit(r, next, s, i)
-			if this.tighter(&d) {
-				d = this
-			}
-			delay, next = max(delay, r.Charges[next].Delay), next+1
+// describe reads the store's outcome for a subject whose charges start at first.
+func describe(r *fallback.Request, first int, s *subject, denyDebt bool) (d Decision) {
+	mode, delay := fallback.Local, time.Duration(0)
+	if r.Source == fallback.Fallback {
+		mode = s.Policy.OnOutage
+	}
+	for i := range s.Limits {
+		c := &r.Charges[first+i]
+		if denyDebt {
+			c.Denied = c.Locked > 0 || c.Debt > 0 && mode != fallback.Allow
 		}
+		if this := describeLimit(r, first+i, s, i); this.tighter(&d) {
+			d = this
+		}
+		delay = max(delay, c.Delay)
+	}
+	if denyDebt && mode == fallback.Deny {
+		d.Reason, d.RetryAfter = StoreUnavailable, overloadRetry
 	}
 	if r.Allowed {
 		d.Delay = delay
@@ -116,28 +124,6 @@ func describeLimit(r *fallback.Request, charge int, s *subject, i int) Decision 
 		d.Reason = StoreUnavailable
 	}
 	return d
-}
-
-// hopeless returns the denial of a subject that is blocked, or whose cost exceeds some
-// limit's capacity. If the cost exceeds only the scaled capacity, it may pass later, so
-// the reason is Overload.
-func hopeless(subjects []subject) (d Decision, by *subject) {
-	if k := slices.IndexFunc(subjects, func(s subject) bool { return s.listed == Blocked }); k >= 0 {
-		return Decision{Reason: Blocked, Scaled: subjects[k].Scaled, Index: subjects[k].smallest()}, &subjects[k]
-	}
-	for k := range subjects {
-		s := &subjects[k]
-		for i := range s.Limits {
-			switch {
-			case s.cost <= s.Limits[i].Capacity:
-			case s.cost > s.Policy.Limits[i].Capacity:
-				return Decision{Reason: CostExceedsLimit, Scaled: s.Scaled, Index: i}, s
-			default:
-				d, by = overload(s.Scaled, i), s
-			}
-		}
-	}
-	return d, by
 }
 
 func overload(s *Scaled, index int) Decision {

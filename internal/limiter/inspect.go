@@ -6,31 +6,42 @@ import (
 
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/routerule"
 )
 
 // An Inspection is all that bears on one key.
 type Inspection struct {
-	Rules    []Rule   // that led to the policy of Next, or that exempt or block the key
+	Routes   []*routerule.Rule // that match the request
+	Cost     int64
 	Next     Decision // what a check would be told now
 	Source   fallback.Source
-	Balances []buckets.Result // as in Next.Limits
+	Policies []Standing // the check's, and then those that its route adds
+}
+
+// A Standing is a key's balances under one policy.
+type Standing struct {
+	*Scaled
+	Rules    []Rule           // that led to the policy, or that exempt or block the key
+	Balances []buckets.Result // as in Limits
 }
 
 // Inspect describes a check's key, and charges nothing.
-func (l *Limiter) Inspect(c Check, now time.Time) (Inspection, error) {
-	rules := l.rules.Load()
-	s, applied, err := rules.resolve(&c)
-	if err != nil {
-		return Inspection{}, err
+func (l *Limiter) Inspect(c Check, route Route, now time.Time) (Inspection, error) {
+	r := &Request{Op: buckets.Peek, Checks: []Check{c}, Route: route, inspecting: true}
+	if l.Try([]*Request{r}, now); r.Err != nil {
+		return Inspection{}, r.Err
 	}
-	r := &Request{Op: buckets.Peek, Checks: []Check{c}, inspecting: true}
-	next, err := l.decide(r, rules, now)
-	r.store.Begin(buckets.Peek, now)
-	r.store.Add(s.key, next.Limits, 0, fallback.Local) // mode Local gives a balance even in an outage
-	l.store.Do(&r.store)
-	i := Inspection{Rules: slices.DeleteFunc(applied[:], func(r Rule) bool { return r.List == "" }), Next: next, Source: r.store.Source}
-	for _, charge := range r.store.Charges {
-		i.Balances = append(i.Balances, charge.Result)
+	i := Inspection{Routes: r.rules, Cost: r.subjects[0].cost, Next: r.Decision}
+	for k, s := range r.subjects {
+		var balances fallback.Request
+		balances.Begin(buckets.Peek, now)
+		balances.Add(s.key, s.Limits, 0, fallback.Local) // mode Local gives a balance even in an outage
+		l.store.Do(&balances)
+		standing := Standing{Scaled: s.Scaled, Rules: slices.DeleteFunc(r.listings[k][:], func(r Rule) bool { return r.List == "" })}
+		for _, charge := range balances.Charges {
+			standing.Balances = append(standing.Balances, charge.Result)
+		}
+		i.Policies, i.Source = append(i.Policies, standing), max(i.Source, balances.Source)
 	}
-	return i, err
+	return i, nil
 }

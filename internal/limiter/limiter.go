@@ -1,10 +1,15 @@
-// Package limiter turns checks into decisions: it applies policies, asks the
-// targets' gates and the store, and picks the limit to describe.
+// Package limiter turns checks into decisions. Every front uses its one pipeline:
+//
+//  1. Resolve: apply the route's rules, and find each check's policy and key.
+//  2. Screen: try the denials that need no Redis, from the cheapest. A blocked key or an
+//     impossible cost comes first, then a denial that is remembered, and then the target's gate.
+//  3. Ask the store about the enforced policies.
+//  4. If they allow the request, ask it about the shadow policies.
+//  5. Pick the limit to describe, and count the outcome.
 package limiter
 
 import (
 	"cmp"
-	"net/netip"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -13,58 +18,8 @@ import (
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
 	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/routerule"
 )
-
-// A Check is a cost to one key under one policy. Its bytes are not kept.
-type Check struct {
-	Key    []byte
-	Policy []byte
-	Cost   int64
-	Origin Origin
-	// Peer is the address of a client whose key is FromHeader, if it is known.
-	Peer netip.Addr
-	// Preflight marks a browser's CORS preflight. Preflights are counted separately under the
-	// same limits, so they neither spend the key's quota nor go unlimited.
-	Preflight bool
-}
-
-// An Origin says where a key comes from, which decides the list entries that it can match.
-type Origin uint8
-
-// The origins.
-const (
-	// FromService is a key that a service chose.
-	FromService Origin = iota
-	// FromHeader is what a client wrote. It is never taken for an address.
-	FromHeader
-	// Keyless is a client's address. Under a policy with a key_header it counts apart from keys.
-	Keyless
-)
-
-// A Route says what a request asks of the service. Any part may be empty, and its bytes are not kept.
-type Route struct {
-	Method []byte
-	Path   []byte // as the client sent it; a query is ignored
-	Name   []byte // a framework's template, which takes the place of Path
-}
-
-// A Request is checks that pass or fail together. Using one again saves allocations.
-type Request struct {
-	Op     buckets.Op
-	Checks []Check // at least one
-	Route  Route
-	// Tag is set by Decide, for an allowed Take that has a Route and a target. Otherwise it is zero.
-	Tag controller.Tag
-
-	subjects []subject
-	enforced []subject
-	claims   []claim
-	routes   []routed
-	store    fallback.Request
-	giveUp   time.Time
-
-	inspecting bool // no work follows, so the gates count nothing
-}
 
 // A Limiter decides requests.
 type Limiter struct {
@@ -75,13 +30,13 @@ type Limiter struct {
 // New returns a limiter without policies.
 func New(store *fallback.Store) *Limiter {
 	l := &Limiter{store: store}
-	l.rules.Store(&ruleSet{})
+	l.rules.Store(&ruleSet{routes: new(routerule.Table)})
 	return l
 }
 
-// Configure replaces the policies. The gates are keyed by target name.
-func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controller.Gate) {
-	next, earlier := &ruleSet{byName: map[string]*Policy{}}, map[string]*counts{}
+// Configure replaces the policies and the route rules. The gates are keyed by target name.
+func (l *Limiter) Configure(policies []config.Policy, routes *routerule.Table, gates map[string]*controller.Gate) {
+	next, earlier := &ruleSet{byName: map[string]*Policy{}, routes: routes}, map[string]*counts{}
 	for _, p := range l.Policies() {
 		earlier[p.Name] = p.counts
 	}
@@ -91,7 +46,8 @@ func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controll
 		if c.Space == "" {
 			next.byName[c.Name] = p
 		}
-		next.deniesNetworks = next.deniesNetworks || c.Deny.HasNets()
+		next.needsPeer = next.needsPeer || c.Deny.HasNets() ||
+			c.ByAddress && slices.ContainsFunc(routes.Rules, func(r *routerule.Rule) bool { return r.Policy == c.Name })
 	}
 	l.rules.Store(next)
 }
@@ -99,156 +55,163 @@ func (l *Limiter) Configure(policies []config.Policy, gates map[string]*controll
 // Policies returns the policies in the config's order.
 func (l *Limiter) Policies() []*Policy { return l.rules.Load().list }
 
-// DeniesNetworks reports whether a check that has a key needs its Peer too.
-func (l *Limiter) DeniesNetworks() bool { return l.rules.Load().deniesNetworks }
+// NeedsPeer reports whether a check that has a key needs its Peer too.
+func (l *Limiter) NeedsPeer() bool { return l.rules.Load().needsPeer }
 
 // Policy returns the named policy, or an [UnknownPolicyError].
 func (l *Limiter) Policy(name []byte) (*Policy, error) { return l.rules.Load().find(name) }
 
-// Decide answers a request that arrived at now. An error means that the request
-// is faulty, and nothing was charged.
+// Decide answers a request that arrived at now. It returns the Decision and the Err of its Outcome.
 func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
-	return l.decide(r, l.rules.Load(), now)
+	l.DecideAll([]*Request{r}, now)
+	return r.Decision, r.Err
 }
 
-func (l *Limiter) decide(r *Request, rules *ruleSet, now time.Time) (Decision, error) {
-	if err := r.resolve(rules); err != nil {
-		return Decision{}, err
+// DecideAll gives each request its Outcome, in order and each on its own. They share their trips to Redis.
+func (l *Limiter) DecideAll(requests []*Request, now time.Time) {
+	l.Try(requests, now)
+	for _, r := range requests {
+		r.count()
 	}
-	var d Decision
-	switch {
-	case len(r.enforced) == 0:
-	case !r.Op.Deniable():
-		d = l.ask(r, r.enforced, now)
-	default:
-		d = l.enforce(r, now)
-	}
-	if !d.Reason.Allows() {
-		if r.Op == buckets.Take {
-			d.Policy.counts[d.Reason][d.Source].Add(1)
-		}
-		d.addJitter()
-		return d, nil
-	}
-
-	r.Tag = r.tag()
-	for i := range r.subjects {
-		s, source := &r.subjects[i], d.Source
-		switch {
-		case s.listed == Exempt:
-			s.reason, source = Exempt, l.store.Source()
-		case s.Policy.Shadow && r.Op.Deniable():
-			shadow := l.rehearse(r, i, now)
-			s.reason, source = shadow.Reason, shadow.Source
-			if d.Scaled == nil || shadow.Reason == Shadow {
-				shadow.Delay = d.Delay
-				d = shadow
-			}
-		}
-		if r.Op == buckets.Take {
-			s.Policy.counts[s.reason][source].Add(1)
-		}
-	}
-	if s := r.subjects[0]; d.Scaled == nil {
-		i := s.smallest()
-		d = Decision{Reason: Exempt, Source: l.store.Source(), Scaled: s.Scaled, Index: i, Remaining: s.Limits[i].Capacity}
-	}
-	return d, nil
 }
 
-// resolve finds the subjects. Checks of one key under one policy add up.
-func (r *Request) resolve(rules *ruleSet) error {
-	r.subjects, r.enforced, r.claims, r.routes, r.Tag = r.subjects[:0], r.enforced[:0], r.claims[:0], r.routes[:0], controller.Tag{}
-	for i := range r.Checks {
-		s, _, err := rules.resolve(&r.Checks[i])
-		if err != nil {
-			return err
-		}
-		r.spare(&s, r.Op == buckets.Refund)
-		if same := slices.IndexFunc(r.subjects, func(o subject) bool { return o.key == s.key && o.listed == s.listed }); same >= 0 {
-			r.subjects[same].cost += s.cost
-		} else {
-			r.subjects = append(r.subjects, s)
+// Try is DecideAll for a caller that may yet [Limiter.Undo] a request, and that counts the decisions itself.
+func (l *Limiter) Try(requests []*Request, now time.Time) { l.try(requests, l.rules.Load(), now) }
+
+func (l *Limiter) try(requests []*Request, rules *ruleSet, now time.Time) {
+	if len(requests) == 0 {
+		return
+	}
+	trips, source := requests[0].trips[:0], l.store.Source()
+	for _, r := range requests {
+		if r.Err = r.resolve(rules); r.Err == nil {
+			l.screen(r, source, now)
+			trips = r.enforced.appendTrip(trips)
 		}
 	}
-	for _, s := range r.subjects {
-		if s.listed != Exempt && (!s.Policy.Shadow || !r.Op.Deniable()) {
-			r.enforced = append(r.enforced, s)
+	l.store.DoAll(trips)
+
+	trips = trips[:0]
+	for _, r := range requests {
+		if r.Err == nil && r.passes() {
+			trips = r.rehearse(trips, source, now)
 		}
 	}
-	return nil
+	l.store.DoAll(trips)
+
+	for _, r := range requests {
+		if r.Err == nil {
+			r.conclude(source)
+		}
+	}
+	requests[0].trips = trips
 }
 
-// enforce tries the cheapest denials first, so that neither a flood nor an
-// overload reaches Redis.
-func (l *Limiter) enforce(r *Request, now time.Time) Decision {
+func (g *group) appendTrip(trips []*fallback.Request) []*fallback.Request {
+	if g.asked {
+		return append(trips, &g.store)
+	}
+	return trips
+}
+
+// screen denies what it can from memory, so that neither a flood nor an overload reaches
+// Redis. For any other request it prepares the question for the store.
+func (l *Limiter) screen(r *Request, source fallback.Source, now time.Time) {
+	g := &r.enforced
 	r.claim()
-	if d, found := l.refuse(r, r.enforced, now); found {
-		if d.Reason == Overload && !r.inspecting {
-			r.turnAway(true)
+	if r.deniable() && g.refuse(r, source, now) {
+		if g.decision.Reason == Overload {
+			r.turnAway((*controller.Gate).Shed)
 		}
-		return d
+		r.claims = r.claims[:0]
+		return
 	}
-	r.prepare(r.enforced, now)
-	if r.Op == buckets.Take && l.store.Denies(&r.store) {
-		r.turnAway(false)
-		return describe(&r.store, 0, r.enforced)
+	g.ask(r, r.Op, now)
+	if r.Op == buckets.Take && l.store.Denies(&g.store) {
+		g.read(r)
+		r.turnAway((*controller.Gate).Limited)
+	} else if by := r.admit(now); by != nil {
+		g.shed(by, source)
 	}
-	if by := r.admit(now); by != nil {
-		d := overload(by, by.smallest())
-		d.Source = l.store.Source()
-		return d
-	}
-	l.store.Do(&r.store)
-	if !r.store.Allowed {
-		r.giveBack(r.claims)
-	}
-	return describe(&r.store, 0, r.enforced)
 }
 
-// refuse returns a denial if some subject could not pass whatever its balance. For a cost
-// that is too large it looks up what remains, so that the caller can ask for less.
-func (l *Limiter) refuse(r *Request, subjects []subject, now time.Time) (d Decision, found bool) {
-	d, s := hopeless(subjects)
-	d.Source = l.store.Source()
-	if d.Reason == CostExceedsLimit {
-		r.begin(buckets.Peek, now)
-		r.store.Add(s.key, s.Limits[d.Index:d.Index+1], 0, s.Policy.OnOutage)
-		l.store.Do(&r.store)
-		d = describeLimit(&r.store, 0, s, d.Index)
-		d.Reason, d.RetryAfter = CostExceedsLimit, 0
+// passes reads the store's answer on the enforced policies.
+func (r *Request) passes() bool {
+	r.enforced.read(r)
+	if !r.enforced.decision.Reason.Allows() {
+		r.giveBack()
+		return false
 	}
-	return d, s != nil
+	return true
 }
 
-// rehearse decides a shadow policy's check on its own, so that it can deny
-// neither the request nor, through a budget, anyone else's.
-func (l *Limiter) rehearse(r *Request, i int, now time.Time) Decision {
-	d, found := l.refuse(r, r.subjects[i:i+1], now)
-	if !found {
-		d = l.ask(r, r.subjects[i:i+1], now)
+// rehearse prepares the shadow policies' questions for the store.
+func (r *Request) rehearse(trips []*fallback.Request, source fallback.Source, now time.Time) []*fallback.Request {
+	for i := range r.shadows {
+		g := &r.shadows[i]
+		if !g.refuse(r, source, now) {
+			g.ask(r, r.Op, now)
+		}
+		trips = g.appendTrip(trips)
 	}
+	return trips
+}
+
+// conclude fills in the Outcome.
+func (r *Request) conclude(source fallback.Source) {
+	for i := range r.subjects {
+		if s := &r.subjects[i]; s.listed == Exempt {
+			k := s.smallest()
+			s.decide(Decision{Reason: Exempt, Source: source, Scaled: s.Scaled, Index: k, Remaining: s.Limits[k].Capacity})
+		}
+	}
+	d := r.enforced.decision
 	if !d.Reason.Allows() {
-		d.Reason = Shadow
+		d.addJitter()
+		r.Decision = d
+		return
 	}
-	d.RetryAfter = 0
-	return d
+	for i := range r.shadows {
+		g := &r.shadows[i]
+		if g.read(r); d.Scaled == nil || g.decision.Reason == Shadow {
+			g.decision.Delay = d.Delay
+			d = g.decision
+		}
+	}
+	if d.Scaled == nil {
+		d = r.subjects[0].answer
+	}
+	r.Decision = d
+	if r.Op == buckets.Take {
+		r.Tag, r.Free = r.tag(), r.costsNothing()
+	}
 }
 
-func (l *Limiter) ask(r *Request, subjects []subject, now time.Time) Decision {
-	r.prepare(subjects, now)
-	l.store.Do(&r.store)
-	return describe(&r.store, 0, subjects)
+// count counts a check under each of its policies if it was allowed, and else under the one that denied it.
+func (r *Request) count() {
+	switch {
+	case r.Err != nil || r.Op != buckets.Take:
+	case !r.Decision.Reason.Allows():
+		r.Decision.Count()
+	default:
+		for i := range r.subjects {
+			r.subjects[i].answer.Count()
+		}
+	}
 }
 
-func (r *Request) begin(op buckets.Op, now time.Time) {
-	r.store.Begin(op, now)
-	r.store.GiveUp = r.giveUp
-}
-
-func (r *Request) prepare(subjects []subject, now time.Time) {
-	r.begin(r.Op, now)
-	for _, s := range subjects {
-		r.store.Add(s.key, s.Limits, s.cost, s.Policy.OnOutage)
+// Undo gives back all that an allowed Take has drawn, and brings its answers up to date.
+func (l *Limiter) Undo(r *Request, now time.Time) {
+	r.giveBack()
+	refund := func(g *group) {
+		if g.decision.Reason == OK {
+			g.ask(r, buckets.Refund, now)
+			l.store.DoAll(g.appendTrip(nil))
+			g.read(r)
+		}
+	}
+	refund(&r.enforced)
+	for i := range r.shadows {
+		refund(&r.shadows[i])
 	}
 }

@@ -44,7 +44,7 @@ func newRig(t *testing.T) *rig {
 	r.loop = controller.NewLoop(controller.Options{Target: c.Targets[0].Target, Log: testkit.Quiet, Read: func() map[string]controller.Reading {
 		return map[string]controller.Reading{"cpu": {Sum: r.cpu, Weight: 1}}
 	}})
-	r.Configure(c.Policies, map[string]*controller.Gate{"api": r.loop.Gate()})
+	r.Configure(c.Policies, &c.Routes, map[string]*controller.Gate{"api": r.loop.Gate()})
 	return r
 }
 

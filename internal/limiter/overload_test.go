@@ -155,18 +155,17 @@ func TestARefundReachesTheThrottleOfACutRoute(t *testing.T) {
 func TestAnAbsurdCostDoesNotMakeAHeavyKeyLight(t *testing.T) {
 	w, key := cutWorld(t)
 	w.now = w.now.Add(100 * time.Millisecond) // so that the gate has room
-	item := Item{Check: Check{Key: []byte(key), Policy: []byte("plan"), Cost: 2_000_000_000}, Way: Counted}
-	b := &Batch{Items: []Item{item}, Route: Route{Method: []byte("GET"), Path: []byte("/sql")}}
-	_, err := w.DecideEach(b, w.now)
-	testkit.OK(t, err)
-	testkit.Equal(t, "its answer", b.Items[0].Decision.Reason, Limited)
+	r := &Request{Checks: []Check{{Key: []byte(key), Policy: []byte("plan"), Cost: 2_000_000_000, AdmitOnly: true}}, Route: Route{Method: []byte("GET"), Path: []byte("/sql")}}
+	w.Try([]*Request{r}, w.now)
+	testkit.Equal(t, "its admission", r.Decision.Reason, OK)
+	w.Undo(r, w.now)
 	d, _ := w.decide(buckets.Peek, key, "/sql", 0)
 	testkit.Between(t, "the key's scale afterwards", d.Scale, 0.1, 0.4)
 }
 
 func TestOnlyChecksAndPeeksAreTraffic(t *testing.T) {
 	inspect := func(w *world) {
-		_, err := w.Inspect(Check{Key: []byte("k"), Policy: []byte("plan"), Cost: 1}, w.now)
+		_, err := w.Inspect(Check{Key: []byte("k"), Policy: []byte("plan"), Cost: 1}, Route{}, w.now)
 		testkit.OK(w.t, err)
 	}
 	for name, c := range map[string]struct {
@@ -223,21 +222,18 @@ func TestPeeksAreShedWhenTheWorkIsChargedAfterwards(t *testing.T) {
 	}
 }
 
-// Each of these has a cost that no limit could hold. Envoy's hits_addend comes as a batch.
+// Each of these has a cost that no limit could hold.
 func TestAnAbsurdCostMovesNoBudget(t *testing.T) {
 	const cost = 2_000_000_000
-	batch := func(way Way) func(*world) {
-		return func(w *world) {
-			allowed, err := w.DecideEach(&Batch{Items: []Item{{Check: Check{Key: []byte("k"), Policy: []byte("plan"), Cost: cost}, Way: way}}}, w.now)
-			testkit.OK(w.t, err)
-			testkit.Equal(w.t, "allowed", allowed, false)
-		}
+	undone := func(w *world) { // as for Envoy's hits_addend, where denials are counted
+		r := &Request{Checks: []Check{{Key: []byte("k"), Policy: []byte("plan"), Cost: cost, AdmitOnly: true}}}
+		w.Try([]*Request{r}, w.now)
+		w.Undo(r, w.now)
 	}
 	for name, send := range map[string]func(*world){
-		"a check":                  func(w *world) { w.decide(buckets.Take, "k", "", cost) },
-		"a charge":                 func(w *world) { w.decide(buckets.Overdraw, "k", "", cost) },
-		"a batch":                  batch(Taken),
-		"a batch, denials counted": batch(Counted),
+		"a check":                     func(w *world) { w.decide(buckets.Take, "k", "", cost) },
+		"a charge":                    func(w *world) { w.decide(buckets.Overdraw, "k", "", cost) },
+		"an admission that is undone": undone,
 	} {
 		t.Run(name, func(t *testing.T) {
 			w := newWorld(t, plan(signals["cpu"], `rate = "20/s"`), newPool(5, 50*time.Millisecond))

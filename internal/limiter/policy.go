@@ -11,6 +11,7 @@ import (
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
 	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/routerule"
 )
 
 // A Policy is a configured policy in use.
@@ -89,12 +90,13 @@ func (p *Policy) Counts(yield func(Reason, fallback.Source, int64)) {
 	}
 }
 
-// A ruleSet is the policies of one configuration.
+// A ruleSet is the policies and route rules of one configuration.
 type ruleSet struct {
 	list   []*Policy
 	byName map[string]*Policy
+	routes *routerule.Table
 
-	deniesNetworks bool
+	needsPeer bool
 }
 
 // An UnknownPolicyError is a check that names no configured policy.

@@ -2,6 +2,7 @@ package limiter
 
 import (
 	"bytes"
+	"cmp"
 	"net/netip"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -12,10 +13,26 @@ import (
 // A subject is a check with its policy and key worked out.
 type subject struct {
 	*Scaled
-	key    buckets.Key
-	cost   int64
-	listed Reason // Exempt or Blocked; otherwise OK
-	reason Reason // the outcome under this subject's policy alone
+	key       buckets.Key
+	cost      int64
+	listed    Reason // Exempt or Blocked; otherwise OK
+	admitOnly bool
+
+	answer   Decision // under this subject's policy alone
+	answered bool
+}
+
+func (s *subject) same(o subject) bool {
+	return o.key == s.key && o.listed == s.listed && o.admitOnly == s.admitOnly
+}
+
+// decide keeps d as the subject's answer, and returns it. A shadow policy only notes a denial.
+func (s *subject) decide(d Decision) Decision {
+	if s.Policy.Shadow && !d.Reason.Allows() {
+		d.Reason, d.RetryAfter = Shadow, 0
+	}
+	s.answer, s.answered = d, true
+	return d
 }
 
 // An identity is whom a check is about.
@@ -38,10 +55,21 @@ type Rule struct {
 
 // resolve works out a check's subject. It also returns the rules that applied: first the
 // named policy's, and then that of the policy to which an override sent the key.
-func (rs *ruleSet) resolve(c *Check) (s subject, rules [2]Rule, err error) {
-	p, err := rs.find(c.Policy)
-	if err != nil {
-		return s, rules, err
+// A check that is skipped is exempt, whatever its key.
+func (rs *ruleSet) resolve(c *Check, skip bool) (s subject, rules [2]Rule, err error) {
+	s.cost, s.admitOnly = c.Cost, c.AdmitOnly
+	p := c.Under
+	if p == nil {
+		if p, err = rs.find(c.Policy); err != nil {
+			return s, rules, err
+		}
+	}
+	if skip {
+		s.listed = Exempt
+	}
+	if skip || c.Under != nil {
+		s.Scaled, s.key = p.InForce(), buckets.NewKey(cmp.Or(p.Space, p.Name), c.Key)
+		return s, rules, nil
 	}
 	who := identity{key: c.Key, origin: c.Origin, addr: c.Peer, headed: p.KeyHeader != ""}
 	if err := p.recognise(&who); err != nil {
@@ -58,7 +86,7 @@ func (rs *ruleSet) resolve(c *Check) (s subject, rules [2]Rule, err error) {
 			s.listed, rules[1] = p.listing(&who)
 		}
 	}
-	s.Scaled, s.cost, s.key = p.InForce(), c.Cost, p.keyOf(&who, c.Preflight)
+	s.Scaled, s.key = p.InForce(), p.keyOf(&who, c.Preflight)
 	return s, rules, nil
 }
 
@@ -74,6 +102,8 @@ func (p *Policy) recognise(who *identity) error {
 		who.addr = addr.Unmap().WithZone("")
 	}
 	switch {
+	case p.ByAddress && !who.addr.IsValid() && who.origin == FromHeader:
+		who.addr = netip.IPv4Unspecified() // an error would let the client that wrote the key through
 	case p.ByAddress && !who.addr.IsValid():
 		return &NotAddressError{p.Name}
 	case p.ByAddress:

@@ -106,7 +106,7 @@ func TestSpellingsOfOneKey(t *testing.T) {
 		{"keyed", "keyed", "bearer  T", []string{"bearer  T"}, []string{"Bearer T"}},
 	} {
 		for i, key := range append(c.same, c.others...) {
-			s, _, err := r.rules.Load().resolve(&Check{Key: []byte(key), Policy: []byte(c.policy), Origin: FromHeader})
+			s, _, err := r.rules.Load().resolve(&Check{Key: []byte(key), Policy: []byte(c.policy), Origin: FromHeader}, false)
 			testkit.OK(t, err)
 			testkit.Equal(t, fmt.Sprintf("%q is counted as %q", key, c.stored), s.key == buckets.NewKey(c.space, []byte(c.stored)), i < len(c.same))
 		}

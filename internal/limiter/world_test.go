@@ -52,7 +52,7 @@ func newWorld(t *testing.T, text string, main *pool) *world {
 	w.Limiter = New(fallback.New(fallback.Options{MaxKeys: 1000, Now: func() time.Time { return w.now }, Log: testkit.Quiet}))
 	w.sampler = sampler.New(c.Targets[0].Specs, c.Targets[0].Interval, testkit.Quiet)
 	w.loop = controller.NewLoop(controller.Options{Target: c.Targets[0].Target, Read: w.sampler.Read, Log: testkit.Quiet})
-	w.Configure(c.Policies, map[string]*controller.Gate{"api": w.loop.Gate()})
+	w.Configure(c.Policies, &c.Routes, map[string]*controller.Gate{"api": w.loop.Gate()})
 	return w
 }
 

@@ -41,7 +41,8 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 	testkit.OK(t, spec.Validate(t.Context()))
 	server := testkit.Redis(t, "maxmemory 1") // so that /status has an outage to show
 	d := start(t, adaptive+"[targets.api.latency]\nthreshold = '1s'\n"+
-		"[policies.one]\ndeny = ['192.0.2.1']\nlimits = [{ rate = '1/year', algorithm = 'fixed_window', block_for = '1h' }]\n"+redisAt(server.URL()))
+		"[policies.one]\ndeny = ['192.0.2.1']\nlimits = [{ rate = '1/year', algorithm = 'fixed_window', block_for = '1h' }]\n"+
+		"[routes]\n'/login' = { policy = 'one' }\n"+redisAt(server.URL()))
 	d.keepReporting(99)
 	testkit.Eventually(t, "there are routes, changes and history", func() bool {
 		d.serve(`{"key":"early","method":"GET","route":"/users/{id}"}`)
@@ -58,6 +59,8 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 		{"POST", "/check", "", `{"key":"k","method":"GET","path":"/users/1","route":"/users/{id}"}`, 200},
 		{"POST", "/report", "", `{"target":"api","latencies_ms":[1,2],"tags":["9f3a12bc.4d21f0",""],"in_flight":{"9f3a12bc":1},"cancelled":[{"tag":"9f3a12bc.4d21f0","waited_ms":9}]}`, 204},
 		{"POST", "/check", "", `{"key":"k","policy":"none"}`, 400},
+		{"POST", "/batch", "", `{"checks":[{"key":"k","cost":0,"preflight":true},{"key":"k","policy":"none"},{"key":"1","policy":"one"}]}`, 200},
+		{"POST", "/admin/inspect", "", `{"key":"k","method":"POST","path":"/login"}`, 200},
 		{"POST", "/charge", "", `{"key":1,"policy":"one","cost":5}`, 200},
 		{"POST", "/admin/inspect", "", `{"key":"192.0.2.1","policy":"one","keyless":true}`, 200},
 		{"POST", "/check", "", `{"key":"192.0.2.1","policy":"one"}`, 429},

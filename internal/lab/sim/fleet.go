@@ -9,6 +9,7 @@ import (
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
 	"github.com/adaptived/adaptived/internal/limiter"
+	"github.com/adaptived/adaptived/internal/routerule"
 )
 
 // A daemon is the real limiter and control loop. All of them share one store
@@ -38,7 +39,7 @@ func (w *world) startFleet(ctx context.Context) {
 	for i, share := range shares {
 		d := &daemon{limiter: limiter.New(store), share: share, readings: map[string]controller.Reading{}}
 		d.loop = controller.NewLoop(controller.Options{Target: target, Board: shared, Read: d.read, Log: log})
-		d.limiter.Configure(w.Policies, map[string]*controller.Gate{target.Name: d.loop.Gate()})
+		d.limiter.Configure(w.Policies, new(routerule.Table), map[string]*controller.Gate{target.Name: d.loop.Gate()})
 		w.fleet = append(w.fleet, d)
 		w.after(0, func() { w.tick(ctx, i) })
 	}

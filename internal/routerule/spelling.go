@@ -1,0 +1,159 @@
+package routerule
+
+import (
+	"bytes"
+	"encoding/hex"
+	"math/bits"
+	"slices"
+	"unicode"
+	"unicode/utf8"
+)
+
+// isClean reports whether all servers split a path into the same segments.
+func isClean(path []byte) bool {
+	start := 1 // of the segment
+	for i, c := range path {
+		switch {
+		case i == 0:
+		case c <= ' ' || c > '~' || c == '%' || c == ';' || c == '\\' || c == '#':
+			return false
+		case c == '/' && (i == start || isDots(path[start:i])):
+			return false
+		case c == '/':
+			start = i + 1
+		}
+	}
+	return len(path) > 0 && path[0] == '/' && !isDots(path[start:])
+}
+
+func isDots(segment []byte) bool { return string(segment) == "." || string(segment) == ".." }
+
+func split(segments [][]byte, path []byte) [][]byte {
+	for segment := range bytes.SplitSeq(bytes.TrimPrefix(path, []byte("/")), []byte("/")) {
+		segments = append(segments, segment)
+	}
+	return segments
+}
+
+// A habit is something that some servers do to a path, and others do not.
+type habit uint8
+
+const (
+	decodesFirst    habit = 1 << iota // so "%2F" is a slash: WSGI and ASGI
+	flipsBackslash                    // IIS, and the URL parser of Node and browsers
+	readsHost                         // "//host/path", in that parser
+	dropsParameters                   // ";v=1", in Tomcat and Jetty
+	resolvesDots                      // "." and ".."
+	decodesDots                       // so "%2E" is a dot
+	mergesSlashes                     // before it resolves dots: nginx
+
+	// maxHabits bounds the work for one path at 16 readings. No honest path needs more.
+	maxHabits = 4
+)
+
+// read returns each way in which a server may split a path into segments. It gives up if there are too many.
+func read(path []byte) (readings [][][]byte, ok bool) {
+	path, _, _ = bytes.Cut(path, []byte("#"))
+	if _, rest, absolute := bytes.Cut(path, []byte("://")); absolute && path[0] != '/' {
+		_, path, _ = bytes.Cut(rest, []byte("/"))
+	}
+	matter := habitsThatMatter(path)
+	if bits.OnesCount8(uint8(matter)) > maxHabits {
+		return nil, false
+	}
+	for some := matter; ; some = (some - 1) & matter { // each subset, from all of them to none
+		readings = append(readings, some.read(path))
+		if some == 0 {
+			return readings, true
+		}
+	}
+}
+
+func habitsThatMatter(path []byte) (h habit) {
+	decoded := unescape(path)
+	flipped := bytes.ReplaceAll(decoded, []byte(`\`), []byte("/"))
+	dots := slices.ContainsFunc(bytes.FieldsFunc(flipped, func(r rune) bool { return r == '/' || r == ';' }), isDots)
+	for each, matters := range map[habit]bool{
+		decodesFirst:    len(decoded) < len(path),
+		flipsBackslash:  !bytes.Equal(flipped, decoded),
+		readsHost:       bytes.HasPrefix(flipped, []byte("//")),
+		dropsParameters: bytes.Contains(decoded, []byte(";")),
+		resolvesDots:    dots,
+		decodesDots:     dots && len(decoded) < len(path),
+		mergesSlashes:   dots && (bytes.Contains(flipped, []byte("//")) || bytes.Contains(flipped, []byte("/;"))),
+	} {
+		if matters {
+			h |= each
+		}
+	}
+	return h
+}
+
+// read returns the decoded segments that a server with these habits finds.
+func (h habit) read(path []byte) (segments [][]byte) {
+	if h&decodesFirst != 0 {
+		path = unescape(path)
+	}
+	if h&flipsBackslash != 0 {
+		path = bytes.ReplaceAll(path, []byte(`\`), []byte("/"))
+	}
+	if h&readsHost != 0 {
+		_, path, _ = bytes.Cut(bytes.TrimLeft(path, "/"), []byte("/"))
+	}
+	for _, s := range split(nil, path) {
+		if h&dropsParameters != 0 {
+			s, _, _ = bytes.Cut(s, []byte(";"))
+		}
+		if h&decodesDots != 0 {
+			s = unescape(s)
+		}
+		switch {
+		case len(s) == 0 && h&mergesSlashes != 0:
+		case h&resolvesDots == 0 || !isDots(s):
+			segments = append(segments, unescape(s))
+		case string(s) == ".." && len(segments) > 0:
+			segments = segments[:len(segments)-1]
+		}
+	}
+	return segments
+}
+
+// unescape decodes percent-encoding until none is left, as a proxy and a server may each decode once.
+func unescape(text []byte) []byte {
+	if bytes.IndexByte(text, '%') < 0 {
+		return text
+	}
+	out := make([]byte, 0, len(text))
+	for _, c := range text {
+		out = append(out, c)
+		for n := len(out); n >= 3 && out[n-3] == '%'; n = len(out) {
+			if _, err := hex.Decode(out[n-3:], out[n-2:]); err != nil {
+				break
+			}
+			out = out[:n-2]
+		}
+	}
+	return out
+}
+
+// loosen rewrites segments so that letter case and extra slashes no longer matter. The result always ends in a slash.
+func loosen(segments [][]byte) [][]byte {
+	loose := segments[:0]
+	for _, s := range segments {
+		if s = fold(s); len(s) > 0 {
+			loose = append(loose, s)
+		}
+	}
+	return append(loose, nil)
+}
+
+// fold gives a segment one letter case. It drops the blanks that some routers overlook, such as a final newline.
+func fold(segment []byte) []byte {
+	if !slices.ContainsFunc(segment, func(c byte) bool { return c <= ' ' || 'A' <= c && c <= 'Z' || c >= utf8.RuneSelf }) {
+		return segment
+	}
+	if trimmed := bytes.TrimFunc(segment, func(r rune) bool { return r <= ' ' || unicode.IsSpace(r) }); len(trimmed) > 0 {
+		segment = trimmed
+	}
+	return bytes.ToLower(bytes.ToUpper(segment))
+}
