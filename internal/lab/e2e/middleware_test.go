@@ -48,6 +48,7 @@ var middlewareCases = []struct {
 }{
 	{appPolicies, checkCases},
 	{appPolicies, reportCases},
+	{rulePolicies, ruleCases},
 }
 
 var isTag = regexp.MustCompile(`^[0-9a-f]{8}\.[0-9a-f]{6}$`).MatchString
