@@ -105,7 +105,7 @@ fuzz:
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzMatch ./internal/routerule
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzLine ./internal/accesslog
 
-bench: build
+bench: build clients
 	@scripts/need redis-server wrk h2load
 	go run ./internal/lab/bench $(ARGS)
 
