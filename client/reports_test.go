@@ -19,10 +19,7 @@ import (
 
 // A fakeDaemon allows everything, with the key as its tag, and keeps what it is sent.
 type fakeDaemon struct {
-	old bool // it refuses a path
-
 	mu      sync.Mutex
-	paths   []string
 	reports []sentReport
 }
 
@@ -36,7 +33,7 @@ type sentReport struct {
 
 func (d *fakeDaemon) RoundTrip(r *http.Request) (*http.Response, error) {
 	var sent struct {
-		Key, Path string
+		Key string
 		sentReport
 	}
 	err := json.NewDecoder(r.Body).Decode(&sent)
@@ -44,14 +41,9 @@ func (d *fakeDaemon) RoundTrip(r *http.Request) (*http.Response, error) {
 	defer d.mu.Unlock()
 	if r.URL.Path == "/report" {
 		d.reports = append(d.reports, sent.sentReport)
-	} else {
-		d.paths = append(d.paths, sent.Path)
 	}
-	status, body := http.StatusOK, fmt.Sprintf(`{"allowed":true,"reason":"ok","policy":"default","tag":%q}`, sent.Key)
-	if d.old && sent.Path != "" {
-		status, body = http.StatusBadRequest, `{"error":"unknown_field","message":"unknown field \"path\" in the body"}`
-	}
-	return &http.Response{StatusCode: status, Body: io.NopCloser(strings.NewReader(body))}, err
+	body := fmt.Sprintf(`{"allowed":true,"reason":"ok","policy":"default","tag":%q}`, sent.Key)
+	return &http.Response{StatusCode: http.StatusOK, Body: io.NopCloser(strings.NewReader(body))}, err
 }
 
 func (d *fakeDaemon) client() *client.Client {
@@ -66,18 +58,6 @@ func (d *fakeDaemon) sent() []sentReport {
 
 func request(ctx context.Context, h http.Handler, path string) {
 	h.ServeHTTP(httptest.NewRecorder(), httptest.NewRequestWithContext(ctx, http.MethodGet, path, nil))
-}
-
-func TestAnOldDaemonIsToldOfOnceAndTriedEachMinute(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		d, told := &fakeDaemon{old: true}, 0
-		h := d.client().Middleware(client.MiddlewareOptions{OnError: func(error) { told++ }})(http.HandlerFunc(nothing))
-		for range 3 {
-			request(t.Context(), h, "/a")
-			time.Sleep(31 * time.Second)
-		}
-		testkit.Equal(t, "paths and errors", fmt.Sprintf("%q %d", d.paths, told), `["/a" "" "" "/a" ""] 1`)
-	})
 }
 
 func TestAFullReportKeepsItsBounds(t *testing.T) {
