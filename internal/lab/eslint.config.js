@@ -10,5 +10,6 @@ export default defineConfig(
   { rules: { eqeqeq: ['error', 'smart'], 'prefer-const': 'error', 'no-var': 'error' } },
   { ignores: ['httpapi/page/'], languageOptions: { globals: globals.nodeBuiltin } },
   { files: ['httpapi/page/*.js'], languageOptions: { sourceType: 'script', globals: globals.browser } },
-  { files: ['**/*.ts'], extends: [typescript.configs.recommended] },
+  { files: ['client/node/**/*.js'], languageOptions: { sourceType: 'commonjs' } },
+  { files: ['**/*.{ts,cts}'], extends: [typescript.configs.recommended] },
 );

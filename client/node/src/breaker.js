@@ -1,11 +1,14 @@
+'use strict';
 const failuresToOpen = 5; // in a row
 const trialEveryMs = 1000;
 
 // Spares requests the wait for a daemon that keeps failing. While it is open,
 // one request in each trialEveryMs still asks, and any answer closes it.
-export class Breaker {
+class Breaker {
   #failures = 0;
   #nextTrial = 0;
+  /** @type {Error | undefined} */
+  #last;
 
   /** @param {number} now */
   allows(now) {
@@ -15,9 +18,13 @@ export class Breaker {
     return true;
   }
 
-  /** @param {boolean} answered @param {number} now */
-  record(answered, now) {
-    this.#failures = answered ? 0 : this.#failures + 1;
+  /** @param {Error | undefined} failure the checks of one batch share theirs, which counts once @param {number} now */
+  record(failure, now) {
+    if (!failure) this.#failures = 0;
+    else if (failure !== this.#last) this.#failures++;
+    this.#last = failure;
     this.#nextTrial = now + trialEveryMs;
   }
 }
+
+module.exports = { Breaker };

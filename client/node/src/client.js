@@ -1,50 +1,70 @@
-import { Compat } from './compat.js';
-import { decide } from './decide.js';
-import { Pool } from './pool.js';
-import { routeFields } from './route.js';
+'use strict';
+const { Compat } = require('./compat.js');
+const { Daemon } = require('./daemon.js');
+const { spell } = require('./limits.js');
+const { routeFields } = require('./route.js');
 
-/** @import { Client as Declared, ClientOptions, Decision, Request } from '../index.js' */
+/** @import { Client as Declared, ClientOptions, Request } from '../index.js' */
 
 /** @implements {Declared} */
-export class Client {
-  #pool;
-  #compat = new Compat();
+class Client {
+  #daemon;
 
   /** @param {string | ClientOptions} options */
   constructor(options = {}) {
-    this.#pool = new Pool(typeof options === 'string' ? { url: options } : options);
+    const compat = new Compat((error) => process.emitWarning(`adaptived: ${error.message}`));
+    this.#daemon = new Daemon(typeof options === 'string' ? { url: options } : options, compat);
   }
 
   /** @param {Request[]} requests */
-  check(...requests) {
-    return this.#decide('/check', requests);
+  async check(...requests) {
+    return this.#daemon.check({ ...costs(requests), ...route(requests) });
   }
 
   /** @param {Request[]} requests */
-  peek(...requests) {
-    return this.#decide('/check', requests, true);
+  async peek(...requests) {
+    return this.#daemon.check({ ...costs(requests), ...route(requests), peek: true });
   }
 
   /** @param {Request[]} requests */
-  charge(...requests) {
-    return this.#decide('/charge', requests);
+  async charge(...requests) {
+    return this.#daemon.adjust('/charge', costs(requests));
   }
 
   /** @param {Request[]} requests */
-  refund(...requests) {
-    return this.#decide('/refund', requests);
+  async refund(...requests) {
+    return this.#daemon.adjust('/refund', costs(requests));
   }
 
-  /** @param {string} path @param {Request[]} requests @param {true} [peek] @returns {Promise<Decision>} */
-  async #decide(path, requests, peek) {
-    if (requests.some((request) => typeof request !== 'object')) {
-      throw new TypeError('adaptived: a request is an object, such as { key, policy, cost }');
+  /** @param {string | undefined} lease @param {number} [status] */
+  async release(lease, status) {
+    // The daemon would not name this fault in a batch.
+    if (status !== undefined && !(Number.isInteger(status) && status >= 100 && status <= 599)) {
+      throw new TypeError('adaptived: a status is a whole number from 100 to 599');
     }
-    const checks = requests.map((request) => ({ ...request, method: undefined, path: undefined, route: undefined }));
-    // The daemon reads a lone check fastest.
-    const body = checks.length === 1 ? { ...checks[0], peek } : { checks, peek };
-    const routed = path === '/check' && requests.find((request) => request?.method || request?.path || request?.route);
-    if (!routed) return decide(this.#pool, path, body);
-    return this.#compat.call((withRoutes) => decide(this.#pool, path, withRoutes ? { ...body, ...routeFields(routed) } : body));
+    if (lease) await this.#daemon.release(lease, status);
+  }
+
+  /** @param {string | undefined} lease */
+  async renew(lease) {
+    if (lease) await this.#daemon.renew(lease);
   }
 }
+
+/** Gives the fields that say who pays what. @param {Request[]} requests */
+function costs(requests) {
+  if (requests.some((request) => typeof request !== 'object')) {
+    throw new TypeError('adaptived: a request is an object, such as { key, policy, cost }');
+  }
+  const noRoute = { method: undefined, path: undefined, route: undefined, preflight: undefined };
+  const checks = requests.map((request) => ({ ...request, ...noRoute, limits: spell(request?.limits) }));
+  return checks.length === 1 ? checks[0] : { checks }; // the daemon reads a lone check fastest
+}
+
+/** @param {Request[]} requests */
+function route(requests) {
+  const routed = requests.find((request) => request?.method || request?.path || request?.route || request?.preflight);
+  return routed && { ...routeFields(routed), preflight: routed.preflight || undefined };
+}
+
+module.exports = { Client };

@@ -1,31 +1,71 @@
-import { RefusedError } from './errors.js';
+'use strict';
+const { RefusedError } = require('./errors.js');
+
+/** @typedef {'routes' | 'preflights' | 'limits'} Feature */
 
 const retryAfterMs = 60_000;
 
-// Gets along with older daemons, which refuse the fields about routes.
-export class Compat {
-  #onOld;
-  #retryAt = 0;
+/** @type {Record<Feature, string[]>} the fields of checks and reports that an older daemon may refuse */
+const fieldsOf = {
+  routes: ['method', 'path', 'route', 'tags', 'in_flight', 'cancelled'],
+  preflights: ['preflight'],
+  limits: ['limits'],
+};
+const features = /** @type {Feature[]} */ (Object.keys(fieldsOf));
 
-  /** @param {(error: RefusedError) => void} [onOld] told only the first time */
+// Gets along with older daemons, by learning which features they lack.
+class Compat {
+  #onOld;
+  /** @type {Map<Feature, number>} when to try each feature that has been refused */
+  #retryAt = new Map();
+
+  /** @param {(error: RefusedError) => void} onOld told once for each feature */
   constructor(onOld) {
     this.#onOld = onOld;
   }
 
   /**
-   * Sends with those fields, unless they were refused lately. A refused call charges nothing, so it is safe to repeat without them.
-   * @template T @param {(withRoutes: boolean) => Promise<T>} send @returns {Promise<T>}
+   * Calls send with the features to leave out, and again if another is refused. A refused call charges nothing, so that is safe.
+   * @template T @param {(lacking: Feature[]) => Promise<T>} send @returns {Promise<T>}
    */
   async call(send) {
-    if (performance.now() < this.#retryAt) return send(false);
-    try {
-      return await send(true);
-    } catch (error) {
-      if (!(error instanceof RefusedError) || error.code !== 'unknown_field') throw error;
-      const result = await send(false); // this throws too if the unknown field is a caller's mistake
-      if (this.#retryAt === 0) this.#onOld?.(new RefusedError(error.status, error.code, 'the daemon is too old to know routes, so limits apply without them'));
-      this.#retryAt = performance.now() + retryAfterMs;
-      return result;
+    /** @type {Feature[]} */
+    const lacking = [];
+    for (const [feature, time] of this.#retryAt) if (performance.now() < time) lacking.push(feature);
+    for (;;) {
+      try {
+        return await send(lacking);
+      } catch (error) {
+        const feature = refusedFeature(error);
+        if (!feature || lacking.includes(feature)) throw error;
+        if (!this.#retryAt.has(feature)) this.#onOld(tooOld(feature));
+        this.#retryAt.set(feature, performance.now() + retryAfterMs);
+        lacking.push(feature);
+      }
     }
   }
 }
+
+/** @param {unknown} error */
+function refusedFeature(error) {
+  if (!(error instanceof RefusedError) || error.code !== 'unknown_field') return undefined;
+  const field = /unknown field "(\w+)"/.exec(error.message)?.[1] ?? '';
+  return features.find((feature) => fieldsOf[feature].includes(field));
+}
+
+/** @param {Feature} feature */
+function tooOld(feature) {
+  const what = feature === 'limits' ? 'the limits in a check' : feature;
+  return new RefusedError(400, 'unknown_field', `the daemon is too old to know ${what}, so its policies apply without them`);
+}
+
+/** Gives a check without the fields of these features. @param {Record<string, any>} check @param {Feature[]} lacking @returns {object} */
+function without(check, lacking) {
+  if (lacking.length === 0) return check;
+  const rest = { ...check };
+  for (const feature of lacking) for (const field of fieldsOf[feature]) rest[field] = undefined;
+  if (Array.isArray(rest.checks)) rest.checks = rest.checks.map((each) => without(each, lacking));
+  return rest;
+}
+
+module.exports = { Compat, without };

@@ -1,120 +1,103 @@
+'use strict';
 // What to do about a request, whatever the framework.
-import { Breaker } from './breaker.js';
-import { Compat } from './compat.js';
-import { decide } from './decide.js';
-import { RefusedError, UnavailableError } from './errors.js';
-import { lagClock } from './lag.js';
-import { Pool } from './pool.js';
-import { question } from './question.js';
-import { Reporter } from './reporter.js';
-import { time } from './stopwatch.js';
-import { awaitTurn } from './turnstile.js';
+const { Checker } = require('./checker.js');
+const { Compat } = require('./compat.js');
+const { Daemon } = require('./daemon.js');
+const { errorHandler, RefusedError } = require('./errors.js');
+const { Flight } = require('./flight.js');
+const { lagClock } = require('./lag.js');
+const { Lease } = require('./lease.js');
+const { question } = require('./question.js');
+const { refusal, usualRefusal } = require('./refusal.js');
+const { Reporter } = require('./reporter.js');
+const { awaitTurn } = require('./turnstile.js');
 
 /** @import { IncomingMessage, ServerResponse } from 'node:http' */
-/** @import { Decision, MiddlewareOptions, Request, Route } from '../index.js' */
-/** @import { Admission } from './reporter.js' */
-/** @typedef {{ status: number, body: Buffer }} Denial */
+/** @import { Decision, MiddlewareOptions, Route } from '../index.js' */
+/** @import { Answer } from './refusal.js' */
+/** @typedef {Answer | 'admitted' | 'gone'} Verdict gone if the request has been answered meanwhile, or its client has left */
 
-const warnEveryMs = 60_000;
+const decisionKey = Symbol('adaptived.decision');
 
-/** @template R the framework's request */
-export class Guard {
+/** @param {object & { [decisionKey]?: Decision }} request */
+function decisionOf(request) {
+  return request[decisionKey];
+}
+
+/** @template {object} R the framework's request */
+class Guard {
   #options;
-  #pool;
+  #onError;
+  #daemon;
+  #checker;
   #reporter;
-  #compat = new Compat((error) => this.#tell(error));
-  #breaker = new Breaker();
   #lag = lagClock();
-  #nextWarning = 0;
-  /** @type {WeakMap<object, number>} the lag clock at each connection's latest answer, which its next request came after */
-  #answered = new WeakMap();
 
   /** @param {MiddlewareOptions<R>} options */
   constructor(options) {
     if (typeof options !== 'object') throw new TypeError('adaptived: the options are an object, such as { url, policy, key }');
     this.#options = options;
-    this.#pool = new Pool(options);
-    this.#reporter = new Reporter(options, this.#compat, (error) => this.#tell(error));
+    this.#onError = errorHandler(options.onError);
+    const compat = new Compat(this.#onError);
+    this.#daemon = new Daemon(options, compat);
+    this.#checker = new Checker(this.#daemon, typeof options.policy === 'function', this.#onError);
+    this.#reporter = new Reporter(options, compat, this.#onError);
   }
 
   /**
-   * Sets the headers, and waits out any delay.
-   * @param {R & { ip?: string }} request @param {IncomingMessage} raw @param {ServerResponse} response @param {Route} route
-   * @returns {Promise<Denial | 'admitted' | 'gone'>} gone if it has been answered meanwhile, or its client has left
+   * Checks a request, sets the headers, and waits out any delay. It rejects only if one of the application's functions fails.
+   * @param {R & { ip?: string, [decisionKey]?: Decision }} request @param {IncomingMessage} raw @param {ServerResponse} response
+   * @param {Route} route @returns {Promise<Verdict>}
    */
   async judge(request, raw, response, route) {
     const { socket } = raw;
-    const arrival = Math.max(this.#lag.readAtArrival(), this.#answered.get(socket) ?? 0);
-    const asked = await question(this.#options, request, request.ip, socket.remoteAddress);
-    let outcome = await this.#ask(asked, route);
-    if (outcome instanceof RefusedError && outcome.code === 'unknown_policy' && typeof this.#options.policy === 'function') {
-      this.#tell(outcome);
-      outcome = await this.#ask({ ...asked, policy: 'default' }, route); // or an unknown plan would have no limit
-    }
-    const lagMs = this.#lag.read() - arrival;
-    const isGone = () => response.headersSent || socket.destroyed;
+    const isGone = () => response.headersSent || response.destroyed || socket.destroyed;
+    const outer = Flight.of(response);
+    const earlierMs = outer?.elapsedMs() ?? 0;
+    const arrival = outer ? this.#lag.read() : this.#lag.readAtArrival(socket);
 
-    /** @type {Admission} */
-    let admission = { policy: asked.policy, tag: '' };
-    let delayMs = 0;
-    if (outcome instanceof RefusedError) {
-      if (isGone()) return 'gone';
-      // Failing open here would let a client skip its limit.
-      if (outcome.code === 'invalid_key') return deny(response, 400, outcome.code, 0);
-      this.#tell(outcome);
-      return 'admitted'; // unchecked, and with no report, which would be refused too
-    } else if (outcome instanceof Error) {
-      this.#tell(outcome);
-    } else {
-      if (!isGone()) for (const [name, value] of Object.entries(outcome.headers)) response.setHeader(name, value);
-      if (!outcome.allowed) return isGone() ? 'gone' : deny(response, 429, outcome.reason, Math.ceil(outcome.retryAfterMs / 1000));
-      admission = { policy: outcome.policy, tag: outcome.tag ?? '' };
-      delayMs = outcome.delayMs;
+    const asked = await question(this.#options, request, route, () => [request.ip, socket.remoteAddress]);
+    if (!asked) {
+      outer?.untime();
+      return 'admitted';
     }
-    this.#reporter.admit(admission);
-    if (delayMs > 0 && !isGone()) await delay(delayMs, response);
-    const admitted = performance.now();
-    if (!isGone()) await awaitTurn();
-    const queuedMs = lagMs + performance.now() - admitted;
-    if (isGone()) {
-      this.#reporter.cancel(admission, queuedMs, false);
+    const outcome = await this.#checker.ask(asked);
+    const waitedMs = earlierMs + this.#lag.read() - arrival;
+
+    const decision = 'allowed' in outcome ? outcome : undefined;
+    const isBadKey = outcome instanceof RefusedError && outcome.code === 'invalid_key'; // failing open would let a client skip its limit
+    if (decision) {
+      request[decisionKey] = decision;
+      if (!isGone()) for (const name in decision.headers) response.setHeader(name, decision.headers[name]);
+    } else if (!isBadKey) {
+      this.#onError(/** @type {Error} */ (outcome));
+    }
+
+    if (isBadKey || decision?.allowed === false) {
+      outer?.untime();
+      const own = decision && !isGone() ? await this.#options.refusal?.(request, decision) : undefined;
+      if (!isGone()) return decision ? refusal(decision, own) : usualRefusal(400, 'invalid_key', 0);
+      outer?.drop();
       return 'gone';
     }
-    if ('upgrade' in raw && raw.upgrade) {
-      this.#reporter.cancel(admission, 0, false);
-    } else {
-      time(raw, response, (ms, ending) => {
-        this.#answered.set(socket, this.#lag.read());
-        if (ending === 'cancelled') this.#reporter.cancel(admission, queuedMs + ms, true);
-        else this.#reporter.add(admission, queuedMs + ms, ending === 'failed');
-      });
-    }
-    return 'admitted';
-  }
 
-  /** @param {Request} asked @param {Route} route @returns {Promise<Decision | Error>} */
-  async #ask(asked, route) {
-    if (!this.#breaker.allows(performance.now())) return new UnavailableError('the daemon keeps failing, so it was not asked');
-    const outcome = await this.#compat
-      .call((withRoutes) => decide(this.#pool, '/check', withRoutes ? { ...asked, ...route } : asked))
-      .catch((/** @type {Error} */ error) => error);
-    // A refusal is an answer. Otherwise one client's bad keys would open the breaker for all.
-    this.#breaker.record(!(outcome instanceof UnavailableError), performance.now());
-    return outcome;
-  }
+    const isFree = decision?.free || asked.cost === 0;
+    // After a faulty check, the report would be refused too.
+    const admission = isFree || outcome instanceof RefusedError ? undefined : { policy: decision?.policy ?? asked.policy, tag: decision?.tag ?? '' };
+    const lease = decision?.lease && new Lease(this.#daemon, this.#onError, asked.key, decision.lease, Number(decision.leaseMs));
+    if (isFree || admission?.tag) outer?.untime();
+    if (admission) this.#reporter.admit(admission);
 
-  /** @param {Error} error */
-  #tell(error) {
-    const { onError = (cause) => this.#warnSparingly(cause) } = this.#options;
-    // Its own failure must end neither a request nor the process.
-    Promise.resolve(error).then(onError).catch((cause) => this.#warnSparingly(cause));
-  }
+    if (decision?.delayMs && !isGone()) await delay(decision.delayMs, response);
+    const admitted = performance.now();
+    if (admission && !isGone()) await awaitTurn();
 
-  /** @param {unknown} cause */
-  #warnSparingly(cause) {
-    if (performance.now() < this.#nextWarning) return;
-    this.#nextWarning = performance.now() + warnEveryMs;
-    process.emitWarning(`a call to adaptived failed, so requests may not get their limits: ${cause}`);
+    const flight = outer ?? new Flight(raw, response);
+    if (admission) flight.time(this.#reporter, admission, waitedMs + performance.now() - admitted);
+    if (lease) flight.hold(lease);
+    if (!isGone()) return 'admitted';
+    flight.drop();
+    return 'gone';
   }
 }
 
@@ -126,14 +109,4 @@ function delay(ms, response) {
   });
 }
 
-/** @param {ServerResponse} response @param {number} status @param {string} reason @param {number} seconds @returns {Denial} */
-function deny(response, status, reason, seconds) {
-  const message = {
-    invalid_key: 'The request does not say whom it is from.',
-    blocked: 'This client is blocked.',
-    cost_exceeds_limit: 'This request costs more than the limit allows.',
-    limited: `Too many requests. Try again in ${seconds} s.`,
-  }[reason] ?? `The service is busy. Try again in ${seconds} s.`;
-  response.setHeader('content-type', 'application/json');
-  return { status, body: Buffer.from(`${JSON.stringify({ error: reason, message, retry_after: seconds })}\n`) };
-}
+module.exports = { decisionOf, Guard };

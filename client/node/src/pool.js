@@ -1,12 +1,13 @@
+'use strict';
 // Kept connections to one daemon.
-import http from 'node:http';
-import https from 'node:https';
-import { RefusedError, UnavailableError } from './errors.js';
+const http = require('node:http');
+const https = require('node:https');
+const { RefusedError, UnavailableError } = require('./errors.js');
 
 /** @import { ClientOptions } from '../index.js' */
 /** @typedef {{ status: number, headers: http.IncomingHttpHeaders, body: string }} Answer */
 
-const maxAnswer = 64 << 10;
+const maxAnswer = 1 << 20; // a full batch, with the longest leases
 const maxConnections = 256;
 const idleMs = 60_000; // the daemon closes them after 120 s
 
@@ -14,7 +15,7 @@ const idleMs = 60_000; // the daemon closes them after 120 s
 // With one timer, checks would fail open in an overload, just when they are needed.
 const timeoutParts = 10;
 
-export class Pool {
+class Pool {
   #url;
   #timeoutMs;
   #background;
@@ -41,9 +42,9 @@ export class Pool {
     this.#agent = new this.#protocol.Agent({ ...tls, keepAlive: true, maxSockets: maxConnections, maxFreeSockets: maxConnections, timeout: idleMs });
   }
 
-  /** Gives a success or a denial, and throws for anything else. @param {string} path @param {object} body */
-  async post(path, body) {
-    const answer = await this.#exchange(path, JSON.stringify(body)).catch((/** @type {Error} */ cause) => {
+  /** Gives a success or a denial, and throws for anything else. @param {string} path @param {string} json */
+  async post(path, json) {
+    const answer = await this.#exchange(path, json).catch((/** @type {Error} */ cause) => {
       throw new UnavailableError(`no answer from the daemon: ${cause.message || cause}`, { cause });
     });
     if (answer.status < 300 || answer.status === 429) return answer;
@@ -87,10 +88,12 @@ export class Pool {
 }
 
 /** Gives an answer's JSON fields, and none for a proxy's page. @param {Answer} answer */
-export function parse(answer) {
+function parse(answer) {
   try {
     return JSON.parse(answer.body) ?? {};
   } catch {
     return {};
   }
 }
+
+module.exports = { Pool, parse };

@@ -1,28 +1,52 @@
+'use strict';
 // Turns what an application's functions return into a check that the daemon accepts.
 // A refused check fails open, and would let a client skip its limit.
-import { createHash } from 'node:crypto';
-import { isIPv4, isIPv6 } from 'node:net';
+const { createHash } = require('node:crypto');
+const { isIPv4, isIPv6 } = require('node:net');
+const { spell } = require('./limits.js');
 
-/** @import { MiddlewareOptions, Request } from '../index.js' */
+/** @import { Choice, MiddlewareOptions, Request, Route } from '../index.js' */
+/** @typedef {Request & { policy: string }} Question */
 
 const maxKey = 1024;
 const maxCost = 1_000_000_000;
 
 /**
  * @template R
- * @param {MiddlewareOptions<R>} options @param {R} request
- * @param {(string | undefined)[]} peers the first that is an address counts; a Unix socket has none
- * @returns {Promise<Required<Pick<Request, 'key' | 'policy' | 'cost'>>>}
+ * @param {MiddlewareOptions<R>} options @param {R} request @param {Route} route
+ * @param {() => (string | undefined)[]} peers the first that is an address counts; a Unix socket has none
+ * @returns {Promise<Question | undefined>} none for a request that is skipped
  */
-export async function question({ key, policy, cost }, request, ...peers) {
-  const who = typeof key === 'function' ? await key(request) : key;
-  const name = typeof policy === 'function' ? await policy(request) : policy;
-  const price = typeof cost === 'function' ? await cost(request) : cost;
+async function question({ skip, key, policy, cost, limits }, request, { method, path, route, preflight }, peers) {
+  const get = preflight ? chooseOrDefault : choose;
+  if (skip && (await get(skip, request))) return undefined;
+  const who = await get(key, request);
+  const name = await get(policy, request);
+  const price = await get(cost, request);
   return {
-    key: fit(who) || peers.map(network).find(Boolean) || '127.0.0.1',
+    key: fit(who) || peers().map(network).find(Boolean) || '127.0.0.1',
     policy: fit(name) || 'default',
-    cost: typeof price === 'number' && price >= 0 ? Math.ceil(Math.min(price, maxCost)) : 1,
+    cost: typeof price === 'number' && price >= 0 ? Math.ceil(Math.min(price, maxCost)) : undefined, // none leaves it to the route's rule
+    limits: limits && spell(await get(limits, request)),
+    method,
+    path,
+    route,
+    preflight,
   };
+}
+
+/** @template R, T @param {Choice<R, T>} choice @param {R} request @returns {T | null | undefined | Promise<T | null | undefined>} */
+function choose(choice, request) {
+  return typeof choice === 'function' ? /** @type {Function} */ (choice)(request) : choice;
+}
+
+/** A preflight has no credentials, so a function that needs them must not refuse it. @template R, T @param {Choice<R, T>} choice @param {R} request */
+async function chooseOrDefault(choice, request) {
+  try {
+    return await choose(choice, request);
+  } catch {
+    return undefined;
+  }
 }
 
 /** @param {unknown} value */
@@ -46,3 +70,5 @@ function network(peer = '') {
 function canonical(ipv6) {
   return new URL(`http://[${ipv6}]`).hostname.slice(1, -1);
 }
+
+module.exports = { question };

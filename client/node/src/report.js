@@ -1,10 +1,11 @@
+'use strict';
 // The most that one report holds.
 const maxLatencies = 4096; // beyond that it holds a fair sample
 const maxCancelled = 4096;
 const maxRoutes = 256;
 
 // The requests that have ended under one policy since its last report.
-export class Report {
+class Report {
   /** @type {number[]} */
   #latencies = [];
   /** @type {string[]} one for each latency */
@@ -56,3 +57,5 @@ export class Report {
 function round(ms) {
   return Math.round(ms * 1000) / 1000;
 }
+
+module.exports = { Report };

@@ -1,8 +1,9 @@
-import { randomBytes } from 'node:crypto';
-import { hostname } from 'node:os';
-import { UnavailableError } from './errors.js';
-import { Pool } from './pool.js';
-import { Report } from './report.js';
+'use strict';
+const { randomBytes } = require('node:crypto');
+const { hostname } = require('node:os');
+const { UnavailableError } = require('./errors.js');
+const { Pool } = require('./pool.js');
+const { Report } = require('./report.js');
 
 /** @import { ClientOptions } from '../index.js' */
 /** @import { Compat } from './compat.js' */
@@ -13,7 +14,7 @@ const timeoutMs = 1000;
 const maxPolicies = 64; // that have a report waiting, before untagged requests are left out
 
 // Sends one report at a time, while there is something to send or a tagged request in flight. It keeps no process alive.
-export class Reporter {
+class Reporter {
   #pool;
   #compat;
   #onError;
@@ -88,9 +89,9 @@ export class Reporter {
     this.#waiting = new Map();
     for (const [policy, report] of reports) {
       try {
-        await this.#compat.call(async (withRoutes) => {
-          const fields = withRoutes ? report.fields() : report.fieldsWithoutRoutes();
-          if (fields) await this.#pool.post('/report', { policy, instance: this.#instance, ...fields });
+        await this.#compat.call(async (lacking) => {
+          const fields = lacking.includes('routes') ? report.fieldsWithoutRoutes() : report.fields();
+          if (fields) await this.#pool.post('/report', JSON.stringify({ policy, instance: this.#instance, ...fields }));
         });
       } catch (error) {
         this.#onError(/** @type {Error} */ (error));
@@ -101,3 +102,5 @@ export class Reporter {
     this.#schedule();
   }
 }
+
+module.exports = { Reporter };

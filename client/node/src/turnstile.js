@@ -1,9 +1,10 @@
+'use strict';
 // Starts admitted requests a slice of time at a time, and lets the event loop poll between slices.
 //
 // Without it a busy process runs a whole batch of handlers before it next reads a socket. The queue then
 // forms in the kernel, before the check, where nothing can be refused or timed. With it the queue forms here.
-import { nextTick } from 'node:process';
-import { setImmediate as nextTurn } from 'node:timers/promises';
+const { nextTick } = require('node:process');
+const { setImmediate: nextTurn } = require('node:timers/promises');
 
 const sliceMs = 5;
 // Turns of the loop between two slices. Node accepts only one connection a turn, and idle turns are cheap.
@@ -14,7 +15,7 @@ const waiting = [];
 let running = false;
 
 /** @returns {Promise<void>} */
-export function awaitTurn() {
+function awaitTurn() {
   return new Promise((start) => {
     waiting.push(start);
     if (!running) run();
@@ -44,3 +45,5 @@ async function poll() {
   }
   return performance.now() - began;
 }
+
+module.exports = { awaitTurn };

@@ -5,12 +5,13 @@ import { WebSocketServer } from 'ws';
 import * as routes from './routes.js';
 
 const app = express();
-const protect = middleware(routes.options);
+const protect = middleware(routes.options());
 const ok = (req, res) => res.send('ok');
 app.use(protect);
 
-app.get('/', async (req, res) => res.status(await routes.home(req.query)).send('ok'));
-app.get('/hold', async (req, res) => res.send(await routes.hold(req.query)));
+app.all('/', async (req, res) => res.status(await routes.home(req.query)).send('ok'));
+app.get('/hold', async (req, res) => res.status(await routes.hold(req.query)).send('ok'));
+app.get('/decision', (req, res) => res.send(routes.decision(req)));
 app.get('/users/:id', protect, ok);
 app.get('/files/*rest', protect, ok);
 app.use('/orgs/:org', express.Router().get('/teams/:id', protect, ok));

@@ -5,10 +5,11 @@ import * as routes from './routes.js';
 
 const app = Fastify();
 await app.register(websocket);
-app.addHook('onRequest', fastifyHook(routes.options));
+app.addHook('onRequest', fastifyHook(routes.options()));
 
-app.get('/', async (request, reply) => reply.code(await routes.home(request.query)).send('ok'));
-app.get('/hold', (request) => routes.hold(request.query));
+app.all('/', async (request, reply) => reply.code(await routes.home(request.query)).send('ok'));
+app.get('/hold', async (request, reply) => reply.code(await routes.hold(request.query)).send('ok'));
+app.get('/decision', routes.decision);
 app.get('/users/:id', () => 'ok');
 app.get('/files/*', () => 'ok');
 app.register(async (org) => org.get('/teams/:id', () => 'ok'), { prefix: '/orgs/:org' });

@@ -14,7 +14,9 @@ async function serve(req, res) {
     case '':
       return res.writeHead(await routes.home(query)).end('ok');
     case 'hold':
-      return res.end(await routes.hold(query));
+      return res.writeHead(await routes.hold(query)).end('ok');
+    case 'decision':
+      return res.end(routes.decision(req));
     case 'upload':
       return res.end(String((await text(req)).length));
     case 'stream':
@@ -24,8 +26,9 @@ async function serve(req, res) {
   }
 }
 
-const protect = middleware(routes.options);
+const protect = middleware(routes.options());
 const server = createServer((req, res) => {
-  protect(req, res, () => serve(req, res).catch(() => res.headersSent || res.writeHead(500).end()));
+  const fail = () => res.headersSent || res.writeHead(500).end();
+  protect(req, res, (error) => (error ? fail() : serve(req, res).catch(fail)));
 });
 new WebSocketServer({ server: server.listen(routes.address) }).on('connection', routes.echo);

@@ -1,8 +1,8 @@
-// What the three Node applications share.
+// What the Node applications share.
 import { existsSync } from 'node:fs';
 import { Readable } from 'node:stream';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { Client } from 'adaptived';
+import { Client, decisionOf } from 'adaptived';
 
 const { ADAPTIVED_URL: url, ADAPTIVED_API_TOKEN: token, TIMEOUT_MS, PORT } = process.env;
 const daemon = { url, token, timeoutMs: TIMEOUT_MS && Number(TIMEOUT_MS) };
@@ -10,12 +10,20 @@ const client = new Client(daemon);
 
 export const address = { host: '127.0.0.1', port: Number(PORT) };
 
-export const options = {
+export const options = (header = (request, name) => request.headers[name]) => ({
   ...daemon,
-  key: (request) => request.headers['x-api-key'],
-  policy: async (request) => request.headers['x-plan'],
-  cost: (request) => Number(request.headers['x-cost']),
-};
+  key: (request) => header(request, 'x-api-key'),
+  policy: async (request) => header(request, 'x-plan'),
+  cost: (request) => Number(header(request, 'x-cost')),
+  limits: (request) => header(request, 'x-limits') && Object.fromEntries([header(request, 'x-limits').split('=')]),
+  skip: (request) => header(request, 'x-skip') === '1',
+  refusal: (request, { reason }) => (header(request, 'x-refusal') === 'own' ? { status: 418, body: `own ${reason}` } : undefined),
+});
+
+export function decision(request) {
+  const made = decisionOf(request);
+  return made ? `${made.reason} ${made.remaining}` : 'none';
+}
 
 export async function home(query) {
   await sleep(Number(query.sleep ?? 0));
@@ -24,7 +32,7 @@ export async function home(query) {
 
 export async function hold(query) {
   while (!existsSync(query.until)) await sleep(10);
-  return 'ok';
+  return Number(query.status ?? 200);
 }
 
 export function crash() {

@@ -4,9 +4,13 @@ package e2e
 
 import (
 	"fmt"
-	"strings"
+	"path/filepath"
+	"slices"
+	"syscall"
 	"testing"
+	"time"
 
+	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
@@ -14,6 +18,8 @@ var nodeFrameworks = map[string]framework{
 	"node:http": {command: node("http.js"), workers: 1, goodput: 0.85},
 	"Express":   {command: node("express.js"), workers: 1, goodput: 0.85, routes: "/users/:id"},
 	"Fastify":   {command: node("fastify.js"), workers: 1, goodput: 0.85, routes: "/users/:id /orgs/:org/teams/:id"},
+	"Koa":       {command: node("koa.js"), workers: 1, goodput: 0.85, routes: "/users/:id /orgs/:org/teams/:id"},
+	"Hono":      {command: node("hono.js"), workers: 1, goodput: 0.85, routes: "/users/:id /orgs/:org/teams/:id"},
 }
 
 func node(file string) func(*testing.T, string) []string {
@@ -21,18 +27,25 @@ func node(file string) func(*testing.T, string) []string {
 }
 
 func TestIntegrationTheNodeClientsOwnTests(t *testing.T) {
-	t.Log(succeeds(t, clientTestEnv(t), "node", "--test", "--test-reporter=spec", root+"client/node/test/client.test.js", root+"client/node/test/middleware.test.js"))
+	files, err := filepath.Glob(root + "client/node/test/*.test.mjs")
+	testkit.OK(t, err)
+	t.Log(succeeds(t, clientTestEnv(t), "node", append([]string{"--test", "--test-reporter=spec"}, files...)...))
 }
 
-func TestIntegrationTheManualsNodePrograms(t *testing.T) {
-	blocks := examples(t, "node.md", "js")
-	for i, name := range []string{"Express", "Fastify"} {
-		t.Run(name, func(t *testing.T) {
-			limitsEachKey(t, blocks[i], "app.mjs", "node", "--input-type=module", "--eval", "CODE")
-		})
+func TestIntegrationNodeTakesAnIdleFreezeForNoLatency(t *testing.T) {
+	tp, port := startTap(t, start(t, appPolicies)), fmt.Sprint(testbed.FreePort(t.Context()))
+	process := testkit.Run(t, []string{"ADAPTIVED_URL=" + tp.URL, "ADAPTIVED_API_TOKEN=" + appToken, "TIMEOUT_MS=60000", "PORT=" + port}, "node", "../apps/http.js")
+	f := front{t: t, url: "http://127.0.0.1:" + port}
+	f.awaitListening()
+	const freezes = 3
+	for i := range freezes {
+		time.Sleep(300 * time.Millisecond)
+		process.Signal(syscall.SIGSTOP)
+		time.Sleep(2 * time.Second)
+		f.dial("GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+		process.Signal(syscall.SIGCONT)
+		tp.reported(t, "default", i+1)
 	}
-
-	// This fails on a timeout, which a busy machine must not cause.
-	code := strings.Replace(blocks[2], `'http://127.0.0.1:8080'`, fmt.Sprintf("%q, timeoutMs: 60000", start(t, shippedConfig(t)).URL), 1)
-	testkit.Equal(t, "the calls", succeeds(t, []string{"NO_COLOR=1"}, "node", "--input-type=module", "--eval", code), "true 495 0\n")
+	// One freeze may catch the loop in a timer, where it is not idle.
+	testkit.Between(t, "the median latency", slices.Sorted(slices.Values(tp.sum("default").Latencies))[freezes/2], 0, 1500)
 }

@@ -3,7 +3,7 @@ import { randomUUID } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { test } from 'node:test';
 import { Client, RefusedError, UnavailableError } from '../index.js';
-import { block, daemon } from './daemon.js';
+import { block, daemon } from './daemon.mjs';
 
 test('a decision has every field', async () => {
   const { headers, resetMs, ...rest } = await new Client(daemon).check({ key: `ü${randomUUID()}`, policy: 'small' });

@@ -2,31 +2,22 @@ import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { once } from 'node:events';
-import { Agent, createServer } from 'node:http';
+import { Agent } from 'node:http';
 import { connect } from 'node:net';
 import { text } from 'node:stream/consumers';
 import { test } from 'node:test';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
-import { middleware, RefusedError } from '../index.js';
+import { RefusedError } from '../index.js';
 import { Compat } from '../src/compat.js';
 import { Pool } from '../src/pool.js';
 import { question } from '../src/question.js';
 import { Report } from '../src/report.js';
 import { Reporter } from '../src/reporter.js';
-import { routeFields } from '../src/route.js';
+import { routeFields, routeOf } from '../src/route.js';
 import { awaitTurn } from '../src/turnstile.js';
-import { block, daemon } from './daemon.js';
-
-async function serve(t, options, handle = () => 'ok') {
-  const protect = middleware({ ...daemon, ...options });
-  const server = createServer((req, res) => protect(req, res, async (error) => res.end(error?.message ?? await handle(req))));
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  t.after(() => server.close().closeAllConnections());
-  return server.address().port;
-}
-
-const get = async (port) => (await fetch(`http://127.0.0.1:${port}`)).text();
+import { block, daemon } from './daemon.mjs';
+import { get, serve } from './serve.mjs';
 
 test('lag while a request is checked is latency', async (t) => {
   const add = t.mock.method(Reporter.prototype, 'add');
@@ -78,6 +69,41 @@ test('a failing key goes to next, and a failing onError to a warning', async (t)
   assert.match(String(await warned), /unknown_policy/);
 });
 
+test('a function that throws nothing still stops its request', async (t) => {
+  assert.match(await get(await serve(t, { key: () => Promise.reject() })), /gave no error/);
+});
+
+test('functions that throw for a preflight do not refuse it', async (t) => {
+  const fail = () => assert.fail('no credentials');
+  const port = await serve(t, { skip: fail, key: fail, policy: fail, cost: fail, limits: fail }, (req, res) => res.getHeader('x-ratelimit-limit'));
+  const headers = { origin: 'https://example.com', 'access-control-request-method': 'PUT' };
+  assert.deepEqual([await get(port, { method: 'OPTIONS', headers }), await get(port, { method: 'OPTIONS' })], ['1000', 'no credentials']);
+});
+
+test('a refusal keeps the usual parts that the application leaves out', async (t) => {
+  const refused = async (refusal) => {
+    const answer = await fetch(`http://127.0.0.1:${await serve(t, { policy: 'small', key: 'spam', refusal })}`);
+    return `${answer.status} ${answer.headers.get('content-type')} ${(await answer.text()).slice(0, 18)}`;
+  };
+  assert.equal(await refused(() => ({ status: 403 })), '403 application/json {"error":"blocked"');
+  assert.equal(await refused(async () => ({ headers: { 'Content-Type': 'text/html' }, body: '<p>No' })), '429 text/html <p>No');
+  assert.equal(await refused(() => assert.fail('for next')), '200 null for next');
+});
+
+test("an inner middleware's refusal, skip or free request leaves no latency", async (t) => {
+  const [add, cancel] = ['add', 'cancel'].map((name) => t.mock.method(Reporter.prototype, name));
+  for (const inner of [{ policy: 'small', key: 'spam' }, { skip: () => true }, { cost: 0 }]) await get(await serve(t, [{}, inner]));
+  assert.deepEqual([add.mock.callCount(), cancel.mock.calls.map((call) => call.arguments[1])], [0, [0, 0, 0]]);
+});
+
+test('the innermost middleware with a tag reports the latency, or else the outermost', async (t) => {
+  const add = t.mock.method(Reporter.prototype, 'add');
+  for (const policies of [['default', 'gold', 'small'], ['small', 'ip']]) {
+    await get(await serve(t, policies.map((policy) => ({ policy, key: policy === 'ip' ? '192.0.2.1' : randomUUID() }))));
+  }
+  assert.deepEqual(add.mock.calls.map((call) => call.arguments[0].policy), ['gold', 'small']);
+});
+
 test('a flood on one connection neither escapes its limit nor opens a connection for each check', async (t) => {
   const opened = t.mock.method(Agent.prototype, 'createConnection');
   const socket = connect(await serve(t, { policy: 'small', key: randomUUID() }), '127.0.0.1');
@@ -114,13 +140,13 @@ test('nothing keeps a process alive', async () => {
 
 test("without a key it is the peer's network", async () => {
   const peers = ['2001:db8:1:2:3::4', '2001:db8::1:2:3:4:5', '::ffff:1.2.3.4', 'fe80::1%a', '::1', '1.2.3.4:56', '[2001:db8::1]:56', undefined];
-  const keys = await Promise.all(peers.map(async (peer) => (await question({}, {}, peer)).key));
+  const keys = await Promise.all(peers.map(async (peer) => (await question({}, {}, {}, () => [peer])).key));
   assert.deepEqual(keys, ['2001:db8:1:2::', '2001:db8:0:1::', '1.2.3.4', 'fe80::', '::', '1.2.3.4', '2001:db8::', '127.0.0.1']);
 });
 
-test('any cost becomes one that the daemon takes', async () => {
-  const costs = await Promise.all([0, 1.2, -1, null, NaN, '', Infinity].map(async (cost) => (await question({ cost }, {}, '')).cost));
-  assert.deepEqual(costs, [0, 2, 1, 1, 1, 1, 1e9]);
+test('any cost becomes one that the daemon takes, or is left to it', async () => {
+  const costs = await Promise.all([0, 1.2, -1, null, NaN, '', Infinity].map(async (cost) => (await question({ cost }, {}, {}, () => [])).cost));
+  assert.deepEqual(costs, [0, 2, undefined, undefined, undefined, undefined, 1e9]);
 });
 
 test('a full report is a fair sample', async (t) => {
@@ -133,11 +159,11 @@ test('a full report is a fair sample', async (t) => {
     reporter.admit(admission);
     reporter.add(admission, ms, true);
   }
-  const sent = () => post.mock.calls.find((call) => call.arguments[1].policy === 'gold');
+  const sent = () => post.mock.calls.find((call) => JSON.parse(call.arguments[1]).policy === 'gold');
   const awake = setInterval(() => {}, 1000); // the reporter keeps no process alive
   t.after(() => clearInterval(awake));
   while (!sent()) await sleep(10);
-  const { latencies_ms: latencies, requests, errors, tags } = sent().arguments[1];
+  const { latencies_ms: latencies, requests, errors, tags } = JSON.parse(sent().arguments[1]);
   assert.deepEqual([latencies.length, requests, errors, (await sent().result).status], [4096, 16384, 16384, 204]);
   assert.ok(Math.abs(latencies.filter((ms) => ms === 0).length - 1024) < 250);
   assert.deepEqual(tags, latencies.map(tagOf));
@@ -157,6 +183,11 @@ test('any route becomes one that the daemon takes', () => {
   });
 });
 
+test('a whole URL gives its path, which is not clean if routers may disagree on it', () => {
+  const urls = ['http://x:80/health?a', 'http://[::1]', '/health#/x', 'http:///health', 'http://x:y/health', 'http://me@x/login'];
+  assert.deepEqual(urls.map((url) => routeOf({ url }).path), ['/health', '/', '/health', '//health', '//health', '//login']);
+});
+
 test('handlers that never answer a client that has left do not stay in flight, even if pipelined', { timeout: 60_000 }, async (t) => {
   const cancel = t.mock.method(Reporter.prototype, 'cancel');
   let begun = 0;
@@ -168,16 +199,18 @@ test('handlers that never answer a client that has left do not stay in flight, e
   assert.ok(cancel.mock.calls.every((call) => call.arguments[1] < 5000));
 });
 
-test('an old daemon is told of once, and tried each minute', async (t) => {
+test('each feature that an old daemon lacks is told of once, and tried each minute', async (t) => {
   const [told, sent, began] = [t.mock.fn(), [], performance.now()];
   const compat = new Compat(told);
   const now = t.mock.method(performance, 'now');
   for (const ms of [0, 59_000, 61_000]) {
     now.mock.mockImplementation(() => began + ms);
-    await compat.call(async (withRoutes) => {
-      sent.push(withRoutes);
-      if (withRoutes) throw new RefusedError(400, 'unknown_field', '');
+    await compat.call(async (lacking) => {
+      sent.push(lacking.join('+'));
+      const field = !lacking.includes('preflights') ? 'preflight' : !lacking.includes('limits') && 'limits';
+      if (field) throw new RefusedError(400, 'unknown_field', `unknown field "${field}" in the body`);
     });
   }
-  assert.deepEqual([sent, told.mock.callCount()], [[true, false, false, true, false], 1]);
+  const learning = ['', 'preflights', 'preflights+limits'];
+  assert.deepEqual([sent, told.mock.callCount()], [[...learning, 'preflights+limits', ...learning], 2]);
 });
