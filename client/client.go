@@ -30,6 +30,7 @@ type Client struct {
 	url     string
 	opts    Options
 	breaker breaker // for its middlewares
+	batcher batcher // for its middlewares
 	compat  *compat // for its own calls
 }
 
@@ -39,7 +40,9 @@ func New(daemonURL string, o Options) *Client {
 	if o.HTTPClient == nil {
 		o.HTTPClient = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 256, IdleConnTimeout: time.Minute}}
 	}
-	return &Client{url: strings.TrimRight(daemonURL, "/"), opts: o, compat: &compat{onOld: warnOfOld}}
+	c := &Client{url: strings.TrimRight(daemonURL, "/"), opts: o, compat: &compat{onOld: warnOfOld}}
+	c.batcher.client = c
+	return c
 }
 
 // A Request is a cost to one key under one policy.

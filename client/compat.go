@@ -42,7 +42,7 @@ type compat struct {
 func (c *compat) call(send func(lacking features) error) error {
 	var lacking features
 	for i := range c.refused {
-		if at := c.refused[i].Load(); at != nil && time.Since(*at) < retryFeatureAfter {
+		if lately(c.refused[i].Load()) {
 			lacking |= newFields[i].feature
 		}
 	}
@@ -72,6 +72,11 @@ func (c *compat) learn(err error) features {
 		}
 	}
 	return 0
+}
+
+// lately says that a refusal, if there was one, is too recent to try again.
+func lately(refused *time.Time) bool {
+	return refused != nil && time.Since(*refused) < retryFeatureAfter
 }
 
 func warnOfOld(err error) { slog.Warn("adaptived needs an upgrade", "error", err) }

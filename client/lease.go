@@ -110,7 +110,7 @@ func (l *heldLease) release(status int) {
 }
 
 func (l *heldLease) tryRelease(status, retries int) {
-	err := l.client.Release(context.Background(), l.id, status)
+	err := l.client.batcher.release(l.id, status)
 	if err == nil {
 		return
 	}

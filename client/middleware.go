@@ -141,9 +141,8 @@ func (m *middleware) ask(ctx context.Context, q question) (d Decision, err error
 		return Decision{}, errNotAsked
 	}
 	err = m.compat.call(func(lacking features) error {
-		d, err = m.client.decide(context.WithoutCancel(ctx), "/check", encode(q.without(lacking)))
+		d, err = m.client.batcher.check(context.WithoutCancel(ctx), encode(q.without(lacking)))
 		return err
 	})
-	m.client.breaker.record(err, time.Now())
 	return d, err
 }

@@ -10,7 +10,7 @@ import (
 	"net/url"
 )
 
-const maxAnswer = 64 << 10
+const maxAnswer = 4 << 20 // a full batch, with the longest leases
 
 func encode[T checks | question | report | leaseCall | map[string]string](body T) []byte {
 	var text bytes.Buffer

@@ -17,7 +17,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// A fakeDaemon allows everything, with the key as its tag, and keeps what it is sent.
+// A fakeDaemon allows everything, with the key as its tag, and keeps the reports. It knows no batches.
 type fakeDaemon struct {
 	mu      sync.Mutex
 	reports []sentReport
@@ -32,6 +32,9 @@ type sentReport struct {
 }
 
 func (d *fakeDaemon) RoundTrip(r *http.Request) (*http.Response, error) {
+	if r.URL.Path == "/batch" {
+		return &http.Response{StatusCode: http.StatusNotFound, Body: http.NoBody}, nil
+	}
 	var sent struct {
 		Key string
 		sentReport
