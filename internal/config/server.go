@@ -80,7 +80,8 @@ func readRedis(t *table, o Overrides) redisconn.Options {
 		Mode:    read(t, "mode", redisconn.Single, oneOf(redisconn.Single, redisconn.Sentinel, redisconn.Cluster)),
 		Timeout: read(t, "timeout", 100*time.Millisecond, DurationIn(time.Millisecond, 5*time.Second)),
 		Prefix:  read(t, "prefix", "adaptived", parsePrefix),
-		CAFile:  t.file("ca_file"),
+
+		CAFile: t.file("ca_file"), CertFile: t.file("cert_file"), KeyFile: t.file("key_file"),
 
 		NoCrossSlot: !read(t, "cross_slot", true, oneOf(true, false)),
 	}
@@ -96,8 +97,13 @@ func readRedis(t *table, o Overrides) redisconn.Options {
 	if r.Mode != redisconn.Single && !t.has("url") && !t.has("url_file") && o.RedisURL == (Secret{}) {
 		t.faultf("mode", "%q needs a url, here or from --redis or ADAPTIVED_REDIS_URL", r.Mode)
 	}
-	if r.CAFile != "" && r.URL != "" && !strings.HasPrefix(r.URL, "rediss:") {
-		t.faultf("ca_file", "has no effect without TLS: start the url with rediss://")
+	for key, path := range map[string]string{"ca_file": r.CAFile, "cert_file": r.CertFile} {
+		if path != "" && r.URL != "" && !strings.HasPrefix(r.URL, "rediss:") {
+			t.faultf(key, "has no effect without TLS: start the url with rediss://")
+		}
+	}
+	if (r.CertFile == "") != (r.KeyFile == "") {
+		t.faultf("", "a client certificate needs both cert_file and key_file")
 	}
 	return r
 }

@@ -4,12 +4,10 @@ import (
 	"context"
 	"crypto/tls"
 	"crypto/x509"
-	"errors"
 	"fmt"
 	"net"
 	"os"
 	"slices"
-	"syscall"
 	"time"
 )
 
@@ -18,27 +16,31 @@ type dialer struct {
 	timeout time.Duration
 	tls     *tls.Config // nil without TLS
 	hosts   []string    // the URL's
+	own     keyPair
 }
 
 // keepAlive finds a dead peer within a minute.
 var keepAlive = net.KeepAliveConfig{Enable: true, Idle: 30 * time.Second, Interval: 5 * time.Second, Count: 3}
 
-func newDialer(timeout time.Duration, config *tls.Config, caFile string, addrs []string) (*dialer, error) {
-	d := &dialer{timeout: timeout, tls: config}
+func newDialer(timeout time.Duration, config *tls.Config, o Options, addrs []string) (*dialer, error) {
+	d := &dialer{timeout: timeout, tls: config, own: keyPair{certFile: o.CertFile, keyFile: o.KeyFile}}
 	for _, addr := range addrs {
 		host, _, _ := net.SplitHostPort(addr)
 		d.hosts = append(d.hosts, host)
 	}
-	if config == nil || caFile == "" {
+	if _, err := d.own.load(); err != nil {
+		return nil, err
+	}
+	if config == nil || o.CAFile == "" {
 		return d, nil
 	}
-	pem, err := os.ReadFile(caFile)
+	pem, err := os.ReadFile(o.CAFile)
 	if err != nil {
 		return nil, fmt.Errorf("redis.ca_file: %w", err)
 	}
 	config.RootCAs = x509.NewCertPool()
 	if !config.RootCAs.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("redis.ca_file: no PEM certificate in %s", caFile)
+		return nil, fmt.Errorf("redis.ca_file: no PEM certificate in %s", o.CAFile)
 	}
 	return d, nil
 }
@@ -48,11 +50,17 @@ func (d *dialer) dial(ctx context.Context, network, addr string) (net.Conn, erro
 	if d.tls == nil {
 		return plain.DialContext(ctx, network, addr)
 	}
-	conn, err := (&tls.Dialer{NetDialer: plain, Config: d.configFor(addr)}).DialContext(ctx, network, addr)
-	if err != nil {
-		return nil, err
+	w, config := &watchedTLS{own: &d.own}, d.configFor(addr)
+	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
+		w.unproven.Store(true)
+		return d.own.load()
 	}
-	return watchedTLS{conn.(*tls.Conn)}, nil
+	conn, err := (&tls.Dialer{NetDialer: plain, Config: config}).DialContext(ctx, network, addr)
+	if err != nil {
+		return nil, w.explain(err)
+	}
+	w.Conn = conn.(*tls.Conn)
+	return w, nil
 }
 
 // configFor accepts a certificate for the address, or for a host in the URL. A
@@ -83,15 +91,4 @@ func verify(chain []*x509.Certificate, roots *x509.CertPool, names []string) err
 	options.DNSName = names[max(0, slices.IndexFunc(names, func(name string) bool { return chain[0].VerifyHostname(name) == nil }))]
 	_, err := chain[0].Verify(options)
 	return err
-}
-
-// watchedTLS exposes the socket under a TLS connection. With it, go-redis notices that the
-// server has closed an idle connection before losing a call on it, as it does without TLS.
-type watchedTLS struct{ *tls.Conn }
-
-func (w watchedTLS) SyscallConn() (syscall.RawConn, error) {
-	if socket, ok := w.NetConn().(syscall.Conn); ok {
-		return socket.SyscallConn()
-	}
-	return nil, errors.ErrUnsupported
 }

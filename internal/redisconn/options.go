@@ -28,6 +28,8 @@ type Options struct {
 	Timeout time.Duration
 	Prefix  string
 	CAFile  string // PEM roots for rediss://, in place of the system's
+	// CertFile and KeyFile are the PEM certificate and key to show a server that asks for one.
+	CertFile, KeyFile string
 	// NoCrossSlot keeps each script call to one Cluster slot.
 	NoCrossSlot bool
 }
@@ -123,14 +125,14 @@ func (e endpoints) tune(o Options) error {
 	// Connecting may take longer than a check waits, because later checks can still use the connection.
 	dial, patience := max(quickTrips*o.Timeout, time.Second), o.Timeout+lateBy
 	if f := e.failover; f != nil {
-		d, err := newDialer(dial, f.TLSConfig, o.CAFile, f.SentinelAddrs)
+		d, err := newDialer(dial, f.TLSConfig, o, f.SentinelAddrs)
 		f.Dialer, f.MaxRetries, f.DialerRetries, f.ContextTimeoutEnabled = d.dial, -1, 1, true
 		f.DialTimeout, f.ReadTimeout, f.WriteTimeout, f.PoolTimeout = dial, patience, patience, o.Timeout
 		f.Protocol, f.DisableIdentity, f.PoolSize, f.ConnMaxIdleTime = 2, true, poolSize, cmp.Or(f.ConnMaxIdleTime, maxIdle)
 		return err
 	}
 	n := e.node
-	d, err := newDialer(dial, n.TLSConfig, o.CAFile, e.seeds)
+	d, err := newDialer(dial, n.TLSConfig, o, e.seeds)
 	n.Dialer, n.MaxRetries, n.DialerRetries, n.ContextTimeoutEnabled = d.dial, -1, 1, true
 	n.DialTimeout, n.ReadTimeout, n.WriteTimeout, n.PoolTimeout = dial, patience, patience, o.Timeout
 	n.Protocol, n.DisableIdentity, n.PoolSize, n.ConnMaxIdleTime = 2, true, poolSize, cmp.Or(n.ConnMaxIdleTime, maxIdle)

@@ -77,3 +77,32 @@ func TestATLSSentinelThatAnnouncesAddresses(t *testing.T) {
 	url := fmt.Sprintf("rediss://localhost:%d?master_name=main", port)
 	usesEveryCommand(start(t, adaptive+policyForEach(1)+redisAt(url)+"mode = 'sentinel'\n"+trusting(t, cert)))
 }
+
+func TestARedisThatAsksForAClientCertificate(t *testing.T) {
+	t.Parallel()
+	cert, port := testkit.SelfSigned(t, "127.0.0.1"), testbed.FreePort(t.Context())
+	first, second := testkit.SelfSigned(t, "first.test"), testkit.SelfSigned(t, "second.test")
+	server := testkit.Redis(t, append(cert.RedisLines(port), "tls-auth-clients yes", "tls-ca-cert-file "+first.File)...)
+	config := adaptive + policyForEach(1) + redisAt(fmt.Sprint("rediss://127.0.0.1:", port)) + trusting(t, cert)
+	showing := func(c testkit.Certificate) string {
+		return fmt.Sprintf("cert_file = %q\nkey_file = %q\n", c.File, c.KeyFile)
+	}
+	cause := func(d daemon) string { return d.status().Store.Outages[0].Cause }
+	contains(t, "the outage without one", cause(start(t, config)), "set redis.cert_file and redis.key_file")
+	contains(t, "the outage with another", cause(start(t, config+showing(second))), "a CA that Redis does not trust")
+	d := start(t, config+showing(first))
+	usesEveryCommand(d)
+
+	reconnect := func(what string) {
+		testkit.OK(t, server.Client.Do(t.Context(), "client", "kill", "type", "normal").Err())
+		testkit.Eventually(t, what, func() bool { return d.peek("token_bucket", "k").Source == "redis" })
+	}
+	writeFile(t, first.File, readFile(t, second.File))
+	reconnect("it connects halfway through a rotation")
+	writeFile(t, first.KeyFile, readFile(t, second.KeyFile))
+	testkit.OK(t, server.Client.ConfigSet(t.Context(), "tls-ca-cert-file", second.File).Err())
+	reconnect("it connects with the new certificate")
+
+	testkit.OK(t, server.Client.ConfigSet(t.Context(), "tls-auth-clients", "optional").Err())
+	testkit.Equal(t, "where a certificate is optional", start(t, config).peek("token_bucket", "k").Source, "redis")
+}
