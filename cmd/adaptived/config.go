@@ -30,7 +30,19 @@ func load(cmd *cobra.Command) (*config.Config, engine.Source, error) {
 		}
 	}
 	cfg, err := config.Parse(src.Path, src.Content, src.Overrides)
+	if err == nil && src.Path != "" && config.IsBlank(src.Content) {
+		cfg.Warnings = append(cfg.Warnings, emptyWarning(src.Path, cfg))
+	}
 	return cfg, src, err
+}
+
+// emptyWarning is no fault, because an empty file has always meant the defaults.
+func emptyWarning(path string, cfg *config.Config) string {
+	warning := path + " is empty, as after a failed export, so only the built-in default policy applies"
+	if cfg.Server.APIToken == "" {
+		warning += ", and no token is needed"
+	}
+	return warning
 }
 
 func validateCommand() *cobra.Command {

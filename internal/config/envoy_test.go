@@ -65,3 +65,18 @@ func TestProblemsInRulesHaveTheirFileAndLine(t *testing.T) {
 		}
 	}
 }
+
+func TestLeftoversInTheRulesFolderAreNotRead(t *testing.T) {
+	dir := t.TempDir()
+	write := func(name, text string) { testkit.OK(t, os.WriteFile(filepath.Join(dir, name), []byte(text), 0o600)) }
+	write("rules.yaml", "domain: a")
+	write("rules.backups", "domain: b")
+	for _, name := range []string{"rules.yaml~", "rules.yaml.~1~", "rules.yaml.bak", "rules.BAK", "#rules.yaml#", ".rules.yaml.swp", "rules.yaml.orig", "rules.yaml.dpkg-old", "rules.yaml.rpmnew"} {
+		write(name, "domain: a")
+	}
+	c, err := Parse("f", fmt.Appendf(nil, "envoy.rules = %q", dir), Overrides{})
+	testkit.OK(t, err)
+	testkit.Equal(t, "domains", len(c.Envoy.Rules.Domains), 2)
+	write("rules.yaml~", "changed")
+	testkit.Equal(t, "a changed leftover needs no reload", c.Watched.Again().Equal(c.Watched), true)
+}

@@ -6,10 +6,11 @@ import (
 	"io"
 	"os"
 	"path/filepath"
+	"regexp"
 	"slices"
-	"strings"
 
 	"github.com/adaptived/adaptived/internal/envoyrules"
+	"github.com/adaptived/adaptived/internal/textenc"
 )
 
 const (
@@ -32,8 +33,17 @@ func ReadFile(path string) ([]byte, error) {
 	return data, err
 }
 
-// readFiles reads a file, or those in and under a folder. It follows links, and leaves out
-// names that start with a dot, where a ConfigMap's folder holds every file a second time.
+// IsBlank reports whether a file holds only white space, in any encoding.
+func IsBlank(content []byte) bool {
+	text, err := textenc.ToUTF8(content)
+	return err == nil && len(bytes.TrimSpace(text)) == 0
+}
+
+// leftover matches the names under which a folder holds a file a second time: a ConfigMap's,
+// which start with a dot, and the copies that editors, patch and package managers leave.
+var leftover = regexp.MustCompile(`(?i)^\.|^#.*#$|~$|\.(bak|backup|old|orig|rej|save|sw[op]|tmp|dpkg-\w+|ucf-\w+|rpm(new|orig|save))$`)
+
+// readFiles reads a file, or those in and under a folder. It follows links, and skips leftovers.
 func readFiles(path string) ([]envoyrules.File, error) {
 	var w folderWalk
 	err := w.read(path, 0)
@@ -61,7 +71,7 @@ func (w *folderWalk) read(path string, depth int) error {
 	}
 	entries, err := os.ReadDir(path)
 	for i := 0; i < len(entries) && err == nil; i++ {
-		if name := entries[i].Name(); !strings.HasPrefix(name, ".") {
+		if name := entries[i].Name(); !leftover.MatchString(name) {
 			err = w.read(filepath.Join(path, name), depth+1)
 		}
 	}

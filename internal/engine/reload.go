@@ -129,7 +129,7 @@ func (s snapshot) parse(src Source) (*config.Config, error) {
 	switch {
 	case s.err != nil:
 		return nil, s.err
-	case src.Path != "" && len(bytes.TrimSpace(s.content)) == 0:
+	case src.Path != "" && config.IsBlank(s.content):
 		return nil, errors.New(src.Path + " is empty")
 	}
 	return config.Parse(src.Path, s.content, src.Overrides)

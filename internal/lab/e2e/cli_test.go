@@ -56,6 +56,16 @@ func TestCommandLine(t *testing.T) {
 	lacks(t, "the log", d.Output(), "WARN")
 }
 
+func TestAnEmptyConfigIsWarnedOf(t *testing.T) {
+	t.Parallel()
+	const warning = "is empty, as after a failed export, so only the built-in default policy applies, and no token is needed"
+	for _, text := range []string{"", " \n", "\ufeff\r\n", "\xff\xfe"} {
+		says(t, true, warning, "validate", configFile(t, text))
+	}
+	start(t, "\n").awaitLog(warning)
+	lacks(t, "the output without a file", says(t, true, "built-in defaults", "validate"), "Warning")
+}
+
 func TestSimulate(t *testing.T) {
 	t.Parallel()
 	plot := filepath.Join(t.TempDir(), "plot.svg")

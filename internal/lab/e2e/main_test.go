@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"cmp"
 	"fmt"
 	"net"
 	"net/http"
@@ -47,7 +48,7 @@ func start(t *testing.T, config string, env ...string) daemon {
 
 func startBinary(t *testing.T, binary, config string, env ...string) daemon {
 	t.Helper()
-	d, err := testbed.StartDaemon(t.Context(), binary, config, env...)
+	d, err := testbed.StartDaemon(t.Context(), binary, cmp.Or(config, "# An empty file would be warned of.\n"), env...)
 	testkit.OK(t, err)
 	t.Cleanup(func() {
 		d.Close()
