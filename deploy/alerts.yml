@@ -17,6 +17,15 @@ groups:
         annotations:
           summary: "Over 5% of the checks under {{ $labels.policy }} are denied."
 
+      - alert: AdaptivedCallsFailing
+        expr: >-
+          sum by (job, protocol, error) (rate(adaptived_failed_calls_total[5m]))
+          > on (job) group_left 0.01 * sum by (job) (rate(adaptived_check_duration_seconds_count[5m]))
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "Over 1% of calls fail with {{ $labels.error }}, and their requests may pass unlimited."
+
       - alert: AdaptivedRedisSlow
         expr: >-
           histogram_quantile(0.95, sum by (job, instance, le) (rate(adaptived_redis_duration_seconds_bucket[5m]))) > 0.005

@@ -9,6 +9,8 @@ tests:
       - { series: 'adaptived_checks_total{policy="free",reason="ok"}', values: "0+50x20" }
       - { series: 'adaptived_checks_total{policy="free",reason="shadow"}', values: "0+46x20" }
       - { series: 'adaptived_checks_total{policy="free",reason="limited"}', values: "0+4x20" }
+      - { series: 'adaptived_check_duration_seconds_count{instance="a"}', values: "0+1000x20" }
+      - { series: 'adaptived_failed_calls_total{protocol="grpc",error="canceled"}', values: "0+9x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="0.005"}', values: "0+99x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="0.01"}', values: "0+100x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="+Inf"}', values: "0+100x20" }
@@ -30,6 +32,8 @@ tests:
       - { series: 'adaptived_checks_total{policy="free",reason="ok"}', values: "0+94x20" }
       - { series: 'adaptived_checks_total{policy="free",reason="limited"}', values: "0+3x20" }
       - { series: 'adaptived_checks_total{policy="free",reason="overload"}', values: "0+3x20" }
+      - { series: 'adaptived_check_duration_seconds_count{instance="a"}', values: "0+1000x20" }
+      - { series: 'adaptived_failed_calls_total{protocol="grpc",error="canceled"}', values: "0+11x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="0.005"}', values: "0+90x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="0.01"}', values: "0+100x20" }
       - { series: 'adaptived_redis_duration_seconds_bucket{instance="a",le="+Inf"}', values: "0+100x20" }
@@ -44,6 +48,7 @@ tests:
         exp_samples:
           - { labels: '{alertname="AdaptivedFallbackActive",instance="a"}', value: 1 }
           - { labels: '{alertname="AdaptivedManyDenied",policy="free"}', value: 1 }
+          - { labels: '{alertname="AdaptivedCallsFailing",error="canceled",protocol="grpc"}', value: 1 }
           - { labels: '{alertname="AdaptivedRedisSlow",instance="a"}', value: 1 }
           - { labels: '{alertname="AdaptivedTargetAtFloor",target="api"}', value: 1 }
           - { labels: '{alertname="AdaptivedTargetDegraded",target="web"}', value: 1 }

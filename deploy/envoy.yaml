@@ -19,7 +19,11 @@ static_resources:
                   virtual_hosts:
                     - name: service
                       domains: ["*"]
-                      routes: [{ match: { prefix: / }, route: { cluster: service } }]
+                      # A stream may last for as long as it is never silent for a minute.
+                      routes: [{ match: { prefix: / }, route: { cluster: service, timeout: 0s, idle_timeout: 60s } }]
+                      # Latency counts from here, so it includes retries and the wait for a connection.
+                      request_headers_to_add:
+                        - { header: { key: x-adaptived-checked-ms, value: "%DURATION%" }, append_action: OVERWRITE_IF_EXISTS_OR_ADD }
                       typed_per_filter_config:
                         envoy.filters.http.ratelimit:
                           "@type": type.googleapis.com/envoy.extensions.filters.http.ratelimit.v3.RateLimitPerRoute
@@ -31,11 +35,13 @@ static_resources:
                                 - request_headers: { header_name: ":method", descriptor_key: adaptived.method }
                                 - metadata: { metadata_key: { key: adaptived, path: [{ key: path }] }, descriptor_key: adaptived.path }
                             # The policy "tokens", for each X-API-Key. It denies a key that is in debt, and
-                            # afterwards charges the X-Tokens of the service's answer.
-                            #- { actions: &tokens [{ generic_key: { descriptor_key: policy, descriptor_value: tokens } }, { request_headers: { header_name: x-api-key, descriptor_key: key } }], hits_addend: { number: 0 } }
-                            #- { actions: *tokens, hits_addend: { format: "%DYNAMIC_METADATA(adaptived:tokens)%" }, apply_on_stream_done: true }
+                            # afterwards charges the X-Tokens of the service's answer, if it has any.
+                            #- { actions: [{ generic_key: { descriptor_key: policy, descriptor_value: tokens } }, &key { request_headers: { header_name: x-api-key, descriptor_key: key } }], hits_addend: { number: 0 } }
+                            #- { actions: [{ metadata: { metadata_key: { key: adaptived, path: [{ key: charge }] }, descriptor_key: policy } }, *key], hits_addend: { format: "%DYNAMIC_METADATA(adaptived:tokens)%" }, apply_on_stream_done: true }
 
                 http_filters:
+                  # The count starts at 0, because Envoy logs an error for a request that has none.
+                  #- { name: tokens, typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config, request_rules: [{ header: ":method", on_header_present: { metadata_namespace: adaptived, key: tokens, type: NUMBER, value: "0" } }], response_rules: [{ header: x-tokens, on_header_present: { metadata_namespace: adaptived, key: tokens, type: NUMBER } }, { header: x-tokens, on_header_present: { metadata_namespace: adaptived, key: charge, value: tokens } }] } }
                   # The path goes without its query, cut, and in ASCII. An older daemon refuses a
                   # call that is not UTF-8, and Envoy would then let the request through.
                   # Cut no sooner: adaptived takes a path under 2,048 bytes to be whole.
@@ -62,7 +68,6 @@ static_resources:
                           envoy_grpc: { cluster_name: adaptived }
                           # With server.api_token, put it here.
                           initial_metadata: [{ key: x-adaptived-token, value: none }]
-                  #- { name: tokens, typed_config: { "@type": type.googleapis.com/envoy.extensions.filters.http.header_to_metadata.v3.Config, response_rules: [{ header: x-tokens, on_header_present: { metadata_namespace: adaptived, key: tokens, type: NUMBER } }] } }
                   - name: envoy.filters.http.router
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
@@ -77,6 +82,7 @@ static_resources:
                         transport_api_version: V3
                         buffer_flush_interval: 0.05s
                         grpc_service: *adaptived
+                      additional_request_headers_to_log: [x-adaptived-checked-ms]
                       additional_response_headers_to_log: [grpc-status]
                       additional_response_trailers_to_log: [grpc-status]
 
@@ -101,6 +107,8 @@ static_resources:
         envoy.extensions.upstreams.http.v3.HttpProtocolOptions:
           "@type": type.googleapis.com/envoy.extensions.upstreams.http.v3.HttpProtocolOptions
           explicit_http_config: { http2_protocol_options: {} }
+      # Envoy lets through the requests whose checks overflow these, which by default is at 1,024.
+      circuit_breakers: { thresholds: [{ max_requests: 65536, max_pending_requests: 65536 }] }
       # This is how Envoy notices a daemon that is draining.
       health_checks:
         - grpc_health_check: { service_name: ratelimit }

@@ -21,6 +21,14 @@ data:
     # The service's CPU against its limits, from the kubelet and kube-state-metrics.
     #cpu = { source = "prometheus", threshold = 80, lag = "45s", url = "http://prometheus.monitoring:9090", query = 'sum(rate(container_cpu_usage_seconds_total{namespace="default",container="api"}[1m])) / sum(kube_pod_container_resource_limits{namespace="default",container="api",resource="cpu"})' }
 
+    # Health probes must never get a 429.
+    [routes]
+    "GET /health" = { skip = true }
+    "GET /healthz" = { skip = true }
+    "GET /healthcheck" = { skip = true }
+    "GET /livez" = { skip = true }
+    "GET /readyz" = { skip = true }
+
     [policies.default]
     target = "api"
     limits = [{ rate = "100/s", burst = 200 }]

@@ -55,7 +55,9 @@ func serve(cmd *cobra.Command, _ []string) error {
 	}
 	if forEnvoy != nil {
 		log.Info("serving Envoy", "grpc", forEnvoy.Addr().String(), "rules", len(cfg.Envoy.Rules.Rules))
-		warnIfExposed(log, cfg, forEnvoy.Addr().(*net.TCPAddr))
+		if cfg.Envoy.Clients.CAs == nil {
+			warnIfExposed(log, cfg, forEnvoy.Addr().(*net.TCPAddr))
+		}
 	}
 	announce(log, cfg, src, ln.Addr().(*net.TCPAddr))
 

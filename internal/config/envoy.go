@@ -16,6 +16,7 @@ import (
 type Envoy struct {
 	Listen           string // "" without the section
 	MaxConnectionAge time.Duration
+	Clients          Clients
 	Rules            *envoyrules.Set
 	Domains          map[string]*Domain
 	// Policies has one policy for each rule that has a limit, and one for each domain, which
@@ -43,6 +44,7 @@ func readEnvoy(root *table, targets []Target, policies []Policy) Envoy {
 	t := root.table("envoy")
 	e.Listen = read(t, "listen", "127.0.0.1:8081", parseListen)
 	e.MaxConnectionAge = read(t, "max_connection_age", 24*time.Hour, DurationIn(time.Second, buckets.MaxPeriod))
+	e.Clients = readClients(t, root.fields["server"] != nil && root.fields["server"].fields["tls_cert"] != nil)
 	e.Rules = readRules(t)
 	names := slices.Sorted(maps.Keys(e.Rules.Domains))
 	for name, settings := range t.table("domains").named() {
@@ -68,7 +70,7 @@ func readRules(t *table) *envoyrules.Set {
 		if files, err = t.watched.add(path); err != nil {
 			t.faultf("rules", "%v", Advise(err))
 		} else if len(files) == 0 { // this happens while a folder is being replaced
-			t.faultf("rules", "%s has no files", path)
+			t.faultf("rules", "%s has no files, other than hidden ones and backups", path)
 		}
 	}
 	set, problems := envoyrules.Parse(files, options)

@@ -5,6 +5,8 @@ import (
 	"io"
 	"net/http"
 	"slices"
+	"strconv"
+	"time"
 
 	data "github.com/envoyproxy/go-control-plane/envoy/data/accesslog/v3"
 	als "github.com/envoyproxy/go-control-plane/envoy/service/accesslog/v3"
@@ -19,7 +21,7 @@ func (s *Server) StreamAccessLogs(stream als.AccessLogService_StreamAccessLogsSe
 	var name string // only a stream's first message has it
 	for {
 		if err := s.authorize(stream.Context()); err != nil { // checked for each message, because a reload can withdraw the token
-			return err
+			return s.counted(err)
 		}
 		message, err := stream.Recv()
 		if errors.Is(err, io.EOF) {
@@ -72,7 +74,7 @@ func ReadEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
 	if e.Status == http.StatusOK && slices.Contains(serverFaults, response.GetResponseTrailers()["grpc-status"]+response.GetResponseHeaders()["grpc-status"]) {
 		e.Status = http.StatusInternalServerError
 	}
-	asked, ended := max(c.GetTimeToFirstUpstreamTxByte().AsDuration(), c.GetTimeToLastRxByte().AsDuration()), c.GetDuration().AsDuration()
+	asked, ended := max(routedAt(entry), c.GetTimeToLastRxByte().AsDuration()), c.GetDuration().AsDuration()
 	answered := ended
 	if e.Answered {
 		answered = c.GetTimeToFirstUpstreamRxByte().AsDuration()
@@ -82,4 +84,19 @@ func ReadEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
 	}
 	e.Wait, e.Age = max(0, answered-asked).Seconds(), (ended - answered).Seconds()
 	return e
+}
+
+// checkedHeader is where deploy/envoy.yaml has the router note a request's age, in whole milliseconds.
+const checkedHeader = "x-adaptived-checked-ms"
+
+// routedAt returns when a request had passed the check. Without the router's note it gives
+// the start of the last attempt, which misses any retries and the wait for a connection.
+func routedAt(entry *data.HTTPAccessLogEntry) time.Duration {
+	sent := entry.GetCommonProperties().GetTimeToFirstUpstreamTxByte()
+	ms, err := strconv.ParseUint(entry.GetRequest().GetRequestHeaders()[checkedHeader], 10, 32)
+	noted := time.Duration(ms+1) * time.Millisecond // Envoy rounds down
+	if err != nil || sent != nil && sent.AsDuration() < noted {
+		return sent.AsDuration()
+	}
+	return noted
 }

@@ -11,6 +11,7 @@ import (
 	als "github.com/envoyproxy/go-control-plane/envoy/service/accesslog/v3"
 	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 	"golang.org/x/net/netutil"
+	rpc "google.golang.org/genproto/googleapis/rpc/code"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials"
@@ -19,15 +20,16 @@ import (
 	"google.golang.org/grpc/health"
 	"google.golang.org/grpc/health/grpc_health_v1"
 	"google.golang.org/grpc/keepalive"
-	"google.golang.org/grpc/metadata"
 	"google.golang.org/grpc/reflection"
 	"google.golang.org/grpc/status"
 
-	"github.com/adaptived/adaptived/internal/config"
+	"github.com/adaptived/adaptived/internal/metrics"
 )
 
 const (
 	maxConns, maxStreams = 16384, 4096 // streams on each connection
+	// maxCall holds a request in which every descriptor has all of Envoy's 60 KiB of headers.
+	maxCall = maxDescriptors * (64 << 10)
 	// workers keep their grown stacks from call to call. A call that finds none free gets a new goroutine.
 	workers = 256
 	// ageGrace is how long a connection may stay open past its maximum age. Its log streams
@@ -61,16 +63,16 @@ func (s *Server) Drain() { s.health.Shutdown() }
 func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	cfg := s.engine.Config()
 	options := []grpc.ServerOption{
-		grpc.MaxRecvMsgSize(MaxMessage), grpc.MaxConcurrentStreams(maxStreams), grpc.NumStreamWorkers(workers),
+		grpc.MaxRecvMsgSize(maxCall), grpc.MaxConcurrentStreams(maxStreams), grpc.NumStreamWorkers(workers),
 		grpc.ForceServerCodecV2(lenientCodec{encoding.GetCodecV2(proto.Name)}),
 		grpc.KeepaliveParams(keepalive.ServerParameters{MaxConnectionAge: cfg.Envoy.MaxConnectionAge, MaxConnectionAgeGrace: ageGrace}),
 		grpc.KeepaliveEnforcementPolicy(keepalive.EnforcementPolicy{MinTime: minPingInterval, PermitWithoutStream: true}),
 	}
 	if secure := s.engine.TLS(); secure != nil {
-		options = append(options, grpc.Creds(credentials.NewTLS(secure)))
+		options = append(options, grpc.Creds(credentials.NewTLS(s.askingForCertificates(secure))))
 	}
 	server := grpc.NewServer(options...)
-	rls.RegisterRateLimitServiceServer(server, s)
+	server.RegisterService(&rateLimitService, s)
 	als.RegisterAccessLogServiceServer(server, s)
 	grpc_health_v1.RegisterHealthServer(server, s.health)
 	reflection.Register(server)
@@ -89,30 +91,53 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	return nil
 }
 
-// ShouldRateLimit is [Service.Decide] over gRPC.
-func (s *Server) ShouldRateLimit(ctx context.Context, req *rls.RateLimitRequest) (resp *rls.RateLimitResponse, err error) {
+// rateLimitService is the generated description, but with the call as a stream, which is the same
+// on the wire. A unary handler would never hear of a message that is too large or unreadable.
+var rateLimitService = grpc.ServiceDesc{
+	ServiceName: rls.RateLimitService_ServiceDesc.ServiceName,
+	Metadata:    rls.RateLimitService_ServiceDesc.Metadata,
+	HandlerType: (*any)(nil),
+	Streams: []grpc.StreamDesc{{StreamName: "ShouldRateLimit", Handler: func(server any, stream grpc.ServerStream) error {
+		s := server.(*Server)
+		return s.counted(s.shouldRateLimit(stream))
+	}}},
+}
+
+// shouldRateLimit is [Service.Decide] over gRPC.
+func (s *Server) shouldRateLimit(stream grpc.ServerStream) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
 			err = status.Error(codes.Internal, "the request met a bug, which is in the log")
 		}
 	}()
+	ctx, req := stream.Context(), new(rls.RateLimitRequest)
 	if err := s.authorize(ctx); err != nil {
-		return nil, err
+		return err
 	}
-	if resp, err = s.Decide(ctx, req); err != nil {
-		return nil, status.Error(codes.InvalidArgument, err.Error())
+	if err := stream.RecvMsg(req); err != nil {
+		return err
 	}
-	return resp, nil
+	resp, err := s.Decide(ctx, req)
+	switch {
+	case err != nil:
+		return status.Error(codes.InvalidArgument, err.Error())
+	case ctx.Err() != nil:
+		return status.FromContextError(ctx.Err()).Err()
+	}
+	return stream.SendMsg(resp)
 }
 
-func (s *Server) authorize(ctx context.Context) error {
-	want := s.engine.Config().Server.APIToken
-	header := func(name string) []byte {
-		return []byte(strings.Join(metadata.ValueFromIncomingContext(ctx, name), ","))
-	}
-	if want == "" || config.PresentsToken(header(config.TokenHeader), header("authorization"), want) {
+// counted counts a call's error, if it has one, and logs the first with each code. By default
+// Envoy lets the request through, so nothing else would show that it was not limited.
+func (s *Server) counted(err error) error {
+	if err == nil {
 		return nil
 	}
-	return status.Error(codes.Unauthenticated, "send the api_token as a bearer token or in x-adaptived-token")
+	failure := status.Convert(err)
+	name := strings.ToLower(rpc.Code(failure.Code()).String())
+	if first := s.metrics.CountFailure(metrics.GRPC, name); first && failure.Code() != codes.Canceled {
+		s.log.Warn("a call from Envoy failed; more like it are only counted", "error", name, "cause", failure.Message())
+	}
+	return err
 }

@@ -15,8 +15,7 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// unitOf maps a period to its unit. Any other period gives UNKNOWN, for which Envoy leaves
-// the window out of its header.
+// unitOf maps a period to its unit. Without a unit, Envoy leaves the window out of its header.
 var unitOf = func() map[time.Duration]rls.RateLimitResponse_RateLimit_Unit {
 	units := map[time.Duration]rls.RateLimitResponse_RateLimit_Unit{}
 	for name, period := range envoyrules.Units {
@@ -41,11 +40,10 @@ func (m *match) status(d *limiter.Decision, now time.Time) *rls.RateLimitRespons
 	if d == nil || d.Scaled == nil || d.Reason == limiter.Blocked {
 		return s
 	}
-	l := d.Limit()
-	s.CurrentLimit = &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(l.Capacity), Unit: unitOf[l.Period]}
+	s.CurrentLimit = advertised(d.Limit())
 	s.DurationUntilReset = &durationpb.Duration{Seconds: max(1, limiter.RoundUp(untilReset(d, now), time.Second))}
 	if d.Reason == limiter.OK {
-		s.LimitRemaining = uint32(d.Remaining)
+		s.LimitRemaining = min(uint32(d.Remaining), s.CurrentLimit.GetRequestsPerUnit())
 	}
 	switch {
 	case m.rule != nil:
@@ -54,6 +52,16 @@ func (m *match) status(d *limiter.Decision, now time.Time) *rls.RateLimitRespons
 		s.CurrentLimit.Unit, s.CurrentLimit.UnitMultiplier = rls.RateLimitResponse_RateLimit_Unit(m.own.GetUnit()), m.own.GetUnitMultiplier()
 	}
 	return s
+}
+
+// advertised returns a limit's rate, as Envoy has no word for a burst. A rate that is not at least
+// one request in one of Envoy's units is given as its capacity, with no unit.
+func advertised(l *buckets.Limit) *rls.RateLimitResponse_RateLimit {
+	const slack = 1e-9 // a scaled count may fall just short of a whole number
+	if unit, ok := unitOf[l.Period]; ok && (l.Count+slack >= 1 || l.Capacity == 0) {
+		return &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(min(l.Count+slack, math.MaxUint32)), Unit: unit}
+	}
+	return &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(l.Capacity)}
 }
 
 // untilReset returns the wait to report as a limit's reset: the retry time if there is

@@ -1,10 +1,11 @@
-// Package metrics exposes a daemon to Prometheus. All but the histograms are
+// Package metrics exposes a daemon to Prometheus. All but the histograms and failures are
 // read from the engine at scrape time, so a check pays nothing for them, and
 // series vanish with the policy or target that they describe.
 package metrics
 
 import (
 	"net/http"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -15,7 +16,10 @@ import (
 )
 
 // Metrics are one daemon's metrics.
-type Metrics struct{ check, redis prometheus.Histogram }
+type Metrics struct {
+	check, redis prometheus.Histogram
+	failures     failures
+}
 
 // New returns the metrics, ready to observe.
 func New() *Metrics {
@@ -25,10 +29,14 @@ func New() *Metrics {
 			Buckets: []float64{.00005, .0001, .00025, .0005, .001, .0025, .005, .01, .025, .05, .1, .25, 1},
 		})
 	}
-	return &Metrics{
+	m := &Metrics{
 		check: histogram("check_duration_seconds", "Time to decide a request."),
 		redis: histogram("redis_duration_seconds", "Time of a round trip to Redis for a batch of checks or a probe."),
 	}
+	for _, kind := range commonFailures {
+		m.failures.counts.Store(kind, new(atomic.Int64))
+	}
+	return m
 }
 
 // ObserveCheck records the time that a decision took.
@@ -40,7 +48,7 @@ func (m *Metrics) ObserveRedis(d time.Duration) { m.redis.Observe(d.Seconds()) }
 // Handler serves the metrics, with those of e.
 func (m *Metrics) Handler(e *engine.Engine) http.Handler {
 	registry := prometheus.NewRegistry()
-	registry.MustRegister(m.check, m.redis, collector{e},
+	registry.MustRegister(m.check, m.redis, &m.failures, collector{e},
 		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	return promhttp.HandlerFor(registry, promhttp.HandlerOpts{})
 }

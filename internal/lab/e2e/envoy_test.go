@@ -8,9 +8,11 @@ import (
 	"net/http/httptest"
 	"net/url"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
@@ -37,7 +39,7 @@ func startEnvoy(t *testing.T, d daemon, serviceURL string, edits ...func(string)
 		}
 	})
 	testkit.Eventually(t, "Envoy listens", func() bool { return strings.Contains(envoy.Output(), "starting workers") })
-	p := proxy{front: front{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d}
+	p := proxy{front: front{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d, log: envoy.Output}
 	p.awaitListening()
 	return p
 }
@@ -69,14 +71,105 @@ func TestIntegrationEnvoyIsAnsweredInTimeWithRedisFrozen(t *testing.T) {
 }
 
 func TestIntegrationEnvoyChargesTokensAfterTheAnswer(t *testing.T) {
-	llm := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { w.Header().Set("X-Tokens", "600") }))
+	llm := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/" {
+			w.Header().Set("X-Tokens", "600")
+		}
+	}))
 	t.Cleanup(llm.Close)
 	d := start(t, "policies.default.limits = [{ rate = '100/s' }]\npolicies.tokens.limits = [{ rate = '1000/366d' }]\n"+forEnvoy)
 	p := startEnvoy(t, d, llm.URL, patient, turnOn("tokens"))
+	testkit.Equal(t, "an answer without tokens", p.get("/models", "X-API-Key", "k").Status, http.StatusOK)
 	for _, balance := range []int64{400, -200} {
 		testkit.Equal(t, "status", p.get("/", "X-API-Key", "k").Status, http.StatusOK)
 		testkit.Eventually(t, "the tokens are charged", func() bool { r := d.peek("tokens", "k"); return r.Remaining-r.Debt == balance })
 	}
 	testkit.Equal(t, "in debt", p.get("/", "X-API-Key", "k").Status, http.StatusTooManyRequests)
 	testkit.Equal(t, "another key", p.get("/", "X-API-Key", "j").Status, http.StatusOK)
+	testkit.Equal(t, "no key", p.get("/").Status, http.StatusOK)
+	testkit.Eventually(t, "five checks and three charges are counted", func() bool { return d.metric("checks_total", `"tokens"`) == 8 })
+	testkit.Equal(t, "Envoy's complaint", regexp.MustCompile(`.*\[(warning|error)\].*hits_addend.*`).FindString(p.log()), "")
+}
+
+func TestIntegrationEnvoyAdvertisesABucketsRate(t *testing.T) {
+	service, _ := startEcho(t)
+	for limit, want := range map[string]string{
+		"rate = '100/s', burst = 200": "100, 100;w=1 and 100",
+		"rate = '100/h', burst = 10":  "100, 100;w=3600 and 9",
+		"rate = '0.5/s', burst = 10":  "10 and 9",
+	} {
+		h := startEnvoy(t, start(t, "policies.default.limits = [{ "+limit+" }]\n"+forEnvoy), service, patient).get("/").Header
+		testkit.Equal(t, limit, h.Get("X-RateLimit-Limit")+" and "+h.Get("X-RateLimit-Remaining"), want)
+	}
+}
+
+func TestIntegrationEnvoyLetsAStreamOutlastItsDefaultTimeout(t *testing.T) {
+	t.Parallel()
+	const events = 17
+	service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		for range events {
+			fmt.Fprint(w, "data: x\n\n")
+			_ = http.NewResponseController(w).Flush() // the client will tell
+			time.Sleep(time.Second)
+		}
+	}))
+	t.Cleanup(service.Close)
+	testkit.Equal(t, "events", strings.Count(startEnvoy(t, start(t, forEnvoy), service.URL).get("/").Body, "data"), events)
+}
+
+func TestIntegrationAWaitInsideEnvoyIsLatency(t *testing.T) {
+	// Each attempt is well under the threshold, and four of them are over it.
+	const attempt, attempts = 400 * time.Millisecond, 4
+	for what, c := range map[string]struct {
+		edit     func(string) string
+		requests int
+	}{
+		"for a connection": {replacing("\n    - name: service\n", "\n    - name: service\n      circuit_breakers: { thresholds: [{ max_connections: 1 }] }\n"), attempts},
+		"for retries":      {replacing("timeout: 0s,", fmt.Sprintf("timeout: 0s, retry_policy: { retry_on: 5xx, num_retries: %d },", attempts-1)), 1},
+	} {
+		t.Run(what, func(t *testing.T) {
+			service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+				time.Sleep(attempt)
+				w.WriteHeader(http.StatusServiceUnavailable)
+			}))
+			t.Cleanup(service.Close)
+			standIn := startStandIn(t)
+			p := startEnvoy(t, start(t, forEnvoy), service.URL, standIn.takeLogs, c.edit, patient)
+			began := time.Now()
+			for range c.requests {
+				p.dial("GET / HTTP/1.1\r\nHost: x\r\nX-Adaptived-Checked-Ms: 99999\r\n\r\n")
+			}
+			var longest float64
+			for range c.requests {
+				longest = max(longest, nextOf(t, standIn.reports).Latencies[0])
+			}
+			testkit.Between(t, "the longest latency", longest, 2*attempt.Seconds(), time.Since(began).Seconds())
+		})
+	}
+}
+
+func TestIntegrationAWaitForEnvoysCheckIsNotLatency(t *testing.T) {
+	service, _ := startEcho(t)
+	d, standIn := start(t, forEnvoy), startStandIn(t)
+	p := startEnvoy(t, d, service, standIn.takeLogs, patient, replacing("timeout: 1s", "timeout: 60s"))
+	d.Signal(syscall.SIGSTOP)
+	began := time.Now()
+	p.dial("GET / HTTP/1.1\r\nHost: x\r\n\r\n")
+	time.Sleep(slowness)
+	d.Signal(syscall.SIGCONT)
+	latency := nextOf(t, standIn.reports).Latencies[0]
+	testkit.Between(t, "the latency", latency, 0, (time.Since(began) - slowness).Seconds())
+}
+
+// Contour's Envoy shows a certificate, and sends no metadata.
+func TestIntegrationEnvoyShowsACertificateInPlaceOfTheToken(t *testing.T) {
+	service, _ := startEcho(t)
+	server, client := testkit.SelfSigned(t, "127.0.0.1"), testkit.SelfSigned(t, "envoy")
+	d := start(t, fmt.Sprintf("server = { tls_cert = %q, tls_key = %q, api_token = 'secret' }\npolicies.default.limits = [{ rate = '2/h' }]\n%sclient_ca_file = %q",
+		server.File, server.KeyFile, forEnvoy, client.File))
+	socket := fmt.Sprintf(`      transport_socket: { name: tls, typed_config: { "@type": type.googleapis.com/envoy.extensions.transport_sockets.tls.v3.UpstreamTlsContext,
+        common_tls_context: { alpn_protocols: [h2], tls_certificates: [{ certificate_chain: { filename: %q }, private_key: { filename: %q } }] } } }
+`, client.File, client.KeyFile)
+	p := startEnvoy(t, d, service, patient, replacing("initial_metadata:", "#", "      health_checks:", socket+"      health_checks:"))
+	testkit.Equal(t, "statuses", p.statuses(http.MethodGet), freshBucket)
 }

@@ -2,9 +2,12 @@ package e2e
 
 import (
 	"context"
+	"crypto/tls"
+	"crypto/x509"
 	"fmt"
 	"net/http"
 	"regexp"
+	"slices"
 	"strings"
 	"syscall"
 	"testing"
@@ -64,7 +67,7 @@ func TestTheGRPCListenerHasTheServersTLSTokenAndDrain(t *testing.T) {
 	testkit.Equal(t, "without the token", code(t.Context(), conn, "default", "k"), codes.Unauthenticated)
 	testkit.Equal(t, "an unknown policy", code(ctx, conn, "none", "k"), codes.InvalidArgument)
 	testkit.Equal(t, "Envoy's longest header", code(ctx, conn, "default", strings.Repeat("k", 60<<10)), codes.OK)
-	testkit.Equal(t, "a huge message", code(ctx, conn, "default", strings.Repeat("k", 2<<20)), codes.ResourceExhausted)
+	testkit.Equal(t, "a huge message", code(ctx, conn, "default", strings.Repeat("k", 5<<20)), codes.ResourceExhausted)
 	logs, err := als.NewAccessLogServiceClient(conn).StreamAccessLogs(t.Context())
 	testkit.OK(t, err)
 	_, err = logs.CloseAndRecv()
@@ -94,6 +97,71 @@ func TestTheGRPCListenerHasTheServersTLSTokenAndDrain(t *testing.T) {
 	testkit.OK(t, d.Wait())
 }
 
+func TestAFailedGRPCCallIsCountedAndLoggedOnce(t *testing.T) {
+	t.Parallel()
+	d := start(t, "server.api_token = 'secret'\n"+forEnvoy)
+	conn, ctx := d.dialGRPC(insecure.NewCredentials()), metadata.AppendToOutgoingContext(t.Context(), "x-adaptived-token", "secret")
+	for name, call := range map[string]func() (any, error){
+		"unauthenticated":    func() (any, error) { return ask(t.Context(), conn, "policy", "default") },
+		"invalid_argument":   func() (any, error) { return ask(ctx, conn, "policy", "none", "key", "hunter2") },
+		"resource_exhausted": func() (any, error) { return ask(ctx, conn, "policy", "default", "key", strings.Repeat("k", 5<<20)) },
+		"internal": func() (any, error) { // a descriptor that is cut short
+			garbled := new(rls.RateLimitRequest)
+			garbled.ProtoReflect().SetUnknown([]byte("\x12\x02\x0a\x09"))
+			return rls.NewRateLimitServiceClient(conn).ShouldRateLimit(ctx, garbled)
+		},
+	} {
+		for range 2 {
+			_, err := call()
+			testkit.Equal(t, name+" fails", err != nil, true)
+		}
+		testkit.Eventually(t, name+" is counted", func() bool { return d.metric("failed_calls_total", `"grpc"`, `"`+name+`"`) == 2 })
+		d.awaitLogTimes("error="+name, 1)
+	}
+	lacks(t, "the log", d.Output(), "hunter2")
+
+	// A client's longest header, in as many descriptors as a call may have, is no failure.
+	full := &common.RateLimitDescriptor{Entries: []*common.RateLimitDescriptor_Entry{{Key: "path", Value: strings.Repeat("k", 60<<10)}}}
+	_, err := rls.NewRateLimitServiceClient(conn).ShouldRateLimit(ctx, &rls.RateLimitRequest{Domain: "shop", Descriptors: slices.Repeat([]*common.RateLimitDescriptor{full}, 64)})
+	testkit.OK(t, err)
+}
+
+func TestTheGRPCListenerTakesAClientCertificateInPlaceOfTheToken(t *testing.T) {
+	t.Parallel()
+	server, envoy, other := testkit.SelfSigned(t, "127.0.0.1"), testkit.SelfSigned(t, "envoy"), testkit.SelfSigned(t, "other")
+	stranger, roots := testkit.SelfSigned(t, "envoy"), x509.NewCertPool()
+	roots.AppendCertsFromPEM([]byte(readFile(t, server.File)))
+	for _, token := range []string{"secret", ""} {
+		cas := configFile(t, readFile(t, envoy.File)+readFile(t, other.File))
+		d := start(t, fmt.Sprintf("server = { tls_cert = %q, tls_key = %q, api_token = %q }\n%sclient_ca_file = %q\nclient_names = ['envoy']",
+			server.File, server.KeyFile, token, forEnvoy, cas))
+		showing := func(certs ...testkit.Certificate) *grpc.ClientConn {
+			config := &tls.Config{RootCAs: roots}
+			for _, c := range certs {
+				pair, err := tls.LoadX509KeyPair(c.File, c.KeyFile)
+				testkit.OK(t, err)
+				config.Certificates = append(config.Certificates, pair)
+			}
+			return d.dialGRPC(credentials.NewTLS(config))
+		}
+		code := func(conn *grpc.ClientConn, headers ...string) codes.Code {
+			_, err := ask(metadata.AppendToOutgoingContext(t.Context(), headers...), conn, "policy", "default")
+			return status.Code(err)
+		}
+		open := showing(envoy)
+		testkit.Equal(t, "with the certificate", code(open), codes.OK)
+		testkit.Equal(t, "with another name", code(showing(other)), codes.Unauthenticated)
+		testkit.Equal(t, "from another CA", code(showing(stranger)), codes.Unavailable)
+		testkit.Equal(t, "with none", code(showing()), codes.Unauthenticated)
+		testkit.Equal(t, "the token alone will do", code(showing(), "x-adaptived-token", token) == codes.OK, token != "")
+
+		writeFile(t, cas, readFile(t, stranger.File))
+		d.awaitLog("config reloaded")
+		testkit.Equal(t, "from the new CA", code(showing(stranger)), codes.OK)
+		testkit.Equal(t, "on an open connection, from the old CA", code(open), codes.Unauthenticated)
+	}
+}
+
 func TestAGRPCConnectionIsEndedAtItsAge(t *testing.T) {
 	t.Parallel()
 	conn := start(t, forEnvoy+"max_connection_age = '1s'").dialGRPC(insecure.NewCredentials())
@@ -104,32 +172,42 @@ func TestAGRPCConnectionIsEndedAtItsAge(t *testing.T) {
 
 func TestAShortDeadlineIsMetFromMemoryAndIsNoRedisOutage(t *testing.T) {
 	t.Parallel()
+	const limit = 1000
 	server := testkit.Redis(t)
-	d := start(t, "policies.p.limits = [{ rate = '10/366d' }]\n"+redisAt(server.URL())+forEnvoy)
-	conn, admitted := d.dialGRPC(insecure.NewCredentials()), 0
-	call := func() {
+	d := start(t, fmt.Sprintf("policies.p.limits = [{ rate = '%d/366d' }]\n", limit)+redisAt(server.URL())+forEnvoy)
+	conn := d.dialGRPC(insecure.NewCredentials())
+	inTime := func(key string) bool {
 		ctx, cancel := context.WithTimeout(t.Context(), 300*time.Millisecond)
 		defer cancel()
-		// A busy machine can miss any deadline, and Envoy would then let the request through.
-		if resp, err := ask(ctx, conn, "policy", "p", "key", "k"); err != nil || resp.GetOverallCode() == rls.RateLimitResponse_OK {
-			admitted++
+		_, err := ask(ctx, conn, "policy", "p", "key", key)
+		return err == nil
+	}
+	// A busy machine can miss any deadline, or stall past Redis's timeout. Such a round shows
+	// nothing, so there is another, with a key of its own.
+	const calls = 5 // more than open a breaker
+	var round int
+	testkit.Eventually(t, "a round of calls is answered in time", func() bool {
+		round++
+		d.awaitSource("redis")
+		before, began, answered := d.metric("checks_total", "fallback"), time.Now(), 0
+		server.Signal(syscall.SIGSTOP)
+		for answered < calls && inTime(fmt.Sprint(round)) {
+			answered++
 		}
-	}
-	// Connect first, as a call that spends its deadline on that never reaches the daemon to be charged.
-	conn.Connect()
-	testkit.Eventually(t, "it is connected", func() bool { return conn.GetState() == connectivity.Ready })
-	d.check("p", "k")
-	server.Signal(syscall.SIGSTOP)
-	for range 5 { // more than open a breaker, and all within Redis's timeout
-		call()
-	}
-	testkit.Equal(t, "the store", d.status().Store.Source, "redis")
-	server.Signal(syscall.SIGCONT)
-	testkit.Between(t, "answered from memory", d.metric("checks_total", "fallback"), 4, 5)
-	testkit.Eventually(t, "each is charged once", func() bool { return d.peek("p", "k").Remaining == int64(9-admitted) })
+		source := d.status().Store.Source
+		server.Signal(syscall.SIGCONT)
+		d.peek("p", "k")
+		if answered < calls || time.Since(began) > 4*time.Second {
+			return false
+		}
+		testkit.Equal(t, "the store", source, "redis")
+		testkit.Equal(t, "all were answered from memory", d.metric("checks_total", "fallback")-before >= calls, true)
+		return true
+	})
+	testkit.Eventually(t, "each is charged once", func() bool { return d.peek("p", fmt.Sprint(round)).Remaining == limit-calls })
 
 	server.Signal(syscall.SIGSTOP)
-	testkit.Eventually(t, "a real outage is noticed", func() bool { call(); return d.status().Store.Source == "fallback" })
+	testkit.Eventually(t, "a real outage is noticed", func() bool { inTime("k"); return d.status().Store.Source == "fallback" })
 }
 
 func TestRulesReloadFromAConfigMapsFolder(t *testing.T) {

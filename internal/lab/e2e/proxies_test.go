@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"bufio"
+	"cmp"
 	"fmt"
 	"io"
 	"net/http"
@@ -224,5 +225,46 @@ func TestIntegrationBehindALoadBalancerEachClientHasABucket(t *testing.T) {
 		for client := range 3 {
 			testkit.Equal(t, "a client of a balancer that sends Forwarded", p.from(balancer).statuses(http.MethodGet, "Forwarded", fmt.Sprint("for=192.0.2.", client)), freshBucket)
 		}
+	})
+}
+
+func TestIntegrationProxiesFailOpenBehindABalancerWithNoDaemon(t *testing.T) {
+	eachProxy(t, func(t *testing.T, name string) {
+		var answer, asked atomic.Int64
+		balancer := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			asked.Add(1)
+			http.Error(w, "no healthy upstream", int(answer.Load()))
+		}))
+		t.Cleanup(balancer.Close)
+		service, served := startEcho(t)
+		p := startProxy(t, name, start(t, ""), service, replacing("127.0.0.1:8080", balancer.Listener.Addr().String()))
+		for _, status := range []int64{http.StatusBadGateway, http.StatusServiceUnavailable, http.StatusGatewayTimeout} {
+			answer.Store(status)
+			testkit.Equal(t, fmt.Sprint("after a ", status), p.do(http.MethodPost, "/a?b=c", "payload").Body, "POST /a?b=c payload")
+			testkit.Equal(t, "and an OPTIONS", p.do(http.MethodOptions, "/", "").Body, "OPTIONS / ")
+			testkit.Equal(t, "a service that fails", p.do(http.MethodPost, "/crash", "payload").Status, http.StatusBadGateway)
+		}
+		testkit.Equal(t, "checks, and requests that were served", fmt.Sprint(asked.Load(), served.Load()), "9 9")
+		answer.Store(http.StatusUnauthorized)
+		testkit.Equal(t, "a wrong token is no outage", p.get("/").Status, http.StatusUnauthorized)
+	})
+}
+
+func TestIntegrationAProxysDenialIsTheDaemons(t *testing.T) {
+	eachProxy(t, func(t *testing.T, name string) {
+		service, _ := startEcho(t)
+		policy := "policies.default = { key_header = 'X-API-Key', deny = ['spam'], on_outage = 'deny', limits = [{ rate = '1/h' }] }\nroutes.'/dear'.cost = 2\n"
+		store := testkit.Redis(t)
+		p := startProxy(t, name, start(t, policy+redisAt(store.URL())), service)
+		denial := func(key string) string {
+			r := p.get("/", "X-API-Key", key)
+			return strings.ReplaceAll(r.Body, cmp.Or(r.Header.Get("Retry-After"), "none"), "N")
+		}
+		p.get("/", "X-API-Key", "k")
+		testkit.Equal(t, "over a limit", denial("k"), `{"error":"limited","message":"Too many requests. Try again in N s.","retry_after":N}`+"\n")
+		testkit.Equal(t, "blocked", denial("spam"), `{"error":"blocked","message":"This client is blocked.","retry_after":0}`+"\n")
+		testkit.Equal(t, "too dear", p.get("/dear").Body, `{"error":"cost_exceeds_limit","message":"This request costs more than the limit allows.","retry_after":0}`+"\n")
+		store.Kill()
+		testkit.Equal(t, "in an outage", denial("j"), `{"error":"store_unavailable","message":"The service is busy. Try again in N s.","retry_after":N}`+"\n")
 	})
 }

@@ -72,7 +72,7 @@ func TestIntegrationALogLineSaysOnlyHowTheServiceDid(t *testing.T) {
 		}
 	}
 	timeout := replacing("proxy_pass http://127.0.0.1:3000;", "proxy_pass http://127.0.0.1:3000; proxy_read_timeout 2s;",
-		"keepalive off", "response_header_timeout 2s", "route: { cluster: service }", "route: { cluster: service, timeout: 2s }")
+		"keepalive off", "response_header_timeout 2s", "idle_timeout: 60s", "idle_timeout: 2s")
 	for what, c := range map[string]struct {
 		do           func(proxy)
 		nginx, caddy string // the latency; Envoy's is as nginx's

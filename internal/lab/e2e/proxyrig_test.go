@@ -35,6 +35,7 @@ type proxy struct {
 	front
 	daemon daemon
 	served *atomic.Int64 // by the service, where a test needs to know
+	log    func() string // Envoy's
 }
 
 // eachProxy runs a test with each proxy's name.
@@ -52,10 +53,21 @@ func eachReporter(t *testing.T, test func(t *testing.T, name string)) {
 	t.Run(envoyFile, func(t *testing.T) { test(t, envoyFile) })
 }
 
+const extAuthz = "ext_authz"
+
+// eachFront is eachReporter, and Envoy again, asking /auth.
+func eachFront(t *testing.T, test func(t *testing.T, name string)) {
+	eachReporter(t, test)
+	t.Run(extAuthz, func(t *testing.T) { test(t, extAuthz) })
+}
+
 func startProxy(t *testing.T, name string, d daemon, serviceURL string, edits ...func(string) string) proxy {
 	t.Helper()
-	if name == envoyFile {
+	switch name {
+	case envoyFile:
 		return startEnvoy(t, d, serviceURL, edits...)
+	case extAuthz:
+		return startEnvoy(t, d, serviceURL, append(edits, viaExtAuthz(t, d))...)
 	}
 	file := readFile(t, root+"deploy/"+name)
 	for _, edit := range edits {

@@ -189,37 +189,33 @@ func viaExtAuthz(t *testing.T, d daemon) func(string) string {
 	filter = replacing("cluster: adaptived_http", "cluster: auth", "timeout: 2s", "timeout: 30s")(filter)
 	return func(file string) string {
 		file = regexp.MustCompile(`(?s)http_filters:\n.*( {18}- name: envoy.filters.http.router)`).ReplaceAllString(file, "http_filters:\n"+filter+"\n$1")
-		return strings.Replace(file, "  clusters:\n", "  clusters:\n"+envoyCluster("auth", d.URL[strings.LastIndex(d.URL, ":")+1:], ""), 1)
+		return replacing("*adaptived", "{ envoy_grpc: { cluster_name: adaptived } }",
+			"  clusters:\n", "  clusters:\n"+envoyCluster("auth", d.URL[strings.LastIndex(d.URL, ":")+1:], ""))(file)
 	}
 }
 
 func TestIntegrationATagComesBackThroughTheLog(t *testing.T) {
-	const extAuthz, wait = "ext_authz", 300 * time.Millisecond
-	for _, name := range []string{"nginx.conf", "Caddyfile", envoyFile, extAuthz} {
-		t.Run(name, func(t *testing.T) {
-			service, served := startEcho(t)
-			d, standIn, edit := start(t, hearing+"limits = [{ rate = '9/s' }]\n"+forEnvoy), startStandIn(t), replacing()
-			if name == extAuthz {
-				name, edit = envoyFile, viaExtAuthz(t, d)
-			}
-			p := startProxy(t, name, d, service, standIn.takeLogs, edit, patient)
+	const wait = 300 * time.Millisecond
+	eachFront(t, func(t *testing.T, name string) {
+		service, served := startEcho(t)
+		d, standIn := start(t, hearing+"limits = [{ rate = '9/s' }]\n"+forEnvoy), startStandIn(t)
+		p := startProxy(t, name, d, service, standIn.takeLogs, patient)
 
-			p.get("/users/1")
-			answered := nextOf(t, standIn.reports)
-			testkit.Equal(t, "an answer has a tag", len(answered.Tags) == 1 && answered.Tags[0] != controller.Tag{}, true)
+		p.get("/users/1")
+		answered := nextOf(t, standIn.reports)
+		testkit.Equal(t, "an answer has a tag", len(answered.Tags) == 1 && answered.Tags[0] != controller.Tag{}, true)
 
-			conn := p.dial("GET /hang HTTP/1.1\r\nHost: x\r\n\r\n")
-			testkit.Eventually(t, "the service has it", func() bool { return served.Load() == 2 })
-			time.Sleep(wait)
-			testkit.OK(t, conn.Close())
-			left := nextOf(t, standIn.reports)
-			if len(left.Unanswered) != 1 || len(left.Latencies) != 0 {
-				t.Fatalf("a client that left was reported as %+v", left)
-			}
-			u := left.Unanswered[0]
-			testkit.Between(t, "its wait", u.Waited, 0.9*wait.Seconds(), testbed.Patience.Seconds())
-			testkit.Equal(t, "it failed", u.Failed, false)
-			testkit.Equal(t, "the key in its tag", u.Tag.Key, answered.Tags[0].Key)
-		})
-	}
+		conn := p.dial("GET /hang HTTP/1.1\r\nHost: x\r\n\r\n")
+		testkit.Eventually(t, "the service has it", func() bool { return served.Load() == 2 })
+		time.Sleep(wait)
+		testkit.OK(t, conn.Close())
+		left := nextOf(t, standIn.reports)
+		if len(left.Unanswered) != 1 || len(left.Latencies) != 0 {
+			t.Fatalf("a client that left was reported as %+v", left)
+		}
+		u := left.Unanswered[0]
+		testkit.Between(t, "its wait", u.Waited, 0.9*wait.Seconds(), testbed.Patience.Seconds())
+		testkit.Equal(t, "it failed", u.Failed, false)
+		testkit.Equal(t, "the key in its tag", u.Tag.Key, answered.Tags[0].Key)
+	})
 }
