@@ -15,9 +15,13 @@ const (
 	Refund             // give the costs back, never past capacity
 	Reset              // forget the state
 	Overdraw           // record costs that are already spent, past the limits too
+	// Release ends the lease of its first charge, and refunds the others. If their cost is 0,
+	// the attempt stays counted, and may start a lockout. Unless the lease is held, it does nothing.
+	Release
+	Renew // gives the lease of its only charge a whole life again, if it is held
 )
 
-// Deniable reports whether a limit can deny op. The other operations are always carried out.
+// Deniable reports whether a limit can deny op.
 func (op Op) Deniable() bool { return op == Take || op == Peek }
 
 // A Charge is a cost to one key under one limit. No two charges of one call may have the
@@ -30,6 +34,10 @@ type Charge struct {
 	Firm    bool  // take all of Owed, even past the limit
 	Amends        // made without this store; applied before Owed
 	Lenient bool  // a breach starts no lockout
+
+	// These are for an InFlight limit, where any Cost above 0 is one place.
+	Lease   LeaseID       // to take, end or renew; 0 for none
+	Changes []LeaseChange // applied first, in order
 
 	State State // before the call, for Apply; after it, for both stores
 	Result
@@ -115,15 +123,24 @@ func (l *Limit) used(s State) int64 {
 }
 
 // Apply performs op on all charges together at the instant now, and reports
-// whether it was allowed. Only Take and Peek can be denied.
+// whether it was allowed. A limit can deny Take and Peek, and the lack of a lease Release and Renew.
 func Apply(op Op, now int64, charges []Charge) bool {
-	allowed := true
+	allowed, lastAttempt := true, false
 	for i := range charges {
-		charges[i].judge(op, now)
+		if c := &charges[i]; c.Limit.Algorithm == InFlight {
+			c.judgeLease(op, now)
+			lastAttempt = op == Release && !c.Denied && len(c.liveLeases(now)) == 1
+		} else {
+			c.judge(op, now, lastAttempt)
+		}
 		allowed = allowed && !charges[i].Denied
 	}
 	for i := range charges {
 		c := &charges[i]
+		if c.Limit.Algorithm == InFlight {
+			c.applyLease(op, allowed, now)
+			continue
+		}
 		count, lockedAt := c.Limit.counter(), c.State.lockedAt
 		s := count.settle(c.Limit, c.State, now)
 		// State is written only when something is spent, so polling cannot
@@ -144,7 +161,8 @@ func Apply(op Op, now int64, charges []Charge) bool {
 }
 
 // judge applies the charge's Amends and Owed, starts a lockout on a breach, and sets Denied.
-func (c *Charge) judge(op Op, now int64) {
+// With lastAttempt, a Release ends the key's only lease, so no cost can come back after it.
+func (c *Charge) judge(op Op, now int64, lastAttempt bool) {
 	l, count := c.Limit, c.Limit.counter()
 	if op == Reset || c.Cleared {
 		c.State = State{}
@@ -159,11 +177,12 @@ func (c *Charge) judge(op Op, now int64) {
 		s = count.settle(l, c.State, now)
 	}
 	short := c.Cost > max(0, count.room(l, s))
+	breach := short && (op == Take || op == Overdraw) || lastAttempt && c.Cost == 0 && count.room(l, s) < 1
 	switch {
 	case l.BlockFor == 0 || l.lockedFor(lockedAt, now) > 0:
 	case l.lockedFor(c.LockedAt, now) > 0:
 		lockedAt = min(c.LockedAt, now)
-	case short && (op == Take || op == Overdraw) && !c.lenient():
+	case breach && !c.lenient(op):
 		lockedAt = now
 	}
 	c.State.lockedAt = lockedAt
@@ -180,7 +199,9 @@ func (c *Charge) owing(s *State) int64 {
 
 // lenient reports whether a breach starts no lockout. A scaled-down limit is always
 // lenient, because the key may still be within the configured limit.
-func (c *Charge) lenient() bool { return c.Lenient || c.Limit.Count < c.Limit.fullCount }
+func (c *Charge) lenient(op Op) bool {
+	return c.Lenient || c.Limit.Count < c.Limit.fullCount || c.Limit.Attempts && op == Take
+}
 
 // lockedFor returns what is left of a lockout that began at an instant.
 func (l *Limit) lockedFor(since, now int64) time.Duration {
@@ -195,7 +216,7 @@ func spent(op Op, allowed bool, cost int64) int64 {
 	switch {
 	case op == Take && allowed, op == Overdraw:
 		return cost
-	case op == Refund:
+	case op == Refund, op == Release && allowed:
 		return -cost
 	}
 	return 0

@@ -2,20 +2,22 @@
 -- Decides a batch of calls, each as Apply does in Go, and with the same
 -- floating-point steps. It returns states; Go derives the answers from them.
 --
--- keys   one for each charge, and then one for its lockout and for its throttle if it
---        has them: KEYS, or undeclared as the first of ARGV
--- args   the last of ARGV; each call as in CALL, then each of its charges as in
---        CHARGE, and as in EXTRAS too if the algorithm has EXTENDED added, and then as in
---        CUT if it has THROTTLED added as well
+-- keys   one for each charge, and then one for its lockout, its throttle and its shortfall
+--        if it has them: KEYS, or undeclared as the first of ARGV
+-- args   the last of ARGV; each call as in CALL, then each of its charges as in CHARGE.
+--        If the algorithm has EXTENDED added, EXTRAS follow; then CUT if it has THROTTLED
+--        added as well, and then SURPLUS if it has RESIZED. For IN_FLIGHT, LEASE follows
+--        instead, and then each of its changes as in CHANGE.
 -- reply  the time, then each key as in REPLY
 
-local CALL, CHARGE, EXTRAS, CUT, REPLY = '<BHd', '<Bdddds', '<BBBdddddddd', '<dd', '<Bddd'
-local TAKE, PEEK, REFUND, RESET, OVERDRAW = 0, 1, 2, 3, 4
+local CALL, CHARGE, EXTRAS, CUT, SURPLUS = '<BHd', '<Bdddds', '<BBBdddddddd', '<dd', '<d'
+local LEASE, CHANGE, REPLY = '<Bdd', '<dd', '<Bddd'
+local TAKE, PEEK, REFUND, RESET, OVERDRAW, RELEASE, RENEW = 0, 1, 2, 3, 4, 5, 6
 local ALLOWED, DENIED, ELSEWHERE = 0, 1, 2
-local TOKEN_BUCKET, LEAKY_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, CALENDAR_WINDOW = 0, 1, 2, 3, 4, 5
-local EXTENDED, THROTTLED = 128, 64
+local TOKEN_BUCKET, LEAKY_BUCKET, FIXED_WINDOW, SLIDING_WINDOW, SLIDING_LOG, IN_FLIGHT, CALENDAR_WINDOW = 0, 1, 2, 3, 4, 5, 6
+local EXTENDED, THROTTLED, RESIZED = 128, 64, 32
 local MICRO, WRAP = 1e6, 2 ^ 48
-local MAX_CAPACITY, MAX_DEBT_TIME, MAX_LOG = 1e9, 366 * 86400 * MICRO, 20000
+local MAX_CAPACITY, MAX_DEBT_TIME, MAX_LOG, MAX_LEASES = 1e9, 366 * 86400 * MICRO, 20000, 10000
 
 local pack, unpack_at, floor, ceil = struct.pack, struct.unpack, math.floor, math.ceil
 local call, try = redis.call, redis.pcall
@@ -95,6 +97,8 @@ local function bucket(id)
       at, n = carry(at, n, cost, capacity, count, period)
       return write_bucket(at, n), at
     end,
+    read = read_bucket,
+    write = write_bucket,
   } end
 
   return {
@@ -165,20 +169,48 @@ local function window(id)
 end
 
 -- Log: one 7-byte time for each unit of cost, oldest first. Extra is the part
--- of the value that still counts.
-local function sliding_log()
-  local function entry(log, i) return (unpack_at('<I7', log, i * 7 - 6)) end
+-- of the value that still counts. Leases are a log too, with a 6-byte ID after each time.
+local function sliding_log(id)
+  local width = id == IN_FLIGHT and 13 or 7
+  local function entry(log, i) return (unpack_at('<I7', log, (i - 1) * width + 1)) end
+
+  -- count_until returns how many of a log's entries are from this time or earlier.
+  local function count_until(log, till)
+    local early, late = 0, #log / width + 1
+    while late - early > 1 do
+      local middle = floor((early + late) / 2)
+      if entry(log, middle) <= till then early = middle else late = middle end
+    end
+    return early
+  end
+
+  if id == IN_FLIGHT then return {
+    live = function(value, period)
+      if not value or #value % width ~= 0 then return '' end
+      return value:sub(count_until(value, now - period) * width + 1)
+    end,
+    without = function(log, lease)
+      local text, found = pack('<I6', lease), 0
+      repeat found = log:find(text, found + 1, true) until not found or found % width == 8
+      return found and log:sub(1, found - 8) .. log:sub(found + 6) or log
+    end,
+    with = function(log, lease, at)
+      if #log >= MAX_LEASES * width then return log end
+      local split = count_until(log, at) * width
+      return log:sub(1, split) .. pack('<I7I6', at, lease) .. log:sub(split + 1)
+    end,
+    count = function(log) return #log / width end,
+    -- Extra is the log as it will be if the call is allowed.
+    add = function(_, _, _, _, log) return log, #log / width, log end,
+    summary = function() return 0, 0 end,
+  } end
 
   return {
     load = function(value, capacity, _, period)
       if not value or #value == 0 or #value % 7 ~= 0 then return capacity, now, 0, '' end
       local size = #value / 7
       local at = math.max(now, entry(value, size))
-      local gone, alive = 0, size + 1
-      while alive - gone > 1 do
-        local middle = floor((gone + alive) / 2)
-        if entry(value, middle) <= at - period then gone = middle else alive = middle end
-      end
+      local gone = count_until(value, at - period)
       return capacity - (size - gone), at, size - gone, gone == 0 and value or value:sub(gone * 7 + 1)
     end,
     add = function(cost, _, at, n, log)
@@ -200,7 +232,7 @@ end
 local algorithms = {}
 
 local function define(id)
-  algorithms[id] = (id <= LEAKY_BUCKET or id == THROTTLED) and bucket(id) or id == SLIDING_LOG and sliding_log() or window(id)
+  algorithms[id] = (id <= LEAKY_BUCKET or id == THROTTLED) and bucket(id) or (id == SLIDING_LOG or id == IN_FLIGHT) and sliding_log(id) or window(id)
   return algorithms[id]
 end
 
@@ -240,6 +272,63 @@ end
 local cursor, done = 1, 0
 local reply, cleared_keys = { pack('<d', now) }, {}
 
+-- These say of the current call whether it releases a lease that is held, and its key's last one.
+local released, released_last
+
+-- judge_lease judges a charge on an IN_FLIGHT limit, and carries out every operation but a take.
+local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
+  local leases = algorithms[IN_FLIGHT] or define(IN_FLIGHT)
+  local cleared, lease, changes
+  cleared, lease, changes, cursor = unpack_at(LEASE, args, cursor)
+  local changed = not elsewhere and (op == RESET or cleared == 1 or changes > 0)
+  local log = (op == RESET or cleared == 1) and '' or leases.live(values[key], period)
+  for _ = 1, changes do
+    local id, at
+    id, at, cursor = unpack_at(CHANGE, args, cursor)
+    log = leases.without(log, id)
+    if at > now - period then log = leases.with(log, id, math.min(at, now)) end
+  end
+
+  local rest = lease > 0 and leases.without(log, lease) or log
+  local held = #rest < #log
+  released, released_last = op == RELEASE and held, op == RELEASE and held and rest == ''
+  if held and op >= REFUND and op ~= OVERDRAW then
+    log, changed = op == RENEW and leases.with(rest, lease, now) or rest, true
+  end
+  if changed and log == '' then
+    values[key], cleared_keys[key] = false, true
+  elseif changed then
+    store(key, ttl, log)
+  end
+  local n = leases.count(log)
+  local denied = op <= PEEK and cost > 0 and n >= capacity or op >= RELEASE and not held
+  return leases, denied, now, n, op == TAKE and lease > 0 and leases.with(rest, lease, now) or log
+end
+
+-- resize returns a token bucket that is larger than the usual one by surplus. It stores what
+-- the usual one would have left. A value holds no less than 0, so the shortfall has a key of
+-- its own, which counts only beside the value that was written with it.
+local function resize(usual, surplus, shortfall, ttl)
+  local function stored(value, ...)
+    local at, n = usual.read(value)
+    if n <= surplus then
+      store(shortfall, ('%d'):format(ttl + ceil(math.max(0, at - now) / 1000)), (usual.write(at, surplus - n)))
+    end
+    return (usual.write(at, math.max(0, n - surplus))), ...
+  end
+  return {
+    load = function(value, ...)
+      local at, n = usual.read(value)
+      if not at then return usual.load(value, ...) end
+      local short_at, short = usual.read(values[shortfall])
+      if n == 0 and short_at == at then n = -short end
+      return usual.load((usual.write(at, math.max(0, n + surplus))), ...)
+    end,
+    add = function(...) return stored(usual.add(...)) end,
+    carry = function(...) return stored(usual.carry(...)) end,
+  }
+end
+
 -- extend judges a charge that has extras. It returns the algorithm, whether the charge
 -- cannot pass, its state, and under a cut a function that spends from the throttle. It
 -- replies for the charge's other keys itself.
@@ -247,17 +336,25 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   local cleared, firm, lenient, returned, owed, configured, block, locked_at, before, start, finish
   cleared, firm, lenient, returned, owed, configured, block, locked_at, before, start, finish, cursor = unpack_at(EXTRAS, args, cursor)
   if elsewhere then cleared, returned, owed, locked_at = 0, 0, 0, 0 end
-  local size, weight
+  local size, weight, surplus
   if id >= THROTTLED then
     id, size, weight, cursor = id - THROTTLED, unpack_at(CUT, args, cursor)
+  end
+  if id >= RESIZED then
+    id, surplus, cursor = id - RESIZED, unpack_at(SURPLUS, args, cursor)
   end
   if start > 0 then id, period = CALENDAR_WINDOW, now >= finish and finish or now >= start and start or before end
   local algorithm = algorithms[id] or define(id)
   local key, lock = keys[place], block > 0 and keys[place + 1]
   done = place + (lock and 1 or 0) + (size and 1 or 0)
   local last, cut = done, size and keys[done]
+  if surplus then
+    done = done + 1
+    algorithm, reply[done + 1] = resize(algorithm, surplus, keys[done], ttl), pack(REPLY, ALLOWED, 0, 0, 0)
+  end
   if op == RESET or cleared == 1 then
     values[key], cleared_keys[key] = false, true
+    if surplus then values[keys[done]], cleared_keys[keys[done]] = false, true end
     if lock then values[lock], cleared_keys[lock] = false, true end
     if cut then values[cut], cleared_keys[cut] = false, true end
   end
@@ -294,15 +391,15 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   if lock then
     local value = values[lock]
     since = value and #value == 7 and unpack_at('<I7', value) or 0
-    local breach = short and lenient == 0 and (op == TAKE or op == OVERDRAW)
+    local breach = lenient == 0 and (short and (op == TAKE or op == OVERDRAW) or op == RELEASE and released_last and cost == 0 and room < 1)
     if since + block <= now and (breach or locked_at + block > now) then
       since = locked_at + block > now and math.min(locked_at, now) or now
       store(lock, ('%d'):format(ceil(block / 1000) + 1000), pack('<I7', since))
     end
     reply[place + 2] = pack(REPLY, ALLOWED, since, 0, 0)
   end
-  -- Nothing denies these two, so they need not wait for the other charges.
-  if cost > 0 and (op == REFUND or op == OVERDRAW) then adjust(op == REFUND and -cost or cost) end
+  -- No later charge can deny these, so they need not wait.
+  if cost > 0 and (op == REFUND or op == OVERDRAW or op == RELEASE and released) then adjust(op == OVERDRAW and cost or -cost) end
   return algorithm, short or lock and since + block > now, at, n, extra, queue
 end
 
@@ -319,6 +416,8 @@ local function decide(op, elsewhere, last, allowed)
     algorithm = algorithms[id] or define(id)
     room, at, n, extra = algorithm.load(values[key], capacity, count, period)
     denied = cost > 0 and cost > room
+  elseif id == EXTENDED + IN_FLIGHT then
+    algorithm, denied, at, n, extra = judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
   else
     algorithm, denied, at, n, extra, queue = extend(op, elsewhere, place, id - EXTENDED, capacity, count, period, cost, ttl)
     denied = op <= PEEK and denied

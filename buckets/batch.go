@@ -11,9 +11,10 @@ import (
 
 const (
 	// batchWeight bounds how long one batch holds Redis. A charge weighs 1,
-	// a cut bucket 2, and a sliding log more, by its size.
-	batchWeight   = 128
-	logUnitWeight = 256
+	// a cut bucket 2, and a sliding log or a list of leases more, by its size.
+	batchWeight     = 128
+	logUnitWeight   = 256
+	leaseUnitWeight = 1024
 	// A batch this heavy is worth a second connection, so that Redis works
 	// while the daemon answers the batch before.
 	overlapWeight = 32

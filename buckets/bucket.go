@@ -7,20 +7,22 @@ const micro = 1_000_000
 
 // tokenBucket stores the tokens left, so lowering the configured capacity clamps them and
 // raising it grants no extra ones. Both buckets ignore a cut: see cut.go.
+//
+// A key's own bucket stores what the usual one would have left, which may be less than nothing.
 type tokenBucket struct{}
 
 func (tokenBucket) settle(l *Limit, s State, now int64) State {
-	full := l.uncutCapacity() * micro
-	if s.at == 0 {
-		s.at, s.n = now, full
-		return s
+	at, left := now, l.uncutCapacity()*micro
+	if s.at != 0 {
+		had := max(0, s.n+l.surplus())
+		left, at = l.refill(s.at, now, left-had)
+		left += had
 	}
-	gained, at := l.refill(s.at, now, full-s.n)
-	s.at, s.n = at, s.n+gained
+	s.at, s.n = at, left-l.surplus()
 	return s
 }
 
-func (tokenBucket) room(_ *Limit, s State) int64 { return s.n / micro }
+func (tokenBucket) room(l *Limit, s State) int64 { return (s.n + l.surplus()) / micro }
 
 func (tokenBucket) add(_ *Limit, s State, cost int64) State {
 	s.n -= cost * micro
@@ -28,7 +30,7 @@ func (tokenBucket) add(_ *Limit, s State, cost int64) State {
 }
 
 func (tokenBucket) fitsAt(l *Limit, s State, cost int64) int64 {
-	return s.at + l.timeToEarn(cost*micro-s.n)
+	return s.at + l.timeToEarn(cost*micro-s.n-l.surplus())
 }
 
 // leakyBucket stores the work queued, not the room left, so that a change of

@@ -22,11 +22,12 @@ const (
 	FixedWindow
 	SlidingWindow
 	SlidingLog
+	InFlight // a cap on leases, whose Period is the life of one
 )
 
 // String returns the algorithm's name in a config file.
 func (a Algorithm) String() string {
-	return [...]string{"token_bucket", "leaky_bucket", "fixed_window", "sliding_window", "sliding_log"}[a]
+	return [...]string{"token_bucket", "leaky_bucket", "fixed_window", "sliding_window", "sliding_log", "in_flight"}[a]
 }
 
 // IsBucket reports whether a refills continuously and has a burst.
@@ -50,6 +51,8 @@ type Limit struct {
 	Capacity  int64 // the most that can be spent at once
 	// BlockFor, unless 0, is how long a key that breaches the limit is locked out.
 	BlockFor time.Duration
+	// Attempts says that a Take may yet be given back by a Release. Only a Release then starts a lockout.
+	Attempts bool
 
 	id       [9]byte
 	keep     time.Duration // after this long untouched, any state but a debt equals a new one
@@ -57,6 +60,8 @@ type Limit struct {
 	// These are Count and Capacity as configured. Scaled leaves them unchanged.
 	fullCount    float64
 	fullCapacity int64
+	// usualCapacity, unless 0, is that of the token bucket for which this one stands in.
+	usualCapacity int64
 }
 
 // NewLimit returns a limit. Limits with the same name and algorithm share their stored
@@ -82,6 +87,23 @@ func NewLimit(name string, a Algorithm, count float64, period time.Duration, cap
 func (l Limit) On(c Calendar) Limit {
 	l.calendar, l.keep = c, c.Unit.Length()+overrun
 	return l
+}
+
+// InPlaceOf returns l as a key's own limit, in place of the usual one with the same name and
+// algorithm. What the key has spent under either counts under the other.
+func (l Limit) InPlaceOf(usual *Limit) Limit {
+	if l.Algorithm == TokenBucket { // the other algorithms store what is spent, not what is left
+		l.usualCapacity = usual.fullCapacity
+	}
+	return l
+}
+
+// surplus returns the micro-tokens by which a key's own bucket is larger than the usual one.
+func (l *Limit) surplus() int64 {
+	if l.usualCapacity == 0 {
+		return 0
+	}
+	return (l.fullCapacity - l.usualCapacity) * micro
 }
 
 // Calendar returns what l's windows follow.

@@ -104,6 +104,64 @@ func TestLuaAndGoAgree(t *testing.T) {
 	}
 }
 
+// Leases come from a small set, so that they are taken, ended and renewed twice too. The rate beside
+// them counts attempts on odd seeds, and is a key's own token bucket, of changing size, on every third.
+func TestLuaAndGoAgreeOnLeasesAndOwnLimits(t *testing.T) {
+	lua, seen := newInRedis(t), map[string]int{}
+	for seed := range uint64(90) {
+		r, memory, now := rand.New(rand.NewPCG(seed, 4)), inMemory{}, start
+		back := -r.Int64N(1e6) // as above, either the clock steps back or keys expire
+		if lua.expiry = nil; seed%5 > 1 {
+			back, lua.expiry = 0, map[string]int64{}
+		}
+		key, usual := NewKey(fmt.Sprint(seed), nil), NewLimit("rate", pick(r, algorithms...), 4, time.Minute, 4, 0.1)
+		if seed%3 == 0 {
+			usual.Algorithm = TokenBucket
+		}
+		for step := range 120 {
+			now += pick(r, 0, 0, 1, r.Int64N(3e6), r.Int64N(3e6), 10e6, pick(r, 0, back, r.Int64N(200e6)))
+			places, rate := NewLimit("cap", InFlight, 1, 10*time.Second, pick[int64](r, 3, 3, 3, 1), 1), usual
+			if size := pick[int64](r, 2, 4, 9, 9); seed%3 == 0 {
+				rate = NewLimit("rate", TokenBucket, float64(size), time.Minute, size, 0.001).InPlaceOf(&usual)
+			}
+			rate.Attempts, rate.BlockFor = seed%2 == 1, 20*time.Second
+			rate = rate.Scaled(pick(r, 1, 1, 1, 1, 1, 1, 0.5, 2))
+			op := pick(r, Take, Take, Take, Take, Release, Release, Release, Renew, Peek, pick(r, Refund, Overdraw, pick(r, Overdraw, Reset)))
+			ours := []Charge{{Key: key, Limit: &places, Cost: pick[int64](r, 1, 1, 1, 0), Lease: randomLease(r)}}
+			for r.IntN(8) == 0 {
+				ours[0].Changes = append(ours[0].Changes, LeaseChange{1 + randomLease(r)%4, pick(r, 0, now+5, now-r.Int64N(15e6))})
+			}
+			ours[0].Cleared = r.IntN(50) == 0
+			if op != Renew {
+				ours = append(ours, Charge{Key: key, Limit: &rate, Cost: min(rate.Capacity, pick[int64](r, 0, 1, 1, 3))})
+			}
+			if op == Take && r.IntN(2) == 0 {
+				slices.Reverse(ours)
+			}
+			theirs := slices.Clone(ours)
+			inGo, inLua := memory.apply(t, op, now, ours), lua.apply(t, op, now, theirs)
+			for i := range ours {
+				if inGo != inLua || ours[i].Result != theirs[i].Result {
+					t.Fatalf("seed %d, step %d, op %d, %+v:\n Go  %+v\n Lua %+v", seed, step, op, *ours[i].Limit, ours[i].Result, theirs[i].Result)
+				}
+				seen[fmt.Sprint(op, ours[i].Limit.Algorithm == InFlight, ours[i].Denied, ours[i].Locked == rate.BlockFor)]++
+				seen["shortfalls"] += int(bit(ours[i].Limit.usualCapacity > 0 && ours[i].State.n < 0))
+			}
+		}
+	}
+	for what, outcome := range map[string]string{
+		"full caps": fmt.Sprint(Take, true, true, false), "releases": fmt.Sprint(Release, true, false, false), "second releases": fmt.Sprint(Release, true, true, false),
+		"renewals": fmt.Sprint(Renew, true, false, false), "lockouts by a release": fmt.Sprint(Release, false, false, true), "shortfalls": "shortfalls",
+	} {
+		testkit.Between(t, what+" tried", seen[outcome], 5, 1e5)
+	}
+}
+
+// randomLease includes IDs whose bytes occur inside other entries of a log.
+func randomLease(r *rand.Rand) LeaseID {
+	return pick[LeaseID](r, 0, 1, 2, 3, 4, 1<<8, 1<<40, MaxLeaseID)
+}
+
 // naiveRoom works a limit's room out from every admission so far, in exact arithmetic.
 func naiveRoom(l *Limit, admitted []run, now int64) *big.Rat {
 	period, capacity := l.Period.Microseconds(), big.NewRat(l.Capacity, 1)

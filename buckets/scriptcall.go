@@ -31,6 +31,9 @@ func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
 		if l.Algorithm == SlidingLog {
 			weight += max(l.Capacity, min(charges[i].Cost, maxLogCost)) / logUnitWeight
 		}
+		if l.Algorithm == InFlight {
+			weight += (min(l.Capacity, MaxLeases) + int64(len(charges[i].Changes))) / leaseUnitWeight
+		}
 		if l.BlockFor > 0 {
 			c.names.WriteString(prefix)
 			c.names.Write(appendLockName(scratch[:0], charges[i].Key, l))
@@ -38,6 +41,11 @@ func (c *scriptCall) add(prefix string, call *Call) (weight int64) {
 		if charges[i].hasThrottle(call.Op) {
 			c.names.WriteString(prefix)
 			c.names.Write(appendThrottleName(scratch[:0], charges[i].Key, l))
+			weight++
+		}
+		if l.usualCapacity > 0 {
+			c.names.WriteString(prefix)
+			c.names.Write(appendShortfallName(scratch[:0], charges[i].Key, l))
 			weight++
 		}
 	}

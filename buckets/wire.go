@@ -19,6 +19,8 @@ const (
 	extended = 128
 	// throttled is added as well when those of appendThrottle follow them.
 	throttled = 64
+	// resized is added as well when a surplus follows all of those.
+	resized = 32
 	// elsewhere is the script's verdict on a call that it did not run, because another node has its keys.
 	elsewhere = 2
 
@@ -58,16 +60,23 @@ func appendThrottleName(dst []byte, key Key, l *Limit) []byte {
 	return appendName(dst, key, l)
 }
 
+// appendShortfallName is appendName for the key that holds what a key's own token bucket has
+// spent beyond the usual capacity.
+func appendShortfallName(dst []byte, key Key, l *Limit) []byte {
+	key[len(key)-1] ^= 0xf0
+	return appendName(dst, key, l)
+}
+
 // hasThrottle reports whether op uses the charge's throttle: under a cut, or to reset it.
 func (c *Charge) hasThrottle(op Op) bool {
 	return c.Limit.isCut() || (op == Reset || c.Cleared) && c.Limit.Algorithm.IsBucket()
 }
 
-// keys returns how many Redis keys the charges use: one each, one more for a limit
-// with lockouts, and one more for a throttle. Each key has its own part of the reply.
+// keys returns how many Redis keys the charges use: one each, and one more for each
+// lockout, throttle and shortfall. Each key has its own part of the reply.
 func keys(op Op, charges []Charge) (n int) {
 	for i := range charges {
-		n += 1 + int(bit(charges[i].Limit.BlockFor > 0)+bit(charges[i].hasThrottle(op)))
+		n += 1 + int(bit(charges[i].Limit.BlockFor > 0)+bit(charges[i].hasThrottle(op))+bit(charges[i].Limit.usualCapacity > 0))
 	}
 	return n
 }
@@ -81,38 +90,53 @@ func appendCall(dst []byte, call *Call) []byte {
 		if throttles {
 			capacity, count = l.uncutCapacity(), l.uncutCount()
 		}
-		extras := throttles || !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
-		dst = append(dst, byte(l.Algorithm)+extended*bit(extras)+throttled*bit(throttles))
+		own, leases := l.usualCapacity > 0, l.Algorithm == InFlight
+		extras := throttles || own || leases || !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
+		dst = append(dst, byte(l.Algorithm)+extended*bit(extras)+throttled*bit(throttles)+resized*bit(own))
 		dst = appendNumbers(dst, float64(capacity), count, float64(l.Period.Microseconds()), float64(c.Cost))
 		// The TTL is sent as text, which spares Redis formatting a double for each write.
 		dst = append(strconv.AppendInt(dst, (l.keep+ttlMargin).Milliseconds(), 10), 0)
-		if extras {
-			dst = appendExtras(dst, c, call.Now)
+		if leases {
+			dst = appendLease(dst, c)
+		} else if extras {
+			dst = appendExtras(dst, c, call)
 		}
 		if throttles {
 			dst = appendThrottle(dst, l)
+		}
+		if own {
+			dst = appendNumbers(dst, float64(l.surplus()))
 		}
 	}
 	return dst
 }
 
 // appendExtras appends what an ordinary check has no use for.
-func appendExtras(dst []byte, c *Charge, now int64) []byte {
+func appendExtras(dst []byte, c *Charge, call *Call) []byte {
 	l := c.Limit
-	// The script has no calendar, and now is only an estimate of Redis's clock. The script is
+	// The script has no calendar, and Now is only an estimate of Redis's clock. The script is
 	// therefore given these bounds, and picks the previous, current or next window itself.
 	var before, start, end int64
 	if l.calendar.Unit != 0 {
-		start, end = l.calendar.window(cmp.Or(now, time.Now().UnixMicro()))
+		start, end = l.calendar.window(cmp.Or(call.Now, time.Now().UnixMicro()))
 		before, _ = l.calendar.window(start - 1)
 	}
 	configured := l.fullCount // the rate at which a bucket pays a debt
 	if !l.Algorithm.IsBucket() {
 		configured = float64(l.fullCapacity) // how far a window takes what is owed
 	}
-	dst = append(dst, bit(c.Cleared), bit(c.Firm), bit(c.lenient()))
+	dst = append(dst, bit(c.Cleared), bit(c.Firm), bit(c.lenient(call.Op)))
 	return appendNumbers(dst, float64(c.Returned), float64(c.Owed), configured,
 		float64(l.BlockFor.Microseconds()), float64(c.LockedAt), float64(before), float64(start), float64(end))
+}
+
+// appendLease appends what an InFlight limit has in place of extras.
+func appendLease(dst []byte, c *Charge) []byte {
+	dst = appendNumbers(append(dst, bit(c.Cleared)), float64(c.Lease), float64(len(c.Changes)))
+	for _, change := range c.Changes {
+		dst = appendNumbers(dst, float64(change.ID), float64(change.At))
+	}
+	return dst
 }
 
 // appendThrottle appends a throttle's size and weight. Without a cut they are 0, and the throttle is only reset.
@@ -147,7 +171,12 @@ func readReply(reply string, skip int, op Op, charges []Charge) (allowed bool, n
 	for i := range charges {
 		c := &charges[i]
 		at, n, extra := number(reply[1:]), number(reply[9:]), number(reply[17:])
-		c.Denied, c.State, reply = reply[0] != 0, State{at: at, n: n, extra: extra}, reply[replyCharge:]
+		c.Denied, c.State, reply = reply[0] != 0, State{at: at, n: n - c.Limit.surplus(), extra: extra}, reply[replyCharge:]
+		if c.Limit.Algorithm == InFlight { // the leases themselves stay in Redis
+			c.State = State{}
+			c.describeLeases(n)
+			continue
+		}
 		if c.Limit.Algorithm == SlidingLog {
 			c.Remaining = max(0, c.Limit.Capacity-n)
 			c.State = logSummary(n, n+c.wanted()-c.Limit.Capacity, extra, at)
@@ -157,6 +186,9 @@ func readReply(reply string, skip int, op Op, charges []Charge) (allowed bool, n
 		}
 		if c.hasThrottle(op) {
 			c.State.cutAt, c.State.extra, reply = number(reply[1:]), number(reply[9:]), reply[replyCharge:]
+		}
+		if c.Limit.usualCapacity > 0 {
+			reply = reply[replyCharge:]
 		}
 		c.describe(op, allowed, c.State, now)
 	}

@@ -33,6 +33,7 @@ paths:
               type: object
               properties:
                 checks: { type: array, maxItems: 256, items: { $ref: "#/components/schemas/CheckRequest" } }
+                releases: { type: array, maxItems: 256, items: { $ref: "#/components/schemas/Release" }, description: These are done first. A faulty one is passed over. }
       responses:
         "200":
           description: One answer for each check.
@@ -43,6 +44,31 @@ paths:
                 required: [answers]
                 properties:
                   answers: { type: array, items: { $ref: "#/components/schemas/BatchAnswer" } }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /release:
+    post:
+      operationId: release
+      summary: Say that a request with a lease has ended
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { $ref: "#/components/schemas/Release" }
+      responses:
+        "204": { description: "The lease has ended, now or before." }
+        4XX: { $ref: "#/components/responses/Problem" }
+  /renew:
+    post:
+      operationId: renew
+      summary: Give a lease a whole life again
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema: { type: object, required: [lease], properties: { lease: { type: string } } }
+      responses:
+        "204": { description: Renewed. }
+        "410": { $ref: "#/components/responses/Problem" }
         4XX: { $ref: "#/components/responses/Problem" }
   /charge:
     post:
@@ -224,6 +250,8 @@ components:
               scale: { type: number }
               source: { $ref: "#/components/schemas/Source" }
               tag: { $ref: "#/components/schemas/Tag" }
+              lease: { type: string, description: "For /release and /renew, where a policy needs to hear how the request ends." }
+              lease_ms: { type: integer, description: "Until the lease lapses, unless it is renewed." }
               free: { type: boolean, description: "The request was skipped or cost nothing, so it is not to be reported." }
     Denial:
       description: A denial, written for the end client, with the headers of a decision.
@@ -265,6 +293,17 @@ components:
       description: 1 to 1,024 bytes. A whole number is the same key as its digits.
       oneOf: [{ type: string, minLength: 1, maxLength: 1024 }, { type: integer }]
     Cost: { type: integer, minimum: 0, maximum: 1000000000, description: "Without it, the cost of the route's rule, or 1." }
+    OwnLimits:
+      type: object
+      description: The key's own rates, by the names of its policy's limits. A cap on requests in flight takes a whole number, as a string.
+      maxProperties: 8
+      additionalProperties: { type: string, maxLength: 64 }
+    Release:
+      type: object
+      required: [lease]
+      properties:
+        lease: { type: string }
+        status: { type: integer, minimum: 100, maximum: 599, description: "Of the request's answer. Without it, the request stays counted." }
     Check:
       type: object
       required: [key]
@@ -272,6 +311,7 @@ components:
         key: { $ref: "#/components/schemas/Key" }
         policy: { type: string, default: default }
         cost: { $ref: "#/components/schemas/Cost" }
+        limits: { $ref: "#/components/schemas/OwnLimits" }
     CheckRequest:
       type: object
       description: Either key, with policy and cost, or checks.
@@ -279,6 +319,7 @@ components:
         key: { $ref: "#/components/schemas/Key" }
         policy: { type: string }
         cost: { type: integer, minimum: 0, maximum: 1000000000 }
+        limits: { $ref: "#/components/schemas/OwnLimits" }
         checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
         peek: { type: boolean, description: Answer without spending. }
         preflight: { type: boolean, description: "The request is a CORS preflight, which is counted apart." }
@@ -302,6 +343,7 @@ components:
         key: { $ref: "#/components/schemas/Key" }
         policy: { type: string }
         cost: { type: integer, minimum: 0, maximum: 1000000000 }
+        limits: { $ref: "#/components/schemas/OwnLimits" }
         checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
         method: { $ref: "#/components/schemas/Method" }
         path: { $ref: "#/components/schemas/Path" }
@@ -325,6 +367,7 @@ components:
       required: [key]
       properties:
         <<: *subject
+        limits: { $ref: "#/components/schemas/OwnLimits" }
         method: { $ref: "#/components/schemas/Method" }
         path: { $ref: "#/components/schemas/Path" }
         route: { $ref: "#/components/schemas/Route" }
@@ -352,6 +395,7 @@ components:
               configured_capacity: { type: integer }
               remaining: { type: integer, description: "The balance, in a lockout too." }
               debt: { type: integer }
+              leases: { type: integer, description: "Those that are held, under a cap on requests in flight." }
               locked_ms: { type: integer, description: Until the lockout ends. }
               reset_ms: { type: integer, description: Until the whole capacity is free. }
     Inspection:

@@ -66,7 +66,8 @@ type slot struct {
 // when the costs that it undoes have lapsed anyway.
 type amends struct {
 	buckets.Amends
-	until int64 // on the slot's clock
+	until  int64                 // on the slot's clock
+	leases []buckets.LeaseChange // oldest first: see lease.go
 }
 
 func newCache(maxKeys int) *cache {

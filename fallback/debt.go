@@ -1,9 +1,13 @@
 package fallback
 
-import "github.com/adaptived/adaptived/buckets"
+import (
+	"slices"
+
+	"github.com/adaptived/adaptived/buckets"
+)
 
 // In this package, a debt is what a daemon did from memory and has yet to tell Redis:
-// costs, refunds, resets and lockouts. (Cost past a limit, which package buckets calls a
+// costs, refunds, resets, lockouts and leases. (Cost past a limit, which package buckets calls a
 // debt, is an overdraft here.) A debt is removed from its slot before it is sent, and put
 // back only if it surely did not arrive, so it reaches Redis at most once.
 
@@ -18,14 +22,14 @@ func (s *Store) book(op buckets.Op, c *buckets.Charge, e *entry) {
 		sl.owed += c.Cost
 	case buckets.Overdraw:
 		sl.owed, sl.firm = min(sl.owed+c.Cost, maxOwed), true
-	case buckets.Refund:
+	case buckets.Refund, buckets.Release:
 		cancelled := min(sl.owed, c.Cost)
 		sl.owed -= cancelled
 		s.amend(e, sl, buckets.Amends{Returned: c.Cost - cancelled})
 	case buckets.Reset:
 		sl.owed, sl.firm, sl.amends = 0, false, nil
 		s.amend(e, sl, buckets.Amends{Cleared: true})
-	case buckets.Peek:
+	case buckets.Peek, buckets.Renew:
 	}
 	s.cache.setDebtor(c.Key, e)
 }
@@ -35,9 +39,10 @@ func (s *Store) amend(e *entry, sl *slot, a buckets.Amends) {
 	if a == (buckets.Amends{}) {
 		return
 	}
+	leases := sl.leaseChanges()
 	held := s.takeAmends(e, sl)
 	a.Cleared, a.Returned, a.LockedAt = a.Cleared || held.Cleared, min(a.Returned+held.Returned, maxOwed), max(a.LockedAt, held.LockedAt)
-	sl.amends = &amends{a, sl.limit.Lapse(max(s.micros(s.now())+e.skew, sl.overdraftUntil))}
+	sl.amends = &amends{a, sl.limit.Lapse(max(s.micros(s.now())+e.skew, sl.overdraftUntil)), leases}
 }
 
 func (s *Store) takeAmends(e *entry, sl *slot) (a buckets.Amends) {
@@ -70,6 +75,7 @@ func (s *Store) collect(p part) {
 // takeDebt moves a slot's debt into a charge, less what time has repaid: tokens
 // refill and windows end during an outage too.
 func (s *Store) takeDebt(e *entry, sl *slot, c *buckets.Charge) {
+	c.Changes = sl.leaseChanges()
 	c.Amends = s.takeAmends(e, sl)
 	if sl.owed > 0 {
 		weight := int64(sl.weight)
@@ -81,7 +87,13 @@ func (s *Store) takeDebt(e *entry, sl *slot, c *buckets.Charge) {
 // unpaid returns what the slot's debt has taken from its state.
 func (s *slot) unpaid() int64 { return s.owed * int64(s.weight) }
 
-func carriesDebt(c *buckets.Charge) bool { return c.Owed > 0 || c.Amends != buckets.Amends{} }
+func carriesDebt(c *buckets.Charge) bool {
+	return c.Owed > 0 || c.Amends != buckets.Amends{} || len(c.Changes) > 0
+}
+
+func dropDebt(c *buckets.Charge) {
+	c.Owed, c.Firm, c.Amends, c.Changes = 0, false, buckets.Amends{}, nil
+}
 
 // cover spends from the slot's balance until the balance includes what is owed. Otherwise,
 // after an answer from Redis that lacks the debt, takeDebt would conclude that time had
@@ -122,6 +134,11 @@ func (s *Store) restore(charges []buckets.Charge, op buckets.Op) {
 		}
 		sl.owed, sl.firm = sl.owed+c.Owed, sl.firm || c.Firm
 		s.amend(e, sl, c.Amends)
+		if countsLeases(c.Limit) { // what op did to its lease is booked already
+			sl.setLeaseChanges(slices.Concat(c.Changes, sl.leaseChanges()))
+			s.book(buckets.Peek, c, e)
+			continue
+		}
 		s.book(op, c, e)
 		s.cover(e, sl)
 	}

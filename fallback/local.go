@@ -39,7 +39,8 @@ func (s *Store) stillDenied(p part, now int64, source Source) bool {
 		return false
 	}
 	for _, n := range p.notes {
-		if now >= n.entry.deniedUntil || n.cost != n.entry.deniedCost {
+		// A place in flight, or an attempt's cost, may come back on any daemon at any moment.
+		if now >= n.entry.deniedUntil || n.cost != n.entry.deniedCost || countsLeases(n.limit) {
 			return false
 		}
 	}
@@ -62,11 +63,15 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 		if source != Fallback {
 			continue
 		}
-		if op == buckets.Take && allowed || op == buckets.Overdraw {
-			n.entry.slot(n.limit).noteWeight(n.cost, s.weight(source, n.mode))
-		}
 		if op == buckets.Take && allowed && n.mode == Local {
 			n.entry.sharedAt = now
+		}
+		if countsLeases(n.limit) {
+			s.bookLease(op, c, n.entry, allowed, owe)
+			continue
+		}
+		if op == buckets.Take && allowed || op == buckets.Overdraw {
+			n.entry.slot(n.limit).noteWeight(n.cost, s.weight(source, n.mode))
 		}
 		s.bookLockout(c, n.entry, now+p.notes[0].entry.skew)
 		if owe && allowed && op != buckets.Peek {
@@ -83,9 +88,15 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 // daemons had spent it.
 func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed bool) {
 	refused := false
+	now += p.notes[0].entry.skew
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
-		c.State, c.Owed, c.Firm, c.Amends = n.entry.slot(n.limit).state, 0, false, buckets.Amends{}
+		sl := n.entry.slot(n.limit)
+		c.State = sl.state
+		dropDebt(c)
+		if source == Fallback {
+			c.Changes = sl.presumeHeld(op, c.Lease, now)
+		}
 		c.Limit, c.Cost = weigh(op, n.limit, n.cost, s.weight(source, n.mode))
 		n.unavailable = source == Fallback && n.mode == Deny && op.Deniable()
 		refused = refused || n.unavailable
@@ -96,7 +107,6 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 	if refused {
 		op = buckets.Peek
 	}
-	now += p.notes[0].entry.skew
 	allowed = buckets.Apply(op, now, p.charges) && !refused
 
 	for i := range p.charges {
@@ -106,9 +116,10 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 			buckets.Apply(buckets.Peek, now, p.charges[i:i+1])
 		}
 		n.entry.slot(n.limit).state = c.State
-		weight := s.weight(source, n.mode)
-		c.Remaining, c.Debt = c.Remaining/weight, (c.Debt+weight-1)/weight
-		c.Limit, c.Cost, c.Owed, c.Lenient = n.limit, n.cost, 0, false
+		if weight := s.weight(source, n.mode); !countsLeases(n.limit) {
+			c.Remaining, c.Debt = c.Remaining/weight, (c.Debt+weight-1)/weight
+		}
+		c.Limit, c.Cost, c.Owed, c.Lenient, c.Changes = n.limit, n.cost, 0, false, nil
 		if n.unavailable {
 			c.Result = buckets.Result{Denied: true, Reset: outageRetry, Next: outageRetry}
 		}
@@ -121,9 +132,11 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 // lets someone through.
 func weigh(op buckets.Op, l *buckets.Limit, cost, daemons int64) (*buckets.Limit, int64) {
 	switch weighed := cost * daemons; {
+	case countsLeases(l):
+		return shareOf(l, daemons), cost
 	case weighed <= l.Capacity:
 		return l, weighed
-	case op == buckets.Refund, op == buckets.Overdraw && (cost > l.Capacity || l.Algorithm.IsBucket()):
+	case op == buckets.Refund, op == buckets.Release, op == buckets.Overdraw && (cost > l.Capacity || l.Algorithm.IsBucket()):
 		return l, min(weighed, maxOwed)
 	case !l.Algorithm.IsBucket():
 		return l, l.Capacity
@@ -154,8 +167,11 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, un
 	for i := range p.charges {
 		c, e := &p.charges[i], p.notes[i].entry
 		slot := e.slot(c.Limit)
-		c.Owed, c.Firm, c.Amends = 0, false, buckets.Amends{} // Redis has received the debts
+		dropDebt(c) // Redis has received it
 		switch {
+		case countsLeases(c.Limit):
+			slot.followLease(op, c, allowed, redisNow)
+			e.skew = redisNow - now
 		case unsettled && s.onShare(e, now):
 			// Keep the local state. The answer includes concurrent checks that have yet to be taken
 			// from the share, and would then count twice.

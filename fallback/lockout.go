@@ -23,7 +23,7 @@ func (s *Store) judgeBreaches(op buckets.Op, p part, now int64) {
 		if sl.whole == nil {
 			sl.whole = new(sl.state.Clone())
 		}
-		alone[i] = buckets.Charge{Limit: n.limit, State: *sl.whole, Cost: n.cost}
+		alone[i] = buckets.Charge{Limit: n.limit, State: *sl.whole, Cost: n.cost, Lease: p.charges[i].Lease}
 		if n.mode == Deny && op == buckets.Take {
 			op = buckets.Peek
 		}

@@ -73,7 +73,7 @@ func (s *Store) paid(charges []buckets.Charge, redisNow int64) {
 func (s *Store) lower(e *entry, answer *buckets.Charge, skew int64) {
 	sl := e.slot(answer.Limit)
 	unpaid := sl.unpaid()
-	if sl.amends == nil && answer.Used+unpaid > s.spend(e, sl, 0) {
+	if sl.amends == nil && !countsLeases(answer.Limit) && answer.Used+unpaid > s.spend(e, sl, 0) {
 		sl.state, e.skew = answer.State, skew
 		s.spend(e, sl, unpaid)
 	}

@@ -40,6 +40,9 @@ type Request struct {
 	// goes on, so Redis is charged, and the breaker counts the outcome, as if the caller had
 	// waited.
 	GiveUp time.Time
+	// Lease, if set between Begin and Add, is the lease to take, end or renew. A Take
+	// without one holds no place, and no InFlight limit denies it.
+	Lease buckets.LeaseID
 
 	Allowed bool
 	Source  Source
@@ -64,11 +67,17 @@ func (r *Request) Begin(op buckets.Op, start time.Time) {
 }
 
 // Add charges cost to key under each limit. The limits must not change
-// afterwards, and a key may be added only once.
+// afterwards, and all of a key's must be added in a row.
 func (r *Request) Add(key buckets.Key, limits []buckets.Limit, cost int64, mode Mode) {
 	for i := range limits {
-		r.Charges = append(r.Charges, buckets.Charge{Key: key, Limit: &limits[i], Cost: cost})
-		r.notes = append(r.notes, note{mode: mode, limit: &limits[i], cost: cost})
+		c := buckets.Charge{Key: key, Limit: &limits[i], Cost: cost}
+		if countsLeases(c.Limit) {
+			c.Lease, c.Cost = r.Lease, min(cost, int64(r.Lease), 1)
+			if r.op == buckets.Peek {
+				c.Cost = min(cost, 1)
+			}
+		}
+		r.Charges, r.notes = append(r.Charges, c), append(r.notes, note{mode: mode, limit: c.Limit, cost: c.Cost})
 	}
 }
 

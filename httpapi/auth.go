@@ -30,6 +30,7 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	defer exchanges.Put(x)
 	x.Op, x.Checks = buckets.Take, append(x.Checks[:0], s.identify(c, policy))
 	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), limiter.RouteCost
+	x.Releases = false
 	x.Route = proxiedRoute(&c.Request.Header, rest[len(segment):])
 	if _, p := s.decide(c, x); p != nil {
 		return p

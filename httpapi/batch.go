@@ -19,6 +19,7 @@ const maxBatch = 256
 // A batch is the body of /batch, and the memory for its answer. Both are kept for the next one.
 type batch struct {
 	checks        []*batched
+	releases      []limiter.Ending
 	sound         []*limiter.Request // of the checks that could be read
 	body, scratch []byte
 }
@@ -38,13 +39,14 @@ func (s *Server) batch(c *fasthttp.RequestCtx) *problem {
 			return p
 		}
 	}
+	s.engine.Limiter.Release(b.releases, c.Time())
 	b.sound = b.sound[:0]
 	for _, check := range b.checks {
 		if check.problem == nil {
 			b.sound = append(b.sound, &check.Request)
 		}
 	}
-	s.engine.Limiter.DecideAll(b.sound, c.Time())
+	s.engine.Limiter.DecideAll(b.sound, time.Now()) // the releases may have used up the wait for Redis
 
 	took := time.Since(c.Time())
 	b.body = append(b.body[:0], `{"answers":[`...)
@@ -76,14 +78,14 @@ func (b *batch) next() *batched {
 	} else {
 		b.checks = append(b.checks, new(batched))
 	}
-	b.checks[n].Op, b.checks[n].problem = buckets.Take, nil
+	b.checks[n].Op, b.checks[n].Releases, b.checks[n].problem = buckets.Take, true, nil
 	return b.checks[n]
 }
 
 // scan reads the usual body without allocating, as scanCheck does.
 func (b *batch) scan(body []byte) bool {
 	s := scanner(body)
-	b.checks = b.checks[:0]
+	b.checks, b.releases = b.checks[:0], b.releases[:0]
 	if !s.take("{") || !s.take(`"checks"`) || !s.take(":") {
 		return false
 	}
@@ -95,16 +97,21 @@ func (b *batch) scan(body []byte) bool {
 	return len(b.checks) > 0 && s.take("]") && s.take("}") && s.ended()
 }
 
-// decode reads any body. A faulty check gets a problem of its own.
+// decode reads any body. A faulty check gets a problem of its own, and a faulty release is passed over.
 func (b *batch) decode(body []byte) *problem {
 	if text, err := textenc.ToUTF8(body); err == nil { // otherwise, only the checks with stray bytes are faulty
 		body = text
 	}
-	o := parseJSON(body, "checks")
+	o := parseJSON(body, "checks", "releases")
 	b.checks = b.checks[:0]
 	for _, item := range o.items("checks") {
 		check := b.next()
 		check.problem = parseChecks(item, &check.Request)
+	}
+	for _, item := range o.items("releases") {
+		if ending, p := parseEnding(item); p == nil {
+			b.releases = append(b.releases, ending)
+		}
 	}
 	return o.problem
 }

@@ -28,7 +28,7 @@ func (s *Server) reset(c *fasthttp.RequestCtx) *problem  { return s.operate(c, b
 func (s *Server) operate(c *fasthttp.RequestCtx, op buckets.Op) *problem {
 	x := exchanges.Get().(*exchange)
 	defer exchanges.Put(x)
-	x.Op = op
+	x.Op, x.Releases = op, true
 	if p := parseChecks(c.Request.Body(), &x.Request); p != nil {
 		return p
 	}
@@ -83,6 +83,10 @@ func appendAnswer(b []byte, o *limiter.Outcome, t *texts) []byte {
 	b = append(append(append(b, `,"source":"`...), d.Source.String()...), '"')
 	if o.Tag != (controller.Tag{}) {
 		b = append(o.Tag.AppendTo(append(b, `,"tag":"`...)), '"')
+	}
+	if o.Lease != "" {
+		b = append(append(b, `,"lease":"`...), o.Lease...)
+		b = strconv.AppendInt(append(b, `","lease_ms":`...), o.LeaseFor.Milliseconds(), 10)
 	}
 	if o.Free {
 		b = append(b, `,"free":true`...)

@@ -9,6 +9,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/limiter"
 )
@@ -60,6 +61,9 @@ type limitTexts struct{ name, scale string }
 type textCache struct{ whole, scaled sync.Map }
 
 func (c *textCache) of(s *limiter.Scaled) *texts {
+	if s.Policy.HasOwnLimits() { // these vary from key to key
+		return newTexts(s)
+	}
 	byPolicy := &c.scaled
 	if s.Scale == 1 {
 		byPolicy = &c.whole
@@ -67,6 +71,12 @@ func (c *textCache) of(s *limiter.Scaled) *texts {
 	if t, ok := byPolicy.Load(s.Policy.Name); ok && t.(*texts).scaled == s {
 		return t.(*texts)
 	}
+	t := newTexts(s)
+	byPolicy.Store(s.Policy.Name, t)
+	return t
+}
+
+func newTexts(s *limiter.Scaled) *texts {
 	t := &texts{scaled: s}
 	t.policy, _ = json.Marshal(s.Policy.Name)
 	quotas := make([]string, len(s.Limits))
@@ -76,11 +86,14 @@ func (c *textCache) of(s *limiter.Scaled) *texts {
 			scale = math.Round(s.Scale*1e4) / 1e4
 		}
 		t.limits = append(t.limits, limitTexts{name, strconv.FormatFloat(scale, 'f', -1, 64)})
+		if l.Algorithm == buckets.InFlight {
+			quotas[i] = fmt.Sprintf(`%s;q=%d;qu="concurrent-requests"`, name, l.Capacity)
+			continue
+		}
 		// A bucket's window is the time that it takes to fill.
 		quotas[i] = fmt.Sprintf("%s;q=%d;w=%.0f", name, l.Capacity, max(1, math.Ceil(float64(l.Capacity)/l.Rate()-1e-6)))
 	}
 	t.quotas = []byte(strings.Join(quotas, ","))
-	byPolicy.Store(s.Policy.Name, t)
 	return t
 }
 

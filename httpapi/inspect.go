@@ -12,7 +12,7 @@ import (
 )
 
 func (s *Server) inspect(c *fasthttp.RequestCtx) *problem {
-	o := parseBody(c.Request.Body(), slices.Concat(keyFields, routeFields)...)
+	o := parseBody(c.Request.Body(), slices.Concat(keyFields, routeFields, []string{"limits"})...)
 	check, route := o.check(maxHeaders), o.route()
 	if o.problem != nil {
 		return o.problem
@@ -50,6 +50,9 @@ func describeStanding(s *limiter.Standing) inspection.Standing {
 			Name: l.Name, Algorithm: l.Algorithm.String(), Count: l.Count, Per: l.Per(), Capacity: s.Limits[k].Capacity, ConfiguredCapacity: l.Capacity,
 			Remaining: b.Remaining, Debt: b.Debt, LockedMS: ms(b.Locked), ResetMS: ms(b.Reset),
 		})
+		if l.CountsLeases() {
+			r.Limits[k].Leases = &b.Used
+		}
 	}
 	return r
 }

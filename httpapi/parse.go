@@ -3,7 +3,11 @@ package httpapi
 import (
 	"encoding/json"
 	"fmt"
+	"maps"
 	"regexp"
+	"slices"
+	"strings"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/adaptived/adaptived/buckets"
@@ -18,6 +22,7 @@ const (
 	maxChecks = 16
 
 	maxRouteName = 256
+	maxRate      = 64
 )
 
 // keyFields name a key for the admin routes.
@@ -38,7 +43,7 @@ func parseChecks(body []byte, r *limiter.Request) *problem {
 }
 
 func decodeChecks(body []byte, r *limiter.Request) *problem {
-	single, longest := []string{"key", "policy", "cost"}, maxKey
+	single, longest := []string{"key", "policy", "cost", "limits"}, maxKey
 	if r.Op == buckets.Reset {
 		single, longest = keyFields, maxHeaders // as long as a key at /auth can be
 	}
@@ -123,7 +128,7 @@ func (o *object) check(longest int) limiter.Check {
 	if len(key) == 0 || len(key) > longest {
 		o.invalid("key", fmt.Sprintf("a string of 1 to %d,%03d bytes, or a whole number", longest/1000, longest%1000))
 	}
-	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", limiter.RouteCost)}
+	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", limiter.RouteCost), Limits: o.ownLimits()}
 	if o.flag("keyless") {
 		c.Origin = limiter.Keyless
 		if !config.IsAddress(string(key)) {
@@ -131,4 +136,21 @@ func (o *object) check(longest int) limiter.Check {
 		}
 	}
 	return c
+}
+
+// ownLimits reads "limits", sorted by name. The limiter judges the names and the rates.
+func (o *object) ownLimits() (own []config.OwnLimit) {
+	var rates map[string]string
+	if !o.has("limits") {
+		return nil
+	}
+	sound := json.Unmarshal(o.fields["limits"], &rates) == nil && len(rates) <= config.MaxLimits
+	for _, name := range slices.Sorted(maps.Keys(rates)) {
+		sound = sound && len(rates[name]) <= maxRate && !strings.ContainsFunc(name+rates[name], unicode.IsControl)
+		own = append(own, config.OwnLimit{Name: name, Rate: rates[name]})
+	}
+	if !sound {
+		o.invalid("limits", fmt.Sprintf(`an object of up to %d limits' names, each with a rate of up to %d bytes, such as {"day": "5000/day"}`, config.MaxLimits, maxRate))
+	}
+	return own
 }

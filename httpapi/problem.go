@@ -26,6 +26,9 @@ func undecidable(err error) *problem {
 	if _, ok := errors.AsType[*limiter.UnknownPolicyError](err); ok {
 		return badRequest("unknown_policy", "%v", err)
 	}
+	if _, ok := errors.AsType[*limiter.OwnLimitsError](err); ok {
+		return badRequest("invalid_limits", "limits: %v", err)
+	}
 	return badRequest("invalid_key", "%v", err)
 }
 

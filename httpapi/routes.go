@@ -28,6 +28,8 @@ var routes = []route{
 	{"/batch", "POST", service, (*Server).batch},
 	{authPrefix + "*", "", service, (*Server).auth},
 	{"/report", "POST", service, (*Server).report},
+	{"/release", "POST", service, (*Server).release},
+	{"/renew", "POST", service, (*Server).renew},
 	{"/refund", "POST", service, (*Server).refund},
 	{"/charge", "POST", service, (*Server).charge},
 	{"/json", "POST", service, (*Server).envoyJSON},

@@ -92,6 +92,10 @@ type Policy struct {
 	Deny, Exempt, Overridden keylist.List
 	Overrides                map[string]string // policy names by the entries of Overridden
 	Limits                   []Limit
+	// CountStatuses, unless nil, are the only statuses with which a request keeps its cost.
+	CountStatuses []int
+	// Pending holds the leases of such requests, unless a cap on requests in flight does. It never denies.
+	Pending []buckets.Limit
 
 	hasScheme bool // keys are credentials, such as "Bearer …"
 }
@@ -101,6 +105,11 @@ type Limit struct {
 	buckets.Limit
 	Name     string
 	Adaptive bool
+
+	// These are for a key's own rate, which is sized as the configured one was.
+	minScale, maxScale float64
+	hasBurst           bool
+	zone               *time.Location // nil unless it is given
 }
 
 // Overrides are settings from flags and the environment, which beat the file.

@@ -2,6 +2,7 @@ package config
 
 import (
 	"cmp"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -12,13 +13,14 @@ import (
 	"github.com/adaptived/adaptived/buckets"
 )
 
-const maxLimits = 8
+// MaxLimits bounds the limits of one policy.
+const MaxLimits = 8
 
 // readLimits reads a policy's limits. Target is nil for fixed ones.
 func readLimits(policy *table, target *Target) (limits []Limit) {
 	items := policy.list("limits")
-	if len(items) == 0 || len(items) > maxLimits {
-		policy.faultf("limits", `a policy needs 1 to %d limits, as in limits = [{ rate = "100/s" }]`, maxLimits)
+	if len(items) == 0 || len(items) > MaxLimits {
+		policy.faultf("limits", `a policy needs 1 to %d limits, as in limits = [{ rate = "100/s" }]`, MaxLimits)
 	}
 	for i, item := range items {
 		if item.fields == nil {
@@ -28,6 +30,10 @@ func readLimits(policy *table, target *Target) (limits []Limit) {
 		t := policy.child(fmt.Sprintf("%s[%d]", policy.pathTo("limits"), i+1), item)
 		l, ok := readLimit(t, target)
 		if !ok {
+			continue
+		}
+		if l.CountsLeases() && slices.ContainsFunc(limits, func(other Limit) bool { return other.CountsLeases() }) {
+			t.faultf("in_flight", "a policy has only one cap on requests in flight")
 			continue
 		}
 		sameName := func(other Limit) bool { return other.Name == l.Name }
@@ -43,8 +49,14 @@ func readLimits(policy *table, target *Target) (limits []Limit) {
 }
 
 func readLimit(t *table, target *Target) (l Limit, ok bool) {
+	if t.has("in_flight") {
+		return readInFlight(t)
+	}
 	if !t.has("rate") {
-		t.faultf("", `needs a rate, such as rate = "100/s"`)
+		t.faultf("", `needs a rate, such as rate = "100/s", or a cap, such as in_flight = 3`)
+	}
+	if t.has("lease") {
+		t.faultf("lease", "applies only to a limit with in_flight")
 	}
 	r := read(t, "rate", rate{}, parseRate)
 	algorithm := read(t, "algorithm", buckets.TokenBucket, oneOf(
@@ -59,34 +71,45 @@ func readLimit(t *table, target *Target) (l Limit, ok bool) {
 	l.Name = read(t, "name", l.Name, parseName)
 	l.Adaptive = read(t, "adaptive", algorithm.IsBucket() && target != nil, oneOf(true, false))
 
-	minScale, maxScale := 1.0, 1.0
+	l.minScale, l.maxScale, l.hasBurst = 1, 1, t.has("burst")
 	if l.Adaptive && target == nil {
 		t.faultf("adaptive", `needs a target to follow: add target = "…" to the policy, or remove it`)
 	} else if l.Adaptive {
-		minScale, maxScale = target.MinScale, target.MaxScale
+		l.minScale, l.maxScale = target.MinScale, target.MaxScale
 	}
 	if !algorithm.IsBucket() && t.has("burst") {
 		t.faultf("burst", "a %s has no burst, as its whole count can be spent at once: remove it, or use a token_bucket", algorithm)
 	}
-	largest := float64(capacity) * maxScale
-	switch {
-	case r.count == 0:
+	if r.count == 0 {
 		return l, false
-	case !algorithm.IsBucket() && r.count != math.Trunc(r.count):
-		t.faultf("rate", `a %s counts whole requests: use a longer period, as in "1/2s"`, algorithm)
-	case algorithm == buckets.SlidingLog && largest > buckets.MaxLogCapacity:
-		t.faultf("rate", "a sliding_log holds at most %d entries, and this one could need %.0f: use a sliding_window", buckets.MaxLogCapacity, largest)
-	case largest > buckets.MaxCapacity:
-		t.faultf("rate", "at max_scale the capacity would pass 1,000,000,000: count in larger units")
-	case float64(capacity)/r.count*float64(r.period) > float64(buckets.MaxPeriod):
-		t.faultf("rate", "the bucket would take more than 366 days to fill: raise the rate, or lower the burst")
 	}
-	l.Limit = buckets.NewLimit(l.Name, algorithm, r.count, r.period, capacity, minScale)
+	if err := l.size(algorithm, r, capacity); err != nil {
+		t.faultf("rate", "%v", err)
+	}
 	l.BlockFor = blockFor
 	if calendar.Unit != 0 {
 		l.Limit = l.On(calendar)
 	}
+	if t.has("timezone") {
+		l.zone = calendar.Zone
+	}
 	return l, true
+}
+
+// size gives the limit its rate and capacity. An error says why they cannot be counted exactly.
+func (l *Limit) size(algorithm buckets.Algorithm, r rate, capacity int64) error {
+	l.Limit = buckets.NewLimit(l.Name, algorithm, r.count, r.period, capacity, l.minScale)
+	switch largest := float64(capacity) * l.maxScale; {
+	case !algorithm.IsBucket() && r.count != math.Trunc(r.count):
+		return fmt.Errorf(`a %s counts whole requests: use a longer period, as in "1/2s"`, algorithm)
+	case algorithm == buckets.SlidingLog && largest > buckets.MaxLogCapacity:
+		return fmt.Errorf("a sliding_log holds at most %d entries, and this one could need %.0f: use a sliding_window", buckets.MaxLogCapacity, largest)
+	case largest > buckets.MaxCapacity:
+		return errors.New("at max_scale the capacity would pass 1,000,000,000: count in larger units")
+	case float64(capacity)/r.count*float64(r.period) > float64(buckets.MaxPeriod):
+		return errors.New("the bucket would take more than 366 days to fill: raise the rate, or lower the burst")
+	}
+	return nil
 }
 
 // readCalendar returns the zero Calendar for windows of a fixed length.

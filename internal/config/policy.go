@@ -49,6 +49,7 @@ func readPolicy(name string, t *table, targets []Target) Policy {
 		t.faultf("on_outage", `"deny" contradicts shadow = true, which never denies: remove one of them`)
 	}
 	p.Limits = readLimits(t, target)
+	p.readAttempts(t)
 	return p
 }
 

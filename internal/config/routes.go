@@ -61,7 +61,7 @@ func readRoute(t *table, pattern routerule.Pattern, policies []Policy) routerule
 		t.faultf("policy", "there is no [policies.%s]; %s", r.Policy, Suggest(r.Policy, names))
 	case r.Cost == 0:
 		t.faultf("cost", "at a cost of 0 the policy would count nothing: remove one or the other")
-	case slices.ContainsFunc(policies[named].Limits, func(l Limit) bool { return r.Cost > l.Capacity }):
+	case slices.ContainsFunc(policies[named].Limits, func(l Limit) bool { return r.Cost > l.Capacity && !l.CountsLeases() }):
 		t.faultf("cost", "is more than a limit of policy %q can hold, so no request could pass", r.Policy)
 	}
 	return r

@@ -58,9 +58,16 @@ func (c *Config) Summary() string {
 			when(p.Target == "", "fixed", fmt.Sprintf("protects %s at %s priority", p.Target, p.Priority)),
 			when(p.Shadow, ", in shadow mode", ""), when(c.Redis.URL != "", ", on_outage "+p.OnOutage.String(), ""))
 		for _, l := range p.Limits {
+			if l.CountsLeases() {
+				line("  %s: %d requests at once, each on a lease of %s", l.Name, l.Capacity, formatPeriod(l.Period))
+				continue
+			}
 			line("  %s: %s per %s, %s%s, %s%s", l.Name, strconv.FormatFloat(l.Count, 'f', -1, 64), l.Per(), l.Algorithm,
 				when(l.Algorithm.IsBucket(), fmt.Sprintf(" of %d", l.Capacity), ""), when(l.Adaptive, "adaptive", "fixed"),
 				when(l.BlockFor > 0, "; a breach locks the key out for "+formatPeriod(l.BlockFor), ""))
+		}
+		if p.CountStatuses != nil {
+			line("  counts only requests that end with one of %v, or whose end is not heard of", p.CountStatuses)
 		}
 		if p.ByAddress || p.FoldKeys || p.KeyHeader != "" || p.Exempt.Len()+p.Deny.Len()+len(p.Overrides) > 0 {
 			line("  keys: %s%s; /auth reads %s; %d exempt, %d overridden%s", when(p.ByAddress, "addresses", "text"),

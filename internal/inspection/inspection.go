@@ -55,6 +55,7 @@ type Limit struct {
 	Debt               int64   `json:"debt"`
 	LockedMS           int64   `json:"locked_ms"`
 	ResetMS            int64   `json:"reset_ms"`
+	Leases             *int64  `json:"leases,omitempty"` // that are held, under a cap on requests in flight
 }
 
 // Print writes the report, as received at now.
@@ -97,11 +98,14 @@ func (s *Standing) printLimits(w io.Writer, now time.Time) {
 		if l.Capacity != l.ConfiguredCapacity {
 			capacity += fmt.Sprintf(" (scaled from %d)", l.ConfiguredCapacity)
 		}
+		rate := fmt.Sprintf("%s per %s, %s", strconv.FormatFloat(l.Count, 'f', -1, 64), l.Per, l.Algorithm)
+		if l.Leases != nil {
+			rate = fmt.Sprintf("%d at once, with %d in flight", l.ConfiguredCapacity, *l.Leases)
+		}
 		if l.ResetMS > 0 {
 			full = fmt.Sprintf("in %s, at %s", length(l.ResetMS), now.Add(time.Duration(l.ResetMS)*time.Millisecond).Round(time.Second).UTC().Format(time.RFC3339))
 		}
-		fmt.Fprintf(w, "%s\t%s per %s, %s\t%d of %s\t%d\t%s\t%s\n", l.Name, strconv.FormatFloat(l.Count, 'f', -1, 64), l.Per, l.Algorithm,
-			l.Remaining, capacity, l.Debt, length(l.LockedMS), full)
+		fmt.Fprintf(w, "%s\t%s\t%d of %s\t%d\t%s\t%s\n", l.Name, rate, l.Remaining, capacity, l.Debt, length(l.LockedMS), full)
 	}
 }
 

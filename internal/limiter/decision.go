@@ -116,7 +116,7 @@ func describeLimit(r *fallback.Request, charge int, s *subject, i int) Decision 
 	if c.Locked > 0 {
 		d.Remaining = 0
 	}
-	d.fits = float64(d.Remaining) / float64(max(1, s.cost))
+	d.fits = float64(d.Remaining) / float64(max(1, c.Cost))
 	if c.Denied {
 		d.Reason, d.RetryAfter = Limited, c.Next
 	}

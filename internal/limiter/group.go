@@ -49,7 +49,7 @@ func hopeless(subjects []*subject, op buckets.Op) (d Decision, by *subject) {
 	for _, s := range subjects {
 		for i := 0; i < len(s.Limits) && op.Deniable(); i++ {
 			switch {
-			case s.cost <= s.Limits[i].Capacity:
+			case s.cost <= s.Limits[i].Capacity, s.Limits[i].Algorithm == buckets.InFlight:
 			case s.cost > s.Policy.Limits[i].Capacity:
 				return Decision{Reason: CostExceedsLimit, Scaled: s.Scaled, Index: i}, s
 			default:
@@ -75,7 +75,7 @@ func (g *group) shed(by *Scaled, source fallback.Source) {
 
 func (g *group) begin(r *Request, op buckets.Op, now time.Time) {
 	g.store.Begin(op, now)
-	g.store.GiveUp = r.GiveUp
+	g.store.GiveUp, g.store.Lease = r.GiveUp, r.lease
 }
 
 // ask prepares the group's question for the store.
@@ -84,6 +84,7 @@ func (g *group) ask(r *Request, op buckets.Op, now time.Time) {
 	for _, s := range g.subjects {
 		if !s.admitOnly {
 			g.store.Add(s.key, s.Limits, s.cost, s.Policy.OnOutage)
+			g.store.Add(s.key, s.Policy.Pending, s.cost, s.Policy.OnOutage)
 		}
 	}
 	g.asked = len(g.store.Charges) > 0
@@ -112,7 +113,7 @@ func (g *group) read(r *Request) {
 		if d.tighter(&g.decision) {
 			g.decision = d
 		}
-		delay, first = max(delay, d.Delay), first+len(s.Limits)
+		delay, first = max(delay, d.Delay), first+len(s.Limits)+len(s.Policy.Pending)
 		if !g.store.Allowed && d.Reason == OK && d.Remaining == 0 && d.Reset == 0 {
 			s.answer.Scaled = nil // a remembered denial in another Cluster slot meant that this subject was not read
 		}

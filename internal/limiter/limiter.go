@@ -14,6 +14,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
@@ -37,6 +39,7 @@ func New(store *fallback.Store) *Limiter {
 // Configure replaces the policies and the route rules. The gates are keyed by target name.
 func (l *Limiter) Configure(policies []config.Policy, routes *routerule.Table, gates map[string]*controller.Gate) {
 	next, earlier := &ruleSet{byName: map[string]*Policy{}, routes: routes}, map[string]*counts{}
+	next.owned, _ = lru.New[ownKey, *Policy](maxOwnPolicies) // only a size below 1 fails
 	for _, p := range l.Policies() {
 		earlier[p.Name] = p.counts
 	}
@@ -184,6 +187,7 @@ func (r *Request) conclude(source fallback.Source) {
 	r.Decision = d
 	if r.Op == buckets.Take {
 		r.Tag, r.Free = r.tag(), r.costsNothing()
+		r.grantLease()
 	}
 }
 

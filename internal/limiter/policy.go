@@ -7,6 +7,8 @@ import (
 	"slices"
 	"sync/atomic"
 
+	lru "github.com/hashicorp/golang-lru/v2"
+
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
@@ -23,12 +25,17 @@ type Policy struct {
 	room   float64          // the least capacity of an adaptive limit; +Inf without one
 	whole  *Scaled          // at scale 1
 	scaled atomic.Pointer[Scaled]
-	counts *counts // outlives a reload
+	counts *counts         // outlives a reload
+	leases []buckets.Limit // the one limit that holds its leases, or nil
+	own    string          // the key's own limits, as joinOwn gives them
 }
 
 func newPolicy(c config.Policy, gate *controller.Gate, counted *counts) *Policy {
-	p := &Policy{Policy: c, gate: gate, room: math.Inf(1), counts: counted}
+	p := &Policy{Policy: c, gate: gate, room: math.Inf(1), counts: counted, leases: c.Pending}
 	for _, limit := range c.Limits {
+		if limit.CountsLeases() {
+			p.leases = []buckets.Limit{limit.Limit}
+		}
 		if limit.Adaptive && (p.rate == 0 || limit.Rate() < p.rate) {
 			p.rate = limit.Rate()
 		}
@@ -95,6 +102,7 @@ type ruleSet struct {
 	list   []*Policy
 	byName map[string]*Policy
 	routes *routerule.Table
+	owned  *lru.Cache[ownKey, *Policy]
 
 	needsPeer bool
 }

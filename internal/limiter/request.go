@@ -8,6 +8,7 @@ import (
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/fallback"
+	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/routerule"
 )
 
@@ -20,6 +21,7 @@ type Check struct {
 	Policy []byte
 	Under  *Policy // unless nil, in place of the named policy and its lists
 	Cost   int64
+	Limits []config.OwnLimit // in place of the policy's rates, without control characters
 	Origin Origin
 	// Peer is the address of a client whose key is FromHeader, if it is known.
 	Peer netip.Addr
@@ -62,11 +64,15 @@ type Request struct {
 	Aside bool
 	// DenyDebt makes an Overdraw answer with a denial if it leaves a debt. The cost is recorded all the same.
 	DenyDebt bool
+	// Releases says that the caller will tell how the request ends. Otherwise it gets no lease,
+	// so no cap on requests in flight applies to it, and as an attempt it stays counted.
+	Releases bool
 
 	Outcome
 
 	rules     []*routerule.Rule
 	routeName []byte
+	lease     buckets.LeaseID
 	subjects  []subject
 	subjectOf []int // for each check, and then for each policy that a rule adds
 	enforced  group
@@ -88,6 +94,11 @@ type Outcome struct {
 	Tag controller.Tag
 	// Free is set for an allowed Take that cost nothing. Its latency says nothing of the load.
 	Free bool
+	// Lease is set for an allowed Take whose policies need to hear how it ends. It lapses after LeaseFor.
+	Lease    string
+	LeaseFor time.Duration
+	// Unleased is set in its place if the caller cannot release it.
+	Unleased bool
 }
 
 // deniable reports whether the answer can be a denial.
@@ -119,6 +130,7 @@ func (r *Request) Answer(i int) (d Decision, ok bool) {
 // resolve works out the subjects, and sorts them into groups.
 func (r *Request) resolve(rs *ruleSet) error {
 	r.Outcome, r.subjects, r.subjectOf, r.claims, r.routes = Outcome{}, r.subjects[:0], r.subjectOf[:0], r.claims[:0], r.routes[:0]
+	r.lease = 0
 	cost, skip := r.matchRules(rs.routes)
 	for _, c := range r.Checks {
 		if c.Cost == RouteCost {
@@ -157,6 +169,9 @@ func (r *Request) add(s subject, listings *[2]Rule) {
 		r.listings = append(r.listings, *listings)
 	}
 	r.spare(&s)
+	if s.Policy.leases != nil && r.Releases && r.Op == buckets.Take && r.lease == 0 {
+		r.lease = newLeaseID()
+	}
 	if s.admitOnly { // a cost that no limit could hold is sure to be denied, and must not drain the budget meanwhile
 		s.cost = max(1, min(s.cost, s.Limits[s.smallest()].Capacity))
 	}

@@ -64,11 +64,15 @@ func (rs *ruleSet) resolve(c *Check, skip bool) (s subject, rules [2]Rule, err e
 			return s, rules, err
 		}
 	}
+	owned, err := rs.withOwn(p, joinOwn(c.Limits))
+	if err != nil {
+		return s, rules, err
+	}
 	if skip {
 		s.listed = Exempt
 	}
 	if skip || c.Under != nil {
-		s.Scaled, s.key = p.InForce(), buckets.NewKey(cmp.Or(p.Space, p.Name), c.Key)
+		s.Scaled, s.key = owned.InForce(), buckets.NewKey(cmp.Or(p.Space, p.Name), c.Key)
 		return s, rules, nil
 	}
 	who := identity{key: c.Key, origin: c.Origin, addr: c.Peer, headed: p.KeyHeader != ""}
@@ -84,9 +88,10 @@ func (rs *ruleSet) resolve(c *Check, skip bool) (s subject, rules [2]Rule, err e
 				return s, rules, err
 			}
 			s.listed, rules[1] = p.listing(&who)
+			owned = p // an override is the operator's word, so it wins over the check's limits
 		}
 	}
-	s.Scaled, s.key = p.InForce(), p.keyOf(&who, c.Preflight)
+	s.Scaled, s.key = owned.InForce(), p.keyOf(&who, c.Preflight)
 	return s, rules, nil
 }
 

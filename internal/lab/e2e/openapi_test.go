@@ -42,13 +42,14 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 	server := testkit.Redis(t, "maxmemory 1") // so that /status has an outage to show
 	d := start(t, adaptive+"[targets.api.latency]\nthreshold = '1s'\n"+
 		"[policies.one]\ndeny = ['192.0.2.1']\nlimits = [{ rate = '1/year', algorithm = 'fixed_window', block_for = '1h' }]\n"+
-		"[routes]\n'/login' = { policy = 'one' }\n"+redisAt(server.URL()))
+		"[policies.jobs]\nlimits = [{ in_flight = 3 }]\n[routes]\n'/login' = { policy = 'one' }\n"+redisAt(server.URL()))
 	d.keepReporting(99)
 	testkit.Eventually(t, "there are routes, changes and history", func() bool {
 		d.serve(`{"key":"early","method":"GET","route":"/users/{id}"}`)
 		return len(d.status().Targets[0].Routes) > 0 && len(d.status().Targets[0].Changes) > 0 && strings.Contains(d.do(http.MethodGet, "/status?history", "").Body, "at_ms")
 	})
 
+	lease := d.post("/check", `{"key":"k","policy":"jobs"}`).Lease
 	tried := map[*openapi3.Operation]bool{}
 	for _, c := range []struct {
 		method, route, query, body string
@@ -61,6 +62,11 @@ func TestTheOpenAPIFileDescribesTheDaemon(t *testing.T) {
 		{"POST", "/check", "", `{"key":"k","policy":"none"}`, 400},
 		{"POST", "/batch", "", `{"checks":[{"key":"k","cost":0,"preflight":true},{"key":"k","policy":"none"},{"key":"1","policy":"one"}]}`, 200},
 		{"POST", "/admin/inspect", "", `{"key":"k","method":"POST","path":"/login"}`, 200},
+		{"POST", "/check", "", `{"key":"k","policy":"jobs","limits":{"in_flight":"5"}}`, 200},
+		{"POST", "/admin/inspect", "", `{"key":"k","policy":"jobs","limits":{"in_flight":"5"}}`, 200},
+		{"POST", "/renew", "", `{"lease":"` + lease + `"}`, 204},
+		{"POST", "/release", "", `{"lease":"` + lease + `","status":200}`, 204},
+		{"POST", "/renew", "", `{"lease":"` + lease + `"}`, 410},
 		{"POST", "/charge", "", `{"key":1,"policy":"one","cost":5}`, 200},
 		{"POST", "/admin/inspect", "", `{"key":"192.0.2.1","policy":"one","keyless":true}`, 200},
 		{"POST", "/check", "", `{"key":"192.0.2.1","policy":"one"}`, 429},

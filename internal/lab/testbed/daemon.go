@@ -77,6 +77,7 @@ type Response struct {
 	Scale        float64 `json:"scale"`
 	Source       string  `json:"source"`
 	Tag          string  `json:"tag"`
+	Lease        string  `json:"lease"`
 	Error        string  `json:"error"`
 	Message      string  `json:"message"`
 }
