@@ -1,4 +1,5 @@
 import asyncio
+import itertools
 
 SLICE = 0.005
 POLL_TURNS = 16  # between slices: enough to accept a connection, and to check its request
@@ -15,14 +16,38 @@ class Turnstile:
         self._loop = asyncio.get_running_loop()
         self._length = SLICE
         self._ends: float | None = None  # once a slice has begun
-        self._reopened = asyncio.Event()  # the server's bound on open requests is the bound on its waiters
+        self._started = 0  # requests, in the latest slice
+        self._waiting: dict[asyncio.Event, None] = {}  # in order; the server's bound on open requests is its bound
 
     async def enter(self) -> None:
-        while self._ends is not None and self._loop.time() > self._ends:
-            await self._reopened.wait()
+        if self._waiting or self._is_spent():
+            await self._wait()
         if self._ends is None:
-            self._ends = self._loop.time() + self._length
+            self._ends, self._started = self._loop.time() + self._length, 0
             self._loop.call_soon(self._end_slice, self._ends)
+        self._started += 1
+
+    def _is_spent(self) -> bool:
+        return self._ends is not None and self._loop.time() > self._ends
+
+    async def _wait(self) -> None:
+        woken = asyncio.Event()
+        self._waiting[woken] = None
+        try:
+            await woken.wait()
+            while self._is_spent():
+                woken.clear()
+                await woken.wait()
+        except asyncio.CancelledError:
+            self._loop.call_soon(self._wake)  # it may have been the only one that was woken
+            raise
+        finally:
+            del self._waiting[woken]
+
+    def _wake(self) -> None:
+        """Wakes a few more than fitted in the latest slice. To wake a long queue would take much of each slice."""
+        for woken in itertools.islice(self._waiting, self._started + self._started // 4 + 1):
+            woken.set()
 
     def _end_slice(self, ends: float) -> None:
         now = self._loop.time()
@@ -36,5 +61,4 @@ class Turnstile:
             return
         # The slice is as long as the pause was, so that other work cannot starve new requests.
         self._length, self._ends = max(SLICE, paused), None
-        self._reopened.set()
-        self._reopened.clear()
+        self._wake()

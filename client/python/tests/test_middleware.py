@@ -110,6 +110,25 @@ def test_the_loop_turns_between_slow_handlers_and_keeps_their_order():
     assert [e for e in events if e != "turn"] == [0, 1, 2]
 
 
+def test_cancelled_waiters_hold_up_no_others():
+    async def main():
+        turnstile = Turnstile()
+
+        async def handle():
+            await turnstile.enter()
+            time.sleep(0.01)  # noqa: ASYNC251
+
+        tasks = [asyncio.create_task(handle()) for _ in range(9)]
+        while not tasks[-1].done():
+            await asyncio.sleep(0)
+            if turnstile._ends is None:  # the next ones have just been woken
+                for task in tasks[:-1]:
+                    task.cancel()
+        return [task.cancelled() for task in tasks]
+
+    assert asyncio.run(asyncio.wait_for(main(), 60)) == [False, *[True] * 7, False]
+
+
 def test_failing_open_is_logged_but_not_for_each_request(daemon, caplog):
     app = wsgi.Middleware(hello, **daemon | {"token": "wrong"})
     assert [call(app) for _ in range(3)] == [b"hello"] * 3
