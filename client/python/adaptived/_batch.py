@@ -44,8 +44,10 @@ class _Batch:
         self.calls = self.size = 0
 
     def encode(self) -> bytes:
-        checks, releases = (b",".join([call.body for call in calls]) for calls in (self.checks, self.releases))
-        return b'{"checks":[%b],"releases":[%b]}' % (checks, releases)
+        body = b'{"checks":[%b]' % b",".join([check.body for check in self.checks])
+        if self.releases:  # the daemon reads a batch faster without the field
+            body += b',"releases":[%b]' % b",".join([release.body for release in self.releases])
+        return body + b"}"
 
     def fail(self, error: Error) -> None:
         for check in self.checks:

@@ -57,7 +57,7 @@ class Keeper:
                 self._renew(lease)
             while self._releases:
                 self._release(*self._releases.popleft())
-        except Error as error:  # the rest wait for the next tick
+        except Unavailable as error:  # the rest wait for the next tick
             self._on_error(error)
         return bool(self._held or self._releases)
 
@@ -76,11 +76,13 @@ class Keeper:
         except Refused as error:
             # A lease that is no longer held was released while this call was under way.
             if error.code != "lease_ended" or self.forget(lease):
-                raise
+                self._on_error(error)
 
     def _release(self, body: bytes, tries: int) -> None:
         try:
             require_success(self._pool.post("/release", body))
+        except Refused as error:
+            self._on_error(error)
         except Unavailable:
             if tries > 1:
                 self._releases.append((body, tries - 1))
