@@ -4,6 +4,7 @@ package e2e
 
 import (
 	"fmt"
+	"net/http"
 	"path/filepath"
 	"strings"
 	"testing"
@@ -37,19 +38,61 @@ func uvicorn(t *testing.T, port string) []string {
 }
 
 func TestIntegrationThePythonClientsOwnTests(t *testing.T) {
-	t.Log(succeeds(t, clientTestEnv(t), python(t, "pytest"), "-q", "-p", "no:cacheprovider", root+"client/python/tests"))
+	env := append(clientTestEnv(t), "OLD_URL="+startBinary(t, release(secondRelease).daemon(t), appPolicies).URL)
+	t.Log(succeeds(t, env, python(t, "pytest"), "-q", "-p", "no:cacheprovider", root+"client/python/tests"))
 }
+
+// djangoProject is the rest of a project, for the manual's settings.
+const djangoProject = `
+ROOT_URLCONF, SECRET_KEY, ALLOWED_HOSTS = "urls", "secret", ["*"]
+INSTALLED_APPS = ["django.contrib.auth", "django.contrib.contenttypes"]
+SESSION_ENGINE = "django.contrib.sessions.backends.signed_cookies"
+`
 
 func TestIntegrationTheManualsPythonPrograms(t *testing.T) {
 	blocks := examples(t, "python.md", "python")
+	testkit.Equal(t, "examples", len(blocks), 7)
+	onUvicorn := []string{python(t, "uvicorn"), "--app-dir=DIR", "--port=PORT"}
+	onGunicorn := []string{python(t, "gunicorn"), "--chdir=DIR", "--threads=8", "--bind=127.0.0.1:PORT"}
+	// These fail on a timeout, which a busy machine must not cause.
+	patient := strings.NewReplacer(`"url": `, `"timeout": 60, "url": `, `url=`, `timeout=60, url=`, `8080")`, `8080", timeout=60)`).Replace
+	serve := func(t *testing.T, code, file string, command ...string) front {
+		return runExample(t, start(t, shippedConfig(t)), patient(code), file, command...)
+	}
+	reportLeaves := func(t *testing.T, f front, remaining int) {
+		r := f.get("/report", "X-API-Key", "new")
+		testkit.Equal(t, "the report", strings.Join(strings.Fields(r.Body), ""), fmt.Sprintf(`{"remaining":%d}`, remaining))
+	}
+
 	t.Run("FastAPI", func(t *testing.T) {
-		limitsEachKey(t, blocks[0], "app.py", python(t, "uvicorn"), "--app-dir=DIR", "--port=PORT", "app:app")
+		limitsEachKey(t, blocks[0], "app.py", append(onUvicorn, "app:app")...)
+		reportLeaves(t, serve(t, blocks[0], "app.py", append(onUvicorn, "app:app")...), 20)
 	})
 	t.Run("Flask", func(t *testing.T) {
-		limitsEachKey(t, blocks[1], "app.py", python(t, "gunicorn"), "--chdir=DIR", "--threads=8", "--bind=127.0.0.1:PORT", "app:app")
+		limitsEachKey(t, blocks[1], "app.py", append(onGunicorn, "app:app")...)
+		reportLeaves(t, serve(t, blocks[1], "app.py", append(onGunicorn, "app:app")...), 90)
 	})
-
-	// This fails on a timeout, which a busy machine must not cause.
-	code := strings.Replace(blocks[2], `"http://127.0.0.1:8080"`, fmt.Sprintf("%q, timeout=60", start(t, shippedConfig(t)).URL), 1)
-	testkit.Equal(t, "the calls", succeeds(t, nil, python(t, "python"), "-c", code), "True 495 0.0\n")
+	for name, server := range map[string][]string{
+		"Django on WSGI": append(onGunicorn, "django.core.wsgi:get_wsgi_application()"),
+		"Django on ASGI": append(onUvicorn, "--factory", "django.core.asgi:get_asgi_application"),
+	} {
+		t.Run(name, func(t *testing.T) {
+			urls := filepath.Dir(writeFile(t, filepath.Join(t.TempDir(), "urls.py"), blocks[3]))
+			f := serve(t, blocks[2]+djangoProject, "settings.py", append([]string{"env", "DJANGO_SETTINGS_MODULE=settings", "PYTHONPATH=" + urls}, server...)...)
+			reportLeaves(t, f, 90)
+			testkit.Eventually(t, "the visitor is denied", func() bool { return f.get("/").Error == "limited" })
+			contains(t, "another visitor's answer", f.from("127.0.0.2").get("/").Body, "hello")
+		})
+	}
+	t.Run("ASGI", func(t *testing.T) {
+		f := serve(t, blocks[4], "app.py", append(onUvicorn, "app:app")...)
+		testkit.Eventually(t, "the key is denied", func() bool { return f.get("/", "X-API-Key", "abc").Body == "Sorry: limited" })
+		testkit.Equal(t, "the skipped path", f.get("/docs", "X-API-Key", "abc").Status, http.StatusOK)
+		contains(t, "another key's answer", f.get("/", "X-API-Key", "xyz").Body, "hello")
+	})
+	t.Run("WSGI", func(t *testing.T) { limitsEachKey(t, blocks[5], "app.py", append(onGunicorn, "app:app")...) })
+	t.Run("single calls", func(t *testing.T) {
+		code := strings.Replace(patient(blocks[6]), "http://127.0.0.1:8080", start(t, shippedConfig(t)).URL, 1)
+		testkit.Equal(t, "the calls", succeeds(t, nil, python(t, "python"), "-c", code), "True 495 0.0\n")
+	})
 }
