@@ -292,7 +292,7 @@ local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
   local rest = lease > 0 and leases.without(log, lease) or log
   local held = #rest < #log
   released, released_last = op == RELEASE and held, op == RELEASE and held and rest == ''
-  if held and op >= REFUND and op ~= OVERDRAW then
+  if held and (op == REFUND or op >= RELEASE) then
     log, changed = op == RENEW and leases.with(rest, lease, now) or rest, true
   end
   if changed and log == '' then

@@ -68,6 +68,16 @@ func (s *Store) bookLease(op buckets.Op, c *buckets.Charge, e *entry, allowed, o
 	s.cache.setDebtor(c.Key, e)
 }
 
+// restoreLeases puts back the changes carried by a call that failed, and takes them off its charges.
+func (s *Store) restoreLeases(charges []buckets.Charge) {
+	for i := range charges {
+		if c := &charges[i]; len(c.Changes) > 0 {
+			s.restore([]buckets.Charge{{Key: c.Key, Limit: c.Limit, Changes: c.Changes}}, buckets.Peek)
+			c.Changes = nil
+		}
+	}
+}
+
 func (s *slot) leaseChanges() []buckets.LeaseChange {
 	if s.amends == nil {
 		return nil

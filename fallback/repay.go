@@ -48,6 +48,8 @@ func (s *Store) pay(charges []buckets.Charge) {
 	}
 	if !redisconn.MayHaveRun(err) {
 		s.restore(charges, buckets.Peek)
+	} else {
+		s.restoreLeases(charges)
 	}
 	redisconn.IfNeverRun(err, func() { s.restore(charges, buckets.Peek) })
 	if b.open.Load() {

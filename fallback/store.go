@@ -134,6 +134,7 @@ func (s *Store) conclude(b *breaker, op buckets.Op, p part, start time.Time, o b
 	// What Redis may have done already must not be done again, so the call
 	// is booked only once it is known that it never ran.
 	unpaid, done := slices.Clone(p.charges), buckets.Peek
+	s.restoreLeases(unpaid)
 	allowed = s.applyLocal(op, p, Fallback, false)
 	if allowed {
 		done = op

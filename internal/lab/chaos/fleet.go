@@ -3,6 +3,7 @@ package chaos
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -29,7 +30,12 @@ func (f *fleet) start(ctx context.Context) (err error) {
 	// One quota runs out during the fault, and one after the recovery.
 	f.policies = append(f.policies, quota("(quota A)", lead+f.Outage/2), quota("(quota B)", lead+f.Outage+maxRecovery))
 	f.policies = append(f.policies, witness)
-	f.policies = append(f.policies, f.Config.Policies[:min(len(f.Config.Policies), maxPolicies)]...)
+	for _, p := range f.Config.Policies[:min(len(f.Config.Policies), maxPolicies)] {
+		// The load releases nothing, so caps on requests in flight are tried on a policy of their own.
+		if p.Limits = slices.DeleteFunc(slices.Clone(p.Limits), func(l config.Limit) bool { return l.CountsLeases() }); len(p.Limits) > 0 {
+			f.policies = append(f.policies, p)
+		}
+	}
 	if f.redis, err = testbed.StartRedis(ctx, "appendonly yes", "appendfsync no"); err != nil {
 		return err
 	}
@@ -74,6 +80,7 @@ func (f *fleet) configText(redisURL string) string {
 	}
 	fmt.Fprintf(&b, "[redis]\nurl = %q\ntimeout = %q\n", redisURL, f.Config.Redis.Timeout)
 	fmt.Fprintf(&b, "[fallback]\nmax_keys = %d\nshare = %q\n", f.Config.Fallback.MaxKeys, share)
+	fmt.Fprintf(&b, "[policies.%q]\nlimits = [{ in_flight = %d, lease = %q }]\n", placesPolicy, f.places(), leaseLife)
 	for _, p := range f.policies {
 		fmt.Fprintf(&b, "[policies.%q]\non_outage = %q\nshadow = %t\n", p.Name, p.OnOutage, p.Shadow)
 		for _, l := range p.Limits {

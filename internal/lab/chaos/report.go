@@ -94,6 +94,15 @@ func (t *trial) broken() (promises []string) {
 	} else if took > maxRecovery+slack {
 		breaks("recovery took %v, more than %v", took, maxRecovery+slack)
 	}
+	if t.places.most > t.mostInFlight() {
+		breaks("%d requests were in flight, more than %d", t.places.most, t.mostInFlight())
+	}
+	if t.places.lost && !t.forgets {
+		breaks("a lease that was renewed throughout lost its place")
+	}
+	if t.places.stuck > 0 {
+		breaks("%d places in flight did not come free", t.places.stuck)
+	}
 	for _, k := range t.keys {
 		admitted, allowed := float64(k.admitted), t.allowed(k)
 		margin := func(n float64) float64 { return max(math.Ceil(n*tolerance), float64(o.Daemons)) }
@@ -124,6 +133,7 @@ func report(out io.Writer, trials []*trial) error {
 	}
 	printAdmitted(w, trials)
 	fmt.Fprintln(w, "Each column is one key. Daily quota A runs out during the fault, and B after it.")
+	fmt.Fprintf(w, "The first has a cap of %d requests in flight, and shows the most that ran at once.\n", trials[0].fleet.places())
 	fmt.Fprintln(w, "A key may be over by 2%, or by one request for each daemon.")
 	if err := w.Flush(); err != nil || len(failures) > 0 {
 		return errors.Join(append(failures, err)...)
@@ -136,12 +146,12 @@ func printAdmitted(w io.Writer, trials []*trial) {
 	shown := func(t *trial) []*key {
 		return slices.DeleteFunc(slices.Clone(t.keys), func(k *key) bool { return k.policy.Name == witness.Name })
 	}
-	fmt.Fprint(w, "\nadmitted/allowed")
+	fmt.Fprint(w, "\nadmitted/allowed\t", placesPolicy)
 	for _, k := range shown(trials[0]) {
 		fmt.Fprintf(w, "\t%s", k.policy.Name)
 	}
 	for _, t := range trials {
-		fmt.Fprintf(w, "\n%s", t.name)
+		fmt.Fprintf(w, "\n%s\t%d/%d", t.name, t.places.most, t.mostInFlight())
 		for _, k := range shown(t) {
 			allowed := "any"
 			if n := t.allowed(k); !math.IsInf(n, 1) {

@@ -40,6 +40,7 @@ type trial struct {
 	fromRedis            []int         // by daemon: answers in a row since the mending
 	fell, recovered      []time.Time   // by daemon: the first fallback answer, and the first from Redis after the last
 	keys                 []*key
+	places               places
 }
 
 // A key is one policy's client.
@@ -72,10 +73,13 @@ func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 		clients.Go(func() { t.load(ctx, k, fmt.Sprint("trial-", f.trials), stop) })
 	}
 	clients.Go(func() { t.timeMachine(ctx, stop) })
+	var holders sync.WaitGroup
+	holders.Go(func() { t.fillPlaces(ctx, fmt.Sprint("trial-", f.trials), stop) })
 	defer func() {
 		close(stop)
 		clients.Wait()
 		t.ended = time.Now()
+		holders.Wait()
 		for _, p := range f.proxies {
 			p.Set(testbed.Trouble{})
 		}

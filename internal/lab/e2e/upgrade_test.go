@@ -118,6 +118,24 @@ func noFreshQuota(t *testing.T, r release) {
 	testkit.Equal(t, "a calendar quota that is locked out", old.check("other", "k").Reason, "limited")
 }
 
+func TestIntegrationLeasesAndOwnLimitsDoNotDisturbAReleasedDaemon(t *testing.T) {
+	eachRelease(t, func(t *testing.T, r release) {
+		const policy = "[policies.p]\nlimits = [{ name = 'l', rate = '100/366d' }%s]\n"
+		redis := redisAt(testkit.Redis(t).URL())
+		old, d := startBinary(t, r.daemon(t), fmt.Sprintf(policy, "")+redis), start(t, fmt.Sprintf(policy, ", { in_flight = 9 }")+redis)
+		own := func(cost int) testbed.Response {
+			return d.post("/check", fmt.Sprintf(`{"key":"k","policy":"p","cost":%d,"limits":{"l":"1000/366d"}}`, cost))
+		}
+		lease := own(40).Lease
+		testkit.Equal(t, "remaining on the released daemon", old.check("p", "k").Remaining, 59)
+		testkit.Equal(t, "the lease afterwards", d.post("/renew", `{"lease":"`+lease+`"}`).Status, http.StatusNoContent)
+		own(500)
+		theirs := old.check("p", "k")
+		testkit.Equal(t, "past the configured limit, on the released daemon", theirs.Source+" "+theirs.Reason, "redis limited")
+		testkit.Equal(t, "remaining of the key's own limit", own(1000).Remaining, 459)
+	})
+}
+
 func TestIntegrationTwoReleasesCountTogetherThroughACut(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r release) {
 		config := quotas + redisAt(testkit.Redis(t).URL())

@@ -90,7 +90,7 @@ func castCrowd(s *Scenario, p config.Policy, _ float64) {
 func castHeavy(s *Scenario, p config.Policy, load float64) {
 	perKey := math.Inf(1)
 	for _, l := range p.Limits {
-		if l.Period <= time.Hour || len(p.Limits) == 1 { // a longer quota outlasts the run
+		if !l.CountsLeases() && (l.Period <= time.Hour || len(p.Limits) == 1) { // a longer quota outlasts the run
 			perKey = min(perKey, l.Rate())
 		}
 	}
