@@ -37,7 +37,7 @@ func main() {
 	flag.IntVar(&o.rounds, "rounds", 5, "rounds for each case")
 	flag.DurationVar(&o.length, "length", 3*time.Second, "of one run, in whole seconds")
 	flag.DurationVar(&o.soak, "soak", 5*time.Minute, "of the soak")
-	flag.StringVar(&o.only, "only", "", "cases to run, with commas: allowed, traced, routes, previous, hot, lone, lists, cluster, grpc, denied, shed, fallback, middleware, million, sizes, soak")
+	flag.StringVar(&o.only, "only", "", "cases to run, with commas: allowed, batch, routes, rules, leases, previous, hot, lone, lists, cluster, grpc, denied, shed, fallback, middleware, million, sizes, soak")
 	serve := flag.String("serve", "", "be a yardstick on this address, instead of measuring")
 	redisAddr := flag.String("redis", "", "with -serve: be the recipe on this Redis, not the empty handler")
 	flag.Parse()
@@ -67,7 +67,7 @@ func run(ctx context.Context, o options) error {
 		name string
 		run  func(context.Context) error
 	}{
-		{"allowed", r.allowed}, {"traced", r.traced}, {"routes", r.routes}, {"previous", r.againstPrevious},
+		{"allowed", r.allowed}, {"batch", r.batched}, {"routes", r.routes}, {"rules", r.rules}, {"leases", r.leases}, {"previous", r.againstPrevious},
 		{"hot", r.hot}, {"lone", r.lone}, {"lists", r.lists}, {"cluster", r.cluster}, {"grpc", r.overGRPC},
 		{"denied", r.denied}, {"shed", r.shed}, {"fallback", r.fallback},
 		{"middleware", r.middleware},

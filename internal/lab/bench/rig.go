@@ -118,7 +118,8 @@ type load struct {
 	policy            string
 	keys, connections int
 	first, cost       int
-	traced            bool            // each request has a header of its own
+	batch             int             // checks in each call to /batch; 0 for /check
+	released          bool            // each check is followed by the release of its lease
 	routed            bool            // each check has a method and a path
 	length            time.Duration   // 0 means the rig's
 	shards            testbed.Cluster // whose CPU counts, in place of the rig's Redis
@@ -126,7 +127,7 @@ type load struct {
 
 // A result is what one run measured. Times are in microseconds.
 type result struct {
-	requests, denied int
+	requests, denied int // a batch counts as its checks, and a check with its release as one
 	rate, p50, p99   float64
 	redisCPU         float64 // for each request
 }
@@ -145,7 +146,7 @@ func (r *rig) wrk(ctx context.Context, url string, l load) (res result, err erro
 	if l.length == 0 {
 		l.length = r.length
 	}
-	args := fmt.Sprintf("-t1 -c%d -d%.0fs -s load.lua %s -- %s %d %d %d %t %t", l.connections, l.length.Seconds(), url, l.policy, l.keys, l.first, max(1, l.cost), l.traced, l.routed)
+	args := fmt.Sprintf("-t1 -c%d -d%.0fs -s load.lua %s -- %s %d %d %d %t %d %t", l.connections, l.length.Seconds(), url, l.policy, l.keys, l.first, max(1, l.cost), l.routed, l.batch, l.released)
 	cmd := exec.CommandContext(ctx, "wrk", strings.Fields(args)...)
 	cmd.Dir = r.dir
 	out, err := cmd.CombinedOutput()
@@ -156,6 +157,10 @@ func (r *rig) wrk(ctx context.Context, url string, l load) (res result, err erro
 	_, line, _ := strings.Cut(string(out), "RESULT ")
 	if _, err := fmt.Sscan(line, &res.requests, &elapsed, &res.p50, &res.p99, &res.denied, &failures); err != nil || failures > 0 || res.requests == 0 {
 		return res, fmt.Errorf("wrk met errors:\n%s", out)
+	}
+	res.requests *= max(1, l.batch)
+	if l.released {
+		res.requests /= 2
 	}
 	res.rate, res.redisCPU = float64(res.requests)/elapsed*1e6, (redisCPU()-before)*1e6/float64(res.requests)
 	return res, nil

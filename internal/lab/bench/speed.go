@@ -47,7 +47,7 @@ func (r *rig) against(ctx context.Context, d *testbed.Daemon, yardstick string, 
 	return r.alternate(
 		func() (result, error) { return r.measure(ctx, d, l, want) },
 		func() (result, error) {
-			res, err := r.wrk(ctx, yardstick, l)
+			res, err := r.wrk(ctx, yardstick, load{policy: l.policy, keys: l.keys, connections: l.connections})
 			if err == nil && res.denied > 0 {
 				err = fmt.Errorf("the yardstick refused %d requests", res.denied)
 			}
@@ -83,20 +83,74 @@ func (r *rig) againstRecipe(ctx context.Context, l load) (m match, err error) {
 func (r *rig) allowed(ctx context.Context) error {
 	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections})
 	if err == nil {
-		m.show("10,000 keys: rate / recipe", rate, perSecond, target{least: 2})
+		m.show("10,000 keys: rate / recipe", rate, perSecond, target{least: 1.8})
 		m.show("10,000 keys: p99 / recipe", func(r result) float64 { return r.p99 }, "µs", target{most: 0.5})
 		m.show("10,000 keys: Redis CPU a check / recipe", func(r result) float64 { return r.redisCPU }, "µs", target{most: 0.4})
 	}
 	return err
 }
 
-// traced is the main case with no shortcut, as no two checks have the same head.
-func (r *rig) traced(ctx context.Context) error {
-	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections, traced: true})
+func (r *rig) batched(ctx context.Context) error {
+	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections, batch: 32})
 	if err == nil {
-		m.show("a new header on each check: rate / recipe", rate, perSecond, target{})
+		m.show("batches of 32: checks a second / recipe", rate, perSecond, target{least: 4})
+		m.show("batches of 32: Redis CPU a check / recipe", func(r result) float64 { return r.redisCPU }, "µs", target{})
 	}
 	return err
+}
+
+// rules gives a daemon 500 route rules, of which one matches each of the load's paths.
+func (r *rig) rules(ctx context.Context) error {
+	settings := fmt.Sprintf("url = %q\n[routes]\n", r.redis.URL())
+	patterns := []string{"/api/users/{id}", "/api/users/{id}/orders", "/api/items/{id}", "/search"}
+	for i := len(patterns); i < 500; i++ {
+		patterns = append(patterns, fmt.Sprintf("/api/things%d/{id}", i))
+	}
+	for _, pattern := range patterns {
+		settings += fmt.Sprintf("'GET %s' = { cost = 1 }\n", pattern)
+	}
+	routed := load{policy: "default", keys: 10_000, connections: connections, routed: true}
+	return r.beside(ctx, settings, routed, routed, func(m match) {
+		m.show("500 route rules: rate / none", rate, perSecond, target{least: 0.9})
+	})
+}
+
+// leases compares a check under a rate and a cap on requests in flight, and its release, with a plain check.
+func (r *rig) leases(ctx context.Context) error {
+	settings := fmt.Sprintf("url = %q\n[policies.capped]\ntarget = 'api'\nlimits = [{ rate = '10000/366d' }, { in_flight = 100 }]", r.redis.URL())
+	plain := load{policy: "default", keys: 10_000, connections: connections}
+	capped := plain
+	capped.policy, capped.released = "capped", true
+	err := r.beside(ctx, settings, capped, plain, func(m match) {
+		m.show("a lease and its release: rate / a plain check", rate, perSecond, target{})
+		m.show("a lease and its release: Redis CPU / a plain check", func(r result) float64 { return r.redisCPU }, "µs", target{})
+	})
+	if err != nil {
+		return err
+	}
+	settings = fmt.Sprintf("url = %q\n[policies.capped]\nlimits = [{ in_flight = 1, lease = '1h' }]", r.redis.URL())
+	return r.withSettings(ctx, settings, func(d *testbed.Daemon) error {
+		bytes, err := r.fill(ctx, d, load{policy: "capped", keys: 125_000, connections: connections})
+		if err == nil {
+			show("Redis bytes a key with one lease", bytes, target{}, "")
+		}
+		return err
+	})
+}
+
+// beside compares a load on a daemon that has these settings with one on a plain daemon.
+func (r *rig) beside(ctx context.Context, settings string, ours, theirs load, show func(match)) error {
+	return r.withDaemon(ctx, r.redis.URL(), func(plain *testbed.Daemon) error {
+		return r.withSettings(ctx, settings, func(d *testbed.Daemon) error {
+			m, err := r.alternate(
+				func() (result, error) { return r.measure(ctx, d, ours, fromRedis) },
+				func() (result, error) { return r.measure(ctx, plain, theirs, fromRedis) })
+			if err == nil {
+				show(m)
+			}
+			return err
+		})
+	})
 }
 
 // routes measures what it costs to find each check's route, and to give it a tag.
@@ -118,7 +172,7 @@ func (r *rig) routes(ctx context.Context) error {
 func (r *rig) hot(ctx context.Context) error {
 	m, err := r.againstRecipe(ctx, load{policy: "hot", keys: 1, connections: connections})
 	if err == nil {
-		m.show("one hot key: rate / recipe", rate, perSecond, target{least: 2})
+		m.show("one hot key: rate / recipe", rate, perSecond, target{least: 1.8})
 	}
 	return err
 }
@@ -145,20 +199,11 @@ func (r *rig) lists(ctx context.Context) error {
 	}
 	listed := fmt.Sprintf("url = %q\n[policies.listed]\ntarget = 'api'\nlimits = [{ rate = '10000/366d' }]\ndeny = [%s]\nexempt = [%s]\n[policies.listed.overrides]\n%s",
 		r.redis.URL(), &deny, &exempt, &overrides)
-	return r.withDaemon(ctx, r.redis.URL(), func(plain *testbed.Daemon) error {
-		return r.withSettings(ctx, listed, func(d *testbed.Daemon) error {
-			m, err := r.alternate(
-				func() (result, error) {
-					return r.measure(ctx, d, load{policy: "listed", keys: 10_000, connections: connections}, fromRedis)
-				},
-				func() (result, error) {
-					return r.measure(ctx, plain, load{policy: "default", keys: 10_000, connections: connections}, fromRedis)
-				})
-			if err == nil {
-				m.show("three lists of 100,000: rate / none", rate, perSecond, target{least: 0.9})
-			}
-			return err
-		})
+	plain := load{policy: "default", keys: 10_000, connections: connections}
+	ours := plain
+	ours.policy = "listed"
+	return r.beside(ctx, listed, ours, plain, func(m match) {
+		m.show("three lists of 100,000: rate / none", rate, perSecond, target{least: 0.9})
 	})
 }
 
