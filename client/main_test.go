@@ -27,6 +27,7 @@ server.api_token = "secret"
 api = { latency.threshold = "10min", errors.threshold = 99 }
 [policies]
 free.limits = [{ rate = "2/h" }]
+one.limits = [{ in_flight = 1, lease = "10m" }]
 hundred.limits = [{ rate = "100/366d" }]
 queue.limits = [{ rate = "2/s", burst = 5, algorithm = "leaky_bucket" }]
 ip = { key_type = "ip", limits = [{ rate = "1/h" }] }

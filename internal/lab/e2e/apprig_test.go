@@ -83,6 +83,7 @@ func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) front
 // A tap stands before a real daemon, and keeps what a middleware sends it.
 type tap struct {
 	*httptest.Server
+	daemon      daemon
 	connections atomic.Int64
 	silent      atomic.Bool                           // takes calls, and never answers
 	gate        sync.RWMutex                          // calls wait while it is locked
@@ -139,7 +140,7 @@ func startTap(t *testing.T, d daemon) *tap {
 		}
 		return nil
 	}
-	tp := new(tap)
+	tp := &tap{daemon: d}
 	tp.Server = httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		body, _ := io.ReadAll(r.Body)
 		r.Body = io.NopCloser(bytes.NewReader(body))

@@ -41,3 +41,12 @@ func limitsEachKey(t *testing.T, code, file string, command ...string) {
 func TestIntegrationTheManualsGoProgram(t *testing.T) {
 	limitsEachKey(t, examples(t, "go.md", "go")[0], "main.go", "go", "run", "DIR/main.go")
 }
+
+func TestIntegrationTheManualsGoProgramWithAccounts(t *testing.T) {
+	// A timeout would let a request through, which a busy machine must not cause.
+	code := strings.Replace(examples(t, "go.md", "go")[1], "client.Options{}", "client.Options{Timeout: 60e9}", 1)
+	f := runExample(t, start(t, "policies.free.limits = [{ rate = '30/min' }]"), code, "main.go", "go", "run", "DIR/main.go")
+	testkit.Equal(t, "a stranger", f.get("/hello/you").Status, http.StatusUnauthorized)
+	testkit.Equal(t, "an account", f.get("/hello/you", "X-API-Key", "abc").Body, "hello, you have 1 left")
+	testkit.Eventually(t, "it is refused", func() bool { return strings.HasPrefix(f.get("/hello/you", "X-API-Key", "abc").Body, "Slow down") })
+}

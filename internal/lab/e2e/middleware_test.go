@@ -49,14 +49,18 @@ var middlewareCases = []struct {
 	{appPolicies, checkCases},
 	{appPolicies, reportCases},
 	{rulePolicies, ruleCases},
+	{leasePolicies, leaseCases},
 }
 
 var isTag = regexp.MustCompile(`^[0-9a-f]{8}\.[0-9a-f]{6}$`).MatchString
 
 // hold makes a request whose handler works until it is released.
-func (a app) hold() (conn net.Conn, release func()) {
+func (a app) hold() (conn net.Conn, release func()) { return a.holdWith("", "") }
+
+// holdWith is hold with more of the query, and with lines of headers.
+func (a app) holdWith(query, headers string) (conn net.Conn, release func()) {
 	file := filepath.Join(a.t.TempDir(), "released")
-	return a.dial("GET /hold?until=" + url.QueryEscape(file) + " HTTP/1.1\r\nHost: x\r\n\r\n"), func() { writeFile(a.t, file, "") }
+	return a.dial("GET /hold?until=" + url.QueryEscape(file) + query + " HTTP/1.1\r\nHost: x\r\n" + headers + "\r\n"), func() { writeFile(a.t, file, "") }
 }
 
 // preflights makes three CORS preflights. Frameworks differ in which 2xx they give one.
