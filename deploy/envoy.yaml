@@ -34,6 +34,8 @@ static_resources:
                             - actions:
                                 - request_headers: { header_name: ":method", descriptor_key: adaptived.method }
                                 - metadata: { metadata_key: { key: adaptived, path: [{ key: path }] }, descriptor_key: adaptived.path }
+                                # The access log will release leases.
+                                - generic_key: { descriptor_key: adaptived.log, descriptor_value: grpc }
                             # The policy "tokens", for each X-API-Key. It denies a key that is in debt, and
                             # afterwards charges the X-Tokens of the service's answer, if it has any.
                             #- { actions: [{ generic_key: { descriptor_key: policy, descriptor_value: tokens } }, &key { request_headers: { header_name: x-api-key, descriptor_key: key } }], hits_addend: { number: 0 } }
@@ -72,7 +74,7 @@ static_resources:
                     typed_config:
                       "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
 
-                # How long the service took. log_name is its target in adaptived's config.
+                # How long the service took, and how the request ended. log_name is its target in adaptived's config.
                 access_log:
                   - name: envoy.access_loggers.http_grpc
                     typed_config:
@@ -80,7 +82,7 @@ static_resources:
                       common_config:
                         log_name: api
                         transport_api_version: V3
-                        buffer_flush_interval: 0.05s
+                        buffer_size_bytes: 0  # at once, as a lease is held until its entry arrives
                         grpc_service: *adaptived
                       additional_request_headers_to_log: [x-adaptived-checked-ms]
                       additional_response_headers_to_log: [grpc-status]

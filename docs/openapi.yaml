@@ -127,11 +127,13 @@ paths:
         - { name: deny_status, in: query, schema: { type: integer, enum: [403, 429] } }
         - { name: X-Forwarded-Method, in: header, description: The proxied request's method., schema: { type: string } }
         - { name: X-Forwarded-Uri, in: header, description: The proxied request's path. A query is ignored., schema: { type: string } }
+        - { name: X-Adaptived-Log, in: header, description: "How the proxy sends its access log. Without it, the request takes no lease.", schema: { type: string, enum: [udp, grpc] } }
       responses:
         "200":
           description: "Allowed, after any delay. The body is empty."
           headers:
-            X-Adaptived-Ticket: { schema: { type: string }, description: "With server.access_logs, for the proxy to put in its log line. It ends in a dot and the tag, if there is one." }
+            X-Adaptived-Ticket: { schema: { type: string }, description: "With server.access_logs, for the proxy to put in its log line. It holds the request's tag and lease, if it has them." }
+            X-Adaptived-Free: { schema: { type: string, enum: ["true"] }, description: "In place of a ticket, for a request that is skipped or costs nothing." }
         "403": { $ref: "#/components/responses/Denial" }
         "429": { $ref: "#/components/responses/Denial" }
         4XX: { $ref: "#/components/responses/Problem" }
@@ -572,6 +574,7 @@ components:
               adaptive: { type: boolean }
               count: { type: number }
               period_ms: { type: number, description: Nominal for a calendar window. }
+              lease_ms: { type: number, description: "In place of period_ms, for a cap on requests in flight." }
               calendar: { type: string, enum: [day, week, month, year] }
               timezone: { type: string }
               block_for_ms: { type: integer }

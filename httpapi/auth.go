@@ -3,7 +3,9 @@ package httpapi
 import (
 	"bytes"
 	"fmt"
+	"net/netip"
 	"net/url"
+	"slices"
 	"time"
 
 	"github.com/valyala/fasthttp"
@@ -26,11 +28,15 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	if err != nil {
 		return &problem{fasthttp.StatusNotFound, "unknown_policy", err.Error()}
 	}
+	if repeatsKey(&c.Request.Header, policy.KeyHeader) {
+		return badRequest("invalid_key", "the request has more than one value of %s", policy.KeyHeader)
+	}
 	x := exchanges.Get().(*exchange)
 	defer exchanges.Put(x)
 	x.Op, x.Checks = buckets.Take, append(x.Checks[:0], s.identify(c, policy))
 	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), limiter.RouteCost
-	x.Releases = false
+	unheard := s.whyUnheard(c)
+	x.Releases = unheard == ""
 	x.Route = proxiedRoute(&c.Request.Header, rest[len(segment):])
 	if _, p := s.decide(c, x); p != nil {
 		return p
@@ -40,9 +46,11 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 		deny(c, d)
 		return nil
 	}
-	if ticket := s.engine.Ticket(x.Target()); ticket != "" && !x.Free {
-		c.Response.Header.AddBytesV("X-Adaptived-Ticket", accesslog.AppendTicket(make([]byte, 0, 64), ticket, x.Tag))
+	for i := 0; x.Unleased && i < x.Answers(); i++ {
+		answer, _ := x.Answer(i)
+		s.engine.NoteUnleased(&answer, unheard)
 	}
+	s.setTicket(&c.Response.Header, &x.Request)
 	if d.Delay > 0 {
 		select {
 		case <-time.After(d.Delay):
@@ -50,6 +58,48 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 		}
 	}
 	return nil
+}
+
+// repeatsKey reports whether a request has two keys. The service might honour the one that was not counted.
+func repeatsKey(h *fasthttp.RequestHeader, keyHeader string) bool {
+	if keyHeader == "" {
+		return false
+	}
+	keys := h.PeekAll(keyHeader)
+	return slices.ContainsFunc(keys, func(key []byte) bool { return !bytes.Equal(key, keys[0]) })
+}
+
+// whyUnheard says why the proxy's access log will not tell how a request ends, or returns "" if
+// it will. A client that forges the header only leaves its own key's places held.
+func (s *Server) whyUnheard(c *fasthttp.RequestCtx) string {
+	udp, grpc := s.engine.Listens()
+	peer, _ := netip.AddrFromSlice(c.RemoteIP())
+	switch log := string(c.Request.Header.Peek("X-Adaptived-Log")); {
+	case log == "udp" && !udp:
+		return "the proxy sends its access log over UDP, but server.access_logs is off"
+	case log == "udp" && !s.engine.Trusts(peer.Unmap()):
+		return "the proxy is not in server.trusted_proxies, so its access log is ignored"
+	case log == "grpc" && !grpc:
+		return "the proxy sends its access log over gRPC, but the config has no [envoy] section"
+	case log != "udp" && log != "grpc":
+		return "the proxy does not send X-Adaptived-Log: use this release's file from deploy/, or middleware"
+	}
+	return ""
+}
+
+// setTicket gives the proxy what its access log needs of an allowed request.
+func (s *Server) setTicket(h *fasthttp.ResponseHeader, r *limiter.Request) {
+	if r.Free {
+		h.Add("X-Adaptived-Free", "true") // for Envoy, whose log counts without a ticket
+		return
+	}
+	ticket := accesslog.Ticket{Target: s.engine.Ticket(r.Target()), Lease: r.Lease}
+	if ticket.Target != "" {
+		ticket.Tag = r.Tag
+	}
+	if ticket != (accesslog.Ticket{}) {
+		h.AddBytesV("X-Adaptived-Ticket", ticket.AppendTo(make([]byte, 0, 128)))
+	}
 }
 
 // proxiedRoute returns the route of the request that a proxy asks about. Envoy's ext_authz keeps

@@ -11,6 +11,7 @@ import (
 
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/internal/limiter"
+	"github.com/adaptived/adaptived/internal/metrics"
 	"github.com/adaptived/adaptived/internal/textenc"
 )
 
@@ -58,6 +59,7 @@ func (s *Server) batch(c *fasthttp.RequestCtx) *problem {
 			check.problem = undecidable(check.Err)
 		}
 		if check.problem != nil {
+			s.metrics.CountFailure(metrics.HTTP, check.problem.Code)
 			b.appendProblem(check.problem)
 			continue
 		}

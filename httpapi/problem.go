@@ -32,8 +32,6 @@ func undecidable(err error) *problem {
 	return badRequest("invalid_key", "%v", err)
 }
 
-func fail(c *fasthttp.RequestCtx, p *problem) { sendJSON(c, p.status, p) }
-
 func sendJSON[T any](c *fasthttp.RequestCtx, status int, body T) {
 	c.SetStatusCode(status)
 	c.SetContentType("application/json")

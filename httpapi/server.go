@@ -65,7 +65,7 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 		ln = tls.NewListener(ln, secure)
 	}
 	server := &fasthttp.Server{
-		Handler: s.handle, ErrorHandler: unreadable, HeaderReceived: bodyLimit, Logger: libraryLog{s.log},
+		Handler: s.handle, ErrorHandler: s.unreadable, HeaderReceived: bodyLimit, Logger: libraryLog{s.log},
 		ReadTimeout: readTimeout, WriteTimeout: writeTimeout, IdleTimeout: idleTimeout,
 		ReadBufferSize: maxHeaders, Concurrency: maxConns,
 		NoDefaultServerHeader: true, NoDefaultContentType: true, DisablePreParseMultipartForm: true,
@@ -95,15 +95,23 @@ func (s *Server) handle(c *fasthttp.RequestCtx) {
 		if cause := recover(); cause != nil {
 			s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
 			c.Response.Reset()
-			fail(c, &problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
+			s.fail(c, &problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
 		}
 	}()
 	if p := s.route(c); p != nil {
-		fail(c, p)
+		s.fail(c, p)
 	}
 	if s.draining.Load() {
 		c.SetConnectionClose()
 	}
+}
+
+// fail answers with a problem, and counts it unless it comes up in ordinary use.
+func (s *Server) fail(c *fasthttp.RequestCtx, p *problem) {
+	if p != errNotFound && p != errLeaseEnded && p.Code != "draining" {
+		s.metrics.CountFailure(metrics.HTTP, p.Code)
+	}
+	sendJSON(c, p.status, p)
 }
 
 func bodyLimit(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
@@ -117,20 +125,20 @@ func bodyLimit(h *fasthttp.RequestHeader) fasthttp.RequestConfig {
 }
 
 // unreadable answers a request that could not be read. The connection then closes.
-func unreadable(c *fasthttp.RequestCtx, err error) {
+func (s *Server) unreadable(c *fasthttp.RequestCtx, err error) {
 	_, longHeaders := errors.AsType[*fasthttp.ErrSmallBuffer](err)
 	netErr, _ := errors.AsType[net.Error](err)
 	switch {
 	case errors.Is(err, fasthttp.ErrBodyTooLarge):
 		discardInput(c.Conn())
-		fail(c, &problem{fasthttp.StatusRequestEntityTooLarge, "body_too_large", "the body is over the limit of 64 KiB (1 MiB for /batch, /report and /json)"})
+		s.fail(c, &problem{fasthttp.StatusRequestEntityTooLarge, "body_too_large", "the body is over the limit of 64 KiB (1 MiB for /batch, /report and /json)"})
 	case longHeaders:
 		discardInput(c.Conn())
-		fail(c, &problem{fasthttp.StatusRequestHeaderFieldsTooLarge, "headers_too_large", "the headers are over the limit of 16 KiB"})
+		s.fail(c, &problem{fasthttp.StatusRequestHeaderFieldsTooLarge, "headers_too_large", "the headers are over the limit of 16 KiB"})
 	case netErr != nil && netErr.Timeout():
-		fail(c, &problem{fasthttp.StatusRequestTimeout, "timeout", fmt.Sprintf("the request took more than %v to arrive", readTimeout)})
+		s.fail(c, &problem{fasthttp.StatusRequestTimeout, "timeout", fmt.Sprintf("the request took more than %v to arrive", readTimeout)})
 	default:
-		fail(c, badRequest("bad_request", "the request is not valid HTTP/1.1"))
+		s.fail(c, badRequest("bad_request", "the request is not valid HTTP/1.1"))
 	}
 }
 

@@ -11,11 +11,12 @@ import (
 	"github.com/valyala/fasthttp"
 
 	"github.com/adaptived/adaptived/internal/lab/testkit"
+	"github.com/adaptived/adaptived/internal/metrics"
 )
 
 func TestAPanicIsAnsweredAndLogged(t *testing.T) {
 	var log bytes.Buffer
-	s := &Server{log: slog.New(slog.NewTextHandler(&log, nil))} // without an engine, every route panics
+	s := &Server{metrics: metrics.New(), log: slog.New(slog.NewTextHandler(&log, nil))} // without an engine, every route panics
 	var c fasthttp.RequestCtx
 	c.Request.SetRequestURI("/status")
 	s.handle(&c)

@@ -74,7 +74,8 @@ function targetSection(target, policies, moments) {
 
 function limitsSection(policies, moments) {
   const rows = policies.flatMap((p) => p.limits.map((l) => {
-    const text = (n, burst) => `${count(n)}/${l.calendar ? `${l.calendar} (${l.timezone})` : period(l.period_ms)}${l.algorithm.endsWith('bucket') ? `, burst ${count(burst)}` : ''}`;
+    const rate = (n, burst) => `${count(n)}/${l.calendar ? `${l.calendar} (${l.timezone})` : period(l.period_ms)}${l.algorithm.endsWith('bucket') ? `, burst ${count(burst)}` : ''}`;
+    const text = l.lease_ms ? (n) => `${count(n)} at once` : rate;
     return row('td', [
       `${p.name}${p.shadow ? ' (shadow)' : ''} · ${l.name}`,
       el('b', l.count < l.configured_count ? 'warn' : '', text(l.count, l.capacity)),

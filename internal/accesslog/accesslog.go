@@ -4,55 +4,29 @@
 // An allowed check gives the proxy a ticket, which it writes in its log line. That
 // names the target, tells admitted requests from denied ones, and shows that the
 // sender has the API token, which itself never travels in a datagram. A
-// ticket may end in the request's tag, so a line gives its route without its path.
+// ticket may also hold the request's tag, so that a line gives its route without its path,
+// and its lease, so that the line releases it.
 package accesslog
 
 import (
-	"crypto/hmac"
-	"crypto/sha256"
-	"encoding/hex"
 	"errors"
 	"log/slog"
 	"net"
 	"net/http"
 	"net/netip"
-	"strings"
 	"sync/atomic"
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/sampler"
 )
 
-// Ticket returns a target's ticket, which is the same on every daemon with this token.
-func Ticket(apiToken, target string) string {
-	mac := hmac.New(sha256.New, []byte(apiToken))
-	mac.Write([]byte("access log\x00" + target))
-	return hex.EncodeToString(mac.Sum(nil)[:16])
-}
-
-// AppendTicket appends a ticket for one request: its target's, and its tag if it has one.
-func AppendTicket(b []byte, ticket string, tag controller.Tag) []byte {
-	b = append(b, ticket...)
-	if tag == (controller.Tag{}) {
-		return b
-	}
-	return tag.AppendTo(append(b, '.'))
-}
-
-// CutTag reads what AppendTicket wrote. Text that does not end in a tag is returned whole.
-func CutTag(text string) (ticket string, tag controller.Tag) {
-	ticket, rest, _ := strings.Cut(text, ".")
-	if tag, ok := controller.ParseTag(rest); ok {
-		return ticket, tag
-	}
-	return text, controller.Tag{}
-}
-
-// A Daemon says which proxies to trust, and receives the reports made from their lines.
+// A Daemon says which proxies to trust, and acts on their lines.
 type Daemon interface {
 	Trusts(proxy netip.Addr) bool
 	// Redeem passes r to the ticket's target, and reports whether there is one. It does not keep r.
 	Redeem(ticket string, r sampler.Report) bool
+	// Release ends a lease with its request's status, or with 0 for none. An error means that it is no lease.
+	Release(lease string, status int) error
 }
 
 // A Result is what became of a line.
@@ -62,6 +36,7 @@ type Result uint8
 const (
 	Reported Result = iota
 	Skipped         // the request was denied, or says nothing about the service
+	Released        // the line says nothing about the service, but ended a lease
 	Unreadable
 	Untrusted
 	UnknownTicket
@@ -71,12 +46,13 @@ const (
 
 // String returns the result's name in metrics.
 func (r Result) String() string {
-	return [...]string{"reported", "skipped", "unreadable", "untrusted", "unknown_ticket"}[r]
+	return [...]string{"reported", "skipped", "released", "unreadable", "untrusted", "unknown_ticket"}[r]
 }
 
 var (
 	errUntrusted = errors.New("its sender is not in server.trusted_proxies")
 	errTicket    = errors.New("its ticket is not from a daemon with this api_token and target")
+	errLogName   = errors.New("its log_name is not a target, nor a policy or domain that has one")
 )
 
 // A Reader reads datagrams on one goroutine, into one buffer. What it cannot keep
@@ -122,40 +98,60 @@ func (r *Reader) hear(datagram []byte, from netip.Addr) {
 	}
 }
 
-// Hear takes an entry from Envoy's gRPC stream rather than from a datagram. The entry is
-// nil if it says nothing of the service, and report is nil if the log names no target.
-func (r *Reader) Hear(e *Entry, report func(sampler.Report)) {
-	switch {
-	case report == nil:
-		if r.counts[UnknownTicket].Add(1) == 1 {
-			r.log.Warn("an access log from Envoy was ignored; more like it are only counted", "cause", "its log_name is not a target, nor a policy or domain that has one")
-		}
-	case e == nil || !e.news():
-		r.counts[Skipped].Add(1)
-	default:
-		report(e.report())
-		r.counts[Reported].Add(1)
-	}
-}
-
 func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
 	if !r.daemon.Trusts(from) {
 		return Untrusted, errUntrusted
 	}
-	l, err := parse(datagram)
-	switch {
-	case err != nil:
+	e, err := parse(datagram)
+	if err != nil {
 		return Unreadable, err
-	case !l.news():
-		return Skipped, nil
-	case !r.daemon.Redeem(l.ticket, l.report()):
+	}
+	result, err := r.release(e)
+	switch {
+	case err != nil || !e.news():
+		return result, err
+	case !r.daemon.Redeem(e.Target, e.report()):
 		return UnknownTicket, errTicket
 	}
 	return Reported, nil
 }
 
+// Hear takes an entry from Envoy's gRPC stream rather than from a datagram. The entry's Target is
+// not used: report stands for it, and is nil if the log names none.
+func (r *Reader) Hear(e Entry, report func(sampler.Report)) {
+	result, cause := r.release(e)
+	switch {
+	case report == nil && result == Skipped:
+		result, cause = UnknownTicket, errLogName
+	case report != nil && cause == nil && e.news():
+		report(e.report())
+		result = Reported
+	}
+	if r.counts[result].Add(1) == 1 && cause != nil {
+		r.log.Warn("an access log from Envoy was ignored; more like it are only counted", "cause", cause)
+	}
+}
+
+// statusClientLeft is what nginx, and Caddy from 2.7, log for a client that left. The others log 0.
+const statusClientLeft = 499
+
+// release ends the entry's lease, if it has one. A client that left was given no status, so
+// that hanging up cannot take back a failed attempt.
+func (r *Reader) release(e Entry) (Result, error) {
+	if e.Lease == "" {
+		return Skipped, nil
+	}
+	if e.Status == statusClientLeft {
+		e.Status = 0
+	}
+	if err := r.daemon.Release(e.Lease, e.Status); err != nil {
+		return Unreadable, err
+	}
+	return Released, nil
+}
+
 func (e Entry) report() (r sampler.Report) {
-	failed := e.Status >= http.StatusInternalServerError // a client that left has 499
+	failed := e.Status >= http.StatusInternalServerError
 	if !e.Answered {
 		r.Unanswered = []sampler.Unanswered{{Waited: e.Wait, Failed: failed, Tag: e.Tag}}
 		return r

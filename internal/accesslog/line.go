@@ -8,23 +8,16 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
-
-	"github.com/adaptived/adaptived/controller"
 )
 
 // An Entry is what a proxy logged of one request to the service.
 type Entry struct {
+	Ticket
 	Status   int
+	Timed    bool    // the fields below say how the service did
 	Answered bool    // the service sent its headers
 	Wait     float64 // seconds until it did, or until the request ended without them
 	Age      float64 // seconds from then until the entry was written
-	Tag      controller.Tag
-}
-
-// A line is an entry in a datagram.
-type line struct {
-	Entry
-	ticket string // "" if the request was denied or never checked
 }
 
 // No error quotes the datagram, which might be any log line, with any secret.
@@ -34,78 +27,80 @@ var (
 	errCaddy   = errors.New("it is JSON, but lacks the status, duration or user_id that deploy/Caddyfile logs")
 )
 
-func parse(datagram []byte) (line, error) {
+func parse(datagram []byte) (Entry, error) {
 	switch {
 	case bytes.HasPrefix(datagram, []byte("{")):
 		return parseCaddy(datagram)
 	case bytes.HasPrefix(datagram, []byte("<")): // a syslog header
 		return parseNginx(string(datagram))
 	}
-	return line{}, errUnknown
+	return Entry{}, errUnknown
 }
 
 // parseNginx reads "adaptived|TICKET|STATUS|HEADER TIMES|RESPONSE TIMES". Each
 // attempt at the service has a time in both lists, or "-" if it did not get that far.
-func parseNginx(text string) (l line, err error) {
+func parseNginx(text string) (e Entry, err error) {
 	_, text, _ = strings.Cut(text, " adaptived|")
 	fields := strings.Split(strings.TrimSpace(text), "|")
 	if len(fields) != 4 {
-		return l, errNginx
+		return e, errNginx
 	}
 	isSeparator := func(r rune) bool { return r == ',' || r == ':' || r == ' ' }
 	headers, responses := strings.FieldsFunc(fields[2], isSeparator), strings.FieldsFunc(fields[3], isSeparator)
-	if l.Status, err = strconv.Atoi(fields[1]); err != nil || len(headers) == 0 || len(headers) != len(responses) {
-		return l, errNginx
+	if e.Status, err = strconv.Atoi(fields[1]); err != nil || len(headers) == 0 || len(headers) != len(responses) {
+		return e, errNginx
 	}
-	if fields[0] != "-" && fields[3] != "-" { // otherwise the request never reached the service
-		l.ticket, l.Tag = CutTag(fields[0])
+	if fields[0] != "-" {
+		e.Ticket = ParseTicket(fields[0])
 	}
+	e.Timed = e.Target != "" && fields[3] != "-" // otherwise the request never reached the service
 	var last float64
 	for _, response := range responses {
 		if last, err = seconds(response, 1); err != nil {
-			return l, errNginx
+			return e, errNginx
 		}
-		l.Wait += last
+		e.Wait += last
 	}
 	if header := headers[len(headers)-1]; header != "-" {
 		took, err := seconds(header, 1)
 		if err != nil {
-			return l, errNginx
+			return e, errNginx
 		}
-		l.Answered, l.Wait, l.Age = true, max(0, l.Wait-last)+took, last-took
+		e.Answered, e.Wait, e.Age = true, max(0, e.Wait-last)+took, last-took
 	}
-	return l, nil
+	return e, nil
 }
 
 // parseCaddy reads a line whose user_id is "adaptived|TICKET|CHECK|LATEST": the
-// milliseconds to the headers of the check, and of the latest call that got any.
-func parseCaddy(datagram []byte) (l line, err error) {
+// milliseconds to the headers of the check, and of the latest call that got any. CHECK is empty
+// for a request that Caddy cannot time.
+func parseCaddy(datagram []byte) (e Entry, err error) {
 	var entry struct {
 		Status   *int     `json:"status"`
 		Duration *float64 `json:"duration"`
 		Note     string   `json:"user_id"`
 	}
 	if json.Unmarshal(datagram, &entry) != nil || entry.Status == nil || entry.Duration == nil || *entry.Duration > maxSeconds {
-		return l, errCaddy
+		return e, errCaddy
 	}
 	fields := strings.Split(entry.Note, "|")
-	switch {
-	case len(fields) != 4 || fields[0] != "adaptived":
-		return l, errCaddy
-	case fields[1] == "":
-		return l, nil
+	if len(fields) != 4 || fields[0] != "adaptived" {
+		return e, errCaddy
+	}
+	e.Ticket, e.Status = ParseTicket(fields[1]), *entry.Status
+	if e.Timed = e.Target != "" && fields[2] != ""; !e.Timed {
+		return e, nil
 	}
 	check, err1 := seconds(fields[2], 1000)
 	latest, err2 := seconds(fields[3], 1000)
 	if err1 != nil || err2 != nil {
-		return l, errCaddy
+		return e, errCaddy
 	}
-	l.Entry = Entry{Status: *entry.Status, Answered: fields[2] != fields[3], Wait: max(0, *entry.Duration-check)}
-	l.ticket, l.Tag = CutTag(fields[1])
-	if l.Answered {
-		l.Wait, l.Age = latest, l.Wait-latest
+	e.Answered, e.Wait = fields[2] != fields[3], max(0, *entry.Duration-check)
+	if e.Answered {
+		e.Wait, e.Age = latest, e.Wait-latest
 	}
-	return l, nil
+	return e, nil
 }
 
 // maxSeconds is longer than any request, even a WebSocket.
@@ -128,12 +123,10 @@ func seconds(text string, perSecond float64) (float64, error) {
 // stale.
 const maxAge = 2
 
-func (l line) news() bool { return l.ticket != "" && l.Entry.news() }
-
 // news reports whether the entry says how the service is doing now.
 func (e Entry) news() bool {
 	// nginx logs a WebSocket with status 101. Caddy logs it with 0, as it does a request whose
 	// client left.
 	webSocket := e.Answered && e.Status < http.StatusOK
-	return e.Age <= maxAge && !webSocket
+	return e.Timed && e.Age <= maxAge && !webSocket
 }

@@ -1,11 +1,14 @@
 package accesslog
 
 import (
+	"errors"
 	"fmt"
+	"net/netip"
 	"testing"
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
+	"github.com/adaptived/adaptived/sampler"
 )
 
 const syslog = "<190>Dec  1 10:00:00 host nginx: adaptived|"
@@ -55,19 +58,56 @@ func TestLines(t *testing.T) {
 	}
 }
 
-func TestATicketBringsItsTagBack(t *testing.T) {
-	for want, tag := range map[string]controller.Tag{"t": {}, "t.0000000a.010203": {Route: 10, Key: [3]byte{1, 2, 3}}} {
-		ticket := string(AppendTicket(nil, "t", tag))
-		testkit.Equal(t, "the ticket", ticket, want)
-		for _, text := range []string{syslog + ticket + "|200|0.020|0.020", caddy(ticket+"|1000|20", 200)} {
-			l, err := parse([]byte(text))
+func TestATicketComesBackWhole(t *testing.T) {
+	tag := controller.Tag{Route: 10, Key: [3]byte{1, 2, 3}}
+	for want, ticket := range map[string]Ticket{
+		"t": {Target: "t"}, "t.0000000a.010203": {Target: "t", Tag: tag}, "t.0000000a.010203~a-_": {"t", tag, "a-_"}, "~a": {Lease: "a"},
+	} {
+		testkit.Equal(t, "the ticket", string(ticket.AppendTo(nil)), want)
+		for _, text := range []string{syslog + want + "|200|0.020|0.020", caddy(want+"|1000|20", 200)} {
+			e, err := parse([]byte(text))
 			testkit.OK(t, err)
-			testkit.Equal(t, "the target's ticket in "+text, l.ticket, "t")
-			testkit.Equal(t, "the tag in "+text, l.report().Tags[0], tag)
+			testkit.Equal(t, "the ticket in "+text, e.Ticket, ticket)
+			testkit.Equal(t, "the tag of its report", e.report().Tags != nil && e.report().Tags[0] == tag, ticket.Tag == tag)
 		}
 	}
-	ticket, _ := CutTag("t.damaged")
-	testkit.Equal(t, "a ticket that no target has", ticket, "t.damaged")
+	testkit.Equal(t, "a ticket that no target has", ParseTicket("t.damaged").Target, "t.damaged")
+}
+
+// A listener is a daemon that knows the ticket "t", and any lease but "damaged".
+type listener struct{ released string }
+
+func (*listener) Trusts(proxy netip.Addr) bool { return proxy.IsLoopback() }
+
+func (*listener) Redeem(ticket string, _ sampler.Report) bool { return ticket == "t" }
+
+func (l *listener) Release(lease string, status int) error {
+	if lease == "damaged" {
+		return errors.ErrUnsupported
+	}
+	l.released = fmt.Sprint(" ", lease, " ", status)
+	return nil
+}
+
+func TestALineReleasesItsLeaseWhetherOrNotItIsNews(t *testing.T) {
+	for text, want := range map[string]string{
+		syslog + "t~a|401|0.020|0.020":       "reported a 401",
+		syslog + "~a|200|0.020|0.020":        "released a 200",
+		syslog + "t~a|200|0.020|600.000":     "released a 200",
+		syslog + "t~a|413|-|-":               "released a 413",
+		syslog + "t~a|499|-|3.000":           "reported a 0",
+		syslog + "t~damaged|200|0.020|0.020": "unreadable",
+		caddy("t~a||20", 401):                "released a 401",
+		caddy("t~a|250|250", 0):              "reported a 0",
+		caddy("t||20", 200):                  "skipped",
+	} {
+		daemon := new(listener)
+		r := NewReader(daemon, testkit.Quiet)
+		result, _ := r.take([]byte(text), netip.MustParseAddr("192.0.2.1"))
+		testkit.Equal(t, "from a stranger", result.String()+daemon.released, "untrusted")
+		result, _ = r.take([]byte(text), netip.IPv6Loopback())
+		testkit.Equal(t, text, result.String()+daemon.released, want)
+	}
 }
 
 func FuzzLine(f *testing.F) {

@@ -137,7 +137,7 @@ func Parse(path string, data []byte, o Overrides) (*Config, error) {
 	}
 	c.Policies = readPolicies(root.table("policies"), c.Targets)
 	c.Routes = readRoutes(root.table("routes"), c.Policies)
-	c.Envoy = readEnvoy(root, c.Targets, c.Policies)
+	c.Envoy = readEnvoy(root, c.Targets, c.Policies, c.Server.TLSCert != "")
 	root.finish()
 	faults.Watched = &c.Watched
 	if len(faults.List) > 0 {
@@ -164,6 +164,8 @@ func (c *Config) NeedsRestart(next *Config) (settings []string) {
 		{"redis.timeout", c.Redis.Timeout != next.Redis.Timeout},
 		{"redis.prefix", c.Redis.Prefix != next.Redis.Prefix},
 		{"redis.ca_file", c.Redis.CAFile != next.Redis.CAFile},
+		{"redis.cert_file", c.Redis.CertFile != next.Redis.CertFile},
+		{"redis.key_file", c.Redis.KeyFile != next.Redis.KeyFile},
 		{"redis.cross_slot", c.Redis.NoCrossSlot != next.Redis.NoCrossSlot},
 		{"fallback.max_keys", c.Fallback.MaxKeys != next.Fallback.MaxKeys},
 	} {

@@ -36,7 +36,7 @@ type Domain struct {
 	minScale, maxScale float64
 }
 
-func readEnvoy(root *table, targets []Target, policies []Policy) Envoy {
+func readEnvoy(root *table, targets []Target, policies []Policy, hasTLS bool) Envoy {
 	e := Envoy{Rules: new(envoyrules.Set), Domains: map[string]*Domain{}}
 	if !root.has("envoy") {
 		return e
@@ -44,7 +44,7 @@ func readEnvoy(root *table, targets []Target, policies []Policy) Envoy {
 	t := root.table("envoy")
 	e.Listen = read(t, "listen", "127.0.0.1:8081", parseListen)
 	e.MaxConnectionAge = read(t, "max_connection_age", 24*time.Hour, DurationIn(time.Second, buckets.MaxPeriod))
-	e.Clients = readClients(t, root.fields["server"] != nil && root.fields["server"].fields["tls_cert"] != nil)
+	e.Clients = readClients(t, hasTLS)
 	e.Rules = readRules(t)
 	names := slices.Sorted(maps.Keys(e.Rules.Domains))
 	for name, settings := range t.table("domains").named() {

@@ -80,3 +80,31 @@ func TestLeftoversInTheRulesFolderAreNotRead(t *testing.T) {
 	write("rules.yaml~", "changed")
 	testkit.Equal(t, "a changed leftover needs no reload", c.Watched.Again().Equal(c.Watched), true)
 }
+
+func TestCertificatesAndTokenFilesAreChecked(t *testing.T) {
+	cert, empty := testkit.SelfSigned(t, "x"), filepath.Join(t.TempDir(), "empty")
+	testkit.OK(t, os.WriteFile(empty, []byte("\n"), 0o600))
+	names := strings.NewReplacer("CERT", fmt.Sprintf("%q", cert.File), "KEY", fmt.Sprintf("%q", cert.KeyFile), "EMPTY", fmt.Sprintf("%q", empty))
+	const secure = "server = { tls_cert = CERT, tls_key = KEY }\n"
+	for text, want := range map[string]string{
+		"redis = { url = 'rediss://x', cert_file = CERT }":                "needs both cert_file and key_file",
+		"redis = { url = 'redis://x', cert_file = CERT, key_file = KEY }": "redis.cert_file: has no effect without TLS",
+		"envoy.client_ca_file = CERT":                                     "envoy.client_ca_file: has no effect without TLS",
+		secure + "envoy.client_ca_file = KEY":                             "holds no PEM certificate",
+		secure + "envoy.client_ca_file = EMPTY":                           "is empty",
+		secure + "envoy.client_names = ['x']":                             "needs client_ca_file",
+		secure + "envoy = { client_ca_file = CERT, client_names = [] }":   "at least one name",
+		secure + "envoy.client_ca_file = CERT":                            "Envoy must show a client certificate.",
+
+		"targets.a.custom.q = { url = 'http://x', query = 'q', threshold = 1, token_file = EMPTY }": "valid: f:1: targets.a.custom.q.token_file: " + empty + " is empty",
+	} {
+		c, err := Parse("f", []byte(names.Replace(text)), Overrides{})
+		got := fmt.Sprint(err)
+		if err == nil {
+			got = "valid: " + strings.Join(c.Warnings, "\n") + c.Summary()
+		}
+		if !strings.Contains(got, want) {
+			t.Errorf("%s:\n got %s\nwant %s", text, got, want)
+		}
+	}
+}

@@ -83,6 +83,16 @@ func (t *table) secretFile(path string, parse func(string) (string, error)) (str
 	return parse(text)
 }
 
+// rotatedSecret reads the path of a secret that is read again for each use. It may be
+// written later, so an empty file is no fault.
+func (t *table) rotatedSecret(key string) string {
+	path := t.file(key)
+	if content, err := ReadFile(path); err == nil && IsBlank(content) {
+		t.warnAt(t.get(key).line, key, path+" is empty, so the signal has no reading until a token is written there")
+	}
+	return path
+}
+
 // Advise adds to a permission error how to let the daemon read the file. It returns other
 // errors unchanged.
 func Advise(err error) error {

@@ -31,6 +31,9 @@ func (c *Config) Summary() string {
 	if e := c.Envoy; e.Listen != "" {
 		line("Serves Envoy on %s, over gRPC, with %d rules in %d domains.", e.Listen, len(e.Rules.Rules), len(e.Rules.Domains))
 	}
+	if c.Envoy.Clients.CAs != nil {
+		line("Envoy %s show a client certificate.", when(s.APIToken != "", "must send the token or", "must"))
+	}
 	if s.Drain > 0 {
 		line("Goes on answering for %v after SIGTERM.", s.Drain)
 	}

@@ -43,6 +43,9 @@ type Engine struct {
 	store   *fallback.Store
 	history history
 
+	releases chan limiter.Ending
+	unleased sync.Map // from a policy's name to *atomic.Int64
+
 	live   atomic.Pointer[live]
 	reload atomic.Pointer[ReloadStatus]
 
@@ -63,7 +66,7 @@ type live struct {
 // Start puts cfg in force and starts the background work, which runs until Stop.
 // A Redis that is down is no error.
 func Start(cfg *config.Config, o Options) (*Engine, error) {
-	e := &Engine{opts: o, initial: cfg, started: time.Now()}
+	e := &Engine{opts: o, initial: cfg, started: time.Now(), releases: make(chan limiter.Ending, maxReleases)}
 	certificate, err := loadCertificate(cfg)
 	if err != nil {
 		return nil, err
@@ -94,6 +97,7 @@ func Start(cfg *config.Config, o Options) (*Engine, error) {
 	e.apply(cfg, certificate)
 	e.spawn(e.store.Run)
 	e.spawn(e.record)
+	e.spawn(e.release)
 	return e, nil
 }
 

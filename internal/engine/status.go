@@ -107,7 +107,8 @@ type LimitStatus struct {
 	Algorithm          string  `json:"algorithm"`
 	Adaptive           bool    `json:"adaptive"`
 	Count              float64 `json:"count"`
-	PeriodMS           float64 `json:"period_ms"`
+	PeriodMS           float64 `json:"period_ms,omitempty"`
+	LeaseMS            float64 `json:"lease_ms,omitempty"` // in its place, for a cap on requests in flight
 	Calendar           string  `json:"calendar,omitempty"`
 	Timezone           string  `json:"timezone,omitempty"`
 	BlockForMS         int64   `json:"block_for_ms,omitempty"`
@@ -213,6 +214,9 @@ func policyStatus(p *limiter.Policy) PolicyStatus {
 		}
 		if c := l.Calendar(); c.Unit != 0 {
 			status.Calendar, status.Timezone = c.Unit.String(), c.Zone.String()
+		}
+		if l.CountsLeases() {
+			status.PeriodMS, status.LeaseMS = 0, status.PeriodMS
 		}
 		s.Limits = append(s.Limits, status)
 	}

@@ -17,7 +17,7 @@ type tickets struct {
 func issueTickets(apiToken string, targets []*Target) tickets {
 	all := tickets{map[string]string{}, map[string]*Target{}}
 	for _, t := range targets {
-		ticket := accesslog.Ticket(apiToken, t.Name)
+		ticket := accesslog.TargetTicket(apiToken, t.Name)
 		all.byTarget[t.Name], all.targets[ticket] = ticket, t
 	}
 	return all
@@ -37,3 +37,8 @@ func (e *Engine) Redeem(ticket string, r sampler.Report) bool {
 
 // Trusts reports whether an address is a trusted proxy's.
 func (e *Engine) Trusts(proxy netip.Addr) bool { return e.Config().Server.Trusts(proxy) }
+
+// Listens reports whether the daemon takes access logs over UDP, and over gRPC.
+func (e *Engine) Listens() (udp, grpc bool) {
+	return e.initial.Server.AccessLogs, e.initial.Envoy.Listen != ""
+}

@@ -59,18 +59,22 @@ func (s *Server) targetOf(name string) *engine.Target {
 // serverFaults are the gRPC statuses that blame the server: UNKNOWN, DEADLINE_EXCEEDED, INTERNAL, UNAVAILABLE and DATA_LOSS.
 var serverFaults = []string{"2", "4", "13", "14", "15"}
 
-// ReadEntry converts a log entry, or returns nil if it says nothing of the service.
-// Envoy's times all count from the request's first byte, so the time for the check and any
-// slow upload is subtracted.
-func ReadEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
+// ReadEntry converts a log entry. Envoy's times all count from the request's first byte, so
+// the time for the check and any slow upload is subtracted.
+func ReadEntry(entry *data.HTTPAccessLogEntry) accesslog.Entry {
 	c, response := entry.GetCommonProperties(), entry.GetResponse()
 	flags, kind := c.GetResponseFlags(), c.GetAccessLogType()
-	tried := c.GetUpstreamRequestAttemptCount() > 0 || c.GetTimeToFirstUpstreamTxByte() != nil || flags.GetNoHealthyUpstream() || flags.GetUpstreamOverflow()
 	final := kind == data.AccessLogType_NotSet || kind == data.AccessLogType_DownstreamEnd
-	if !tried || !final || c.GetIntermediateLogEntry() || flags.GetFaultInjected() { //nolint:staticcheck // an older Envoy has only that mark
-		return nil
+	if !final || c.GetIntermediateLogEntry() { //nolint:staticcheck // an older Envoy has only that mark
+		return accesslog.Entry{}
 	}
-	e := &accesslog.Entry{Status: int(response.GetResponseCode().GetValue()), Answered: c.GetTimeToFirstUpstreamRxByte() != nil, Tag: loggedTag(c.GetMetadata())}
+	ticket, free := logged(c.GetMetadata())
+	tried := c.GetUpstreamRequestAttemptCount() > 0 || c.GetTimeToFirstUpstreamTxByte() != nil || flags.GetNoHealthyUpstream() || flags.GetUpstreamOverflow()
+	uploaded := c.GetTimeToLastRxByte() != nil || entry.GetRequest().GetRequestBodyBytes() == 0
+	e := accesslog.Entry{
+		Ticket: ticket, Status: int(response.GetResponseCode().GetValue()),
+		Timed: tried && uploaded && !free && !flags.GetFaultInjected(), Answered: c.GetTimeToFirstUpstreamRxByte() != nil,
+	}
 	if e.Status == http.StatusOK && slices.Contains(serverFaults, response.GetResponseTrailers()["grpc-status"]+response.GetResponseHeaders()["grpc-status"]) {
 		e.Status = http.StatusInternalServerError
 	}
@@ -78,9 +82,6 @@ func ReadEntry(entry *data.HTTPAccessLogEntry) *accesslog.Entry {
 	answered := ended
 	if e.Answered {
 		answered = c.GetTimeToFirstUpstreamRxByte().AsDuration()
-	}
-	if c.GetTimeToLastRxByte() == nil && entry.GetRequest().GetRequestBodyBytes() > 0 { // the client never finished its upload
-		return nil
 	}
 	e.Wait, e.Age = max(0, answered-asked).Seconds(), (ended - answered).Seconds()
 	return e

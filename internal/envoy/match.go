@@ -31,7 +31,7 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 	domain, tree := settings.Domains[req.GetDomain()], settings.Rules.Domains[req.GetDomain()]
 	c.matches, c.items, c.keys = c.matches[:0], c.items[:0], c.keys[:0]
 	c.route = limiter.Route{Method: c.route.Method[:0], Path: c.route.Path[:0]}
-	c.routeAt = -1
+	c.routeAt, c.main.Releases = -1, false
 	for i, d := range req.GetDescriptors() {
 		m, from, entries, known := match{place: -1}, len(c.keys), d.GetEntries(), false
 		switch {

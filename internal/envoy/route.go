@@ -1,20 +1,25 @@
 package envoy
 
 import (
+	"cmp"
+	"slices"
+
 	core "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	common "github.com/envoyproxy/go-control-plane/envoy/extensions/common/ratelimit/v3"
 	"google.golang.org/protobuf/types/known/structpb"
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/accesslog"
+	"github.com/adaptived/adaptived/internal/limiter"
 	"github.com/adaptived/adaptived/internal/routerule"
 )
 
-// A request's route arrives in a descriptor of its own. Its tag leaves in the answer's
-// metadata, which Envoy keeps under the filter's name and copies to the access log.
+// A request's route arrives in a descriptor of its own, which may also say that the request will
+// be in the access log. What the log needs leaves in the answer's metadata, which Envoy keeps
+// under the filter's name and copies to the log.
 const (
-	methodEntry, pathEntry = "adaptived.method", "adaptived.path"
-	tagField               = "tag"
+	methodEntry, pathEntry, logEntry = "adaptived.method", "adaptived.path", "adaptived.log"
+	tagField, leaseField, freeField  = "tag", "lease", "free"
 )
 
 // These are the bytes that are kept of a request's method and path.
@@ -25,7 +30,7 @@ const (
 
 // takeRoute reports whether a descriptor gives the request's route, and keeps the route if so.
 func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
-	if len(entries) == 0 || entries[0].GetKey() != methodEntry && entries[0].GetKey() != pathEntry {
+	if len(entries) == 0 || !slices.Contains([]string{methodEntry, pathEntry, logEntry}, entries[0].GetKey()) {
 		return false
 	}
 	for _, entry := range entries {
@@ -34,28 +39,41 @@ func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
 			c.route.Method = append(c.route.Method[:0], value[:min(len(value), MaxMethod)]...)
 		case pathEntry:
 			c.route.Path = append(c.route.Path[:0], value[:min(len(value), MaxPath)]...)
+		case logEntry:
+			c.main.Releases = value == "grpc"
 		}
 	}
 	return true
 }
 
-// withTag adds a tag to an answer's metadata, which may be nil.
-func withTag(answer *structpb.Struct, tag controller.Tag) *structpb.Struct {
-	if answer == nil {
-		answer = &structpb.Struct{Fields: map[string]*structpb.Value{}}
+// withOutcome adds what the access log needs of an allowed request to an answer's metadata, which may be nil.
+func withOutcome(answer *structpb.Struct, o *limiter.Outcome) *structpb.Struct {
+	set := func(field string, value *structpb.Value) {
+		if answer == nil {
+			answer = &structpb.Struct{Fields: map[string]*structpb.Value{}}
+		}
+		answer.Fields[field] = value
 	}
-	answer.Fields[tagField] = structpb.NewStringValue(string(tag.AppendTo(make([]byte, 0, 16))))
+	if o.Tag != (controller.Tag{}) {
+		set(tagField, structpb.NewStringValue(string(o.Tag.AppendTo(make([]byte, 0, 16)))))
+	}
+	if o.Lease != "" {
+		set(leaseField, structpb.NewStringValue(o.Lease))
+	}
+	if o.Free {
+		set(freeField, structpb.NewBoolValue(true))
+	}
 	return answer
 }
 
-// loggedTag finds the tag in a log entry's metadata. Under ext_authz it is part of a ticket.
-func loggedTag(m *core.Metadata) controller.Tag {
-	text := func(filter, field string) string {
-		return m.GetFilterMetadata()[filter].GetFields()[field].GetStringValue()
+// logged finds what a check left in a log entry's metadata. Under ext_authz, it is the headers of /auth.
+func logged(m *core.Metadata) (t accesslog.Ticket, free bool) {
+	own := m.GetFilterMetadata()["envoy.filters.http.ratelimit"].GetFields()
+	auth := m.GetFilterMetadata()["envoy.filters.http.ext_authz"].GetFields()
+	t = accesslog.ParseTicket(auth["x-adaptived-ticket"].GetStringValue())
+	if tag, ok := controller.ParseTag(own[tagField].GetStringValue()); ok {
+		t.Tag = tag
 	}
-	tag, ok := controller.ParseTag(text("envoy.filters.http.ratelimit", tagField))
-	if !ok {
-		_, tag = accesslog.CutTag(text("envoy.filters.http.ext_authz", "x-adaptived-ticket"))
-	}
-	return tag
+	t.Lease = cmp.Or(own[leaseField].GetStringValue(), t.Lease)
+	return t, own[freeField].GetBoolValue() || auth["x-adaptived-free"] != nil
 }

@@ -14,16 +14,13 @@ import (
 	core "github.com/envoyproxy/go-control-plane/envoy/config/core/v3"
 	rls "github.com/envoyproxy/go-control-plane/envoy/service/ratelimit/v3"
 
-	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/engine"
 	"github.com/adaptived/adaptived/internal/limiter"
 	"github.com/adaptived/adaptived/internal/metrics"
 )
 
 const (
-	// MaxMessage bounds a request's size, far above Envoy's 60 KiB of headers. Envoy lets a
-	// request through when this service fails, so a client must not be able to cause an error
-	// with a long header.
+	// MaxMessage bounds a request's size at /json, far above Envoy's 60 KiB of headers.
 	MaxMessage     = 1 << 20
 	maxDescriptors = 64
 
@@ -76,9 +73,27 @@ func (s *Service) Decide(ctx context.Context, req *rls.RateLimitRequest) (*rls.R
 	if err != nil {
 		return nil, err
 	}
+	if c.main.Lease != "" && (!allowed || ctx.Err() != nil) { // Envoy will never see this lease
+		_ = s.engine.Release(c.main.Lease, 0) // the text is the limiter's own
+	}
+	if allowed {
+		s.noteUnleased(c)
+	}
 	now := time.Now()
 	s.metrics.ObserveCheck(now.Sub(start))
 	return c.respond(allowed, now), nil
+}
+
+// noteUnleased notes the items of an allowed call that could take no lease.
+func (s *Service) noteUnleased(c *call) {
+	for i := range c.items {
+		switch it := &c.items[i]; {
+		case it.way == taken && c.main.Unleased:
+			s.engine.NoteUnleased(&it.decision, "the call has no adaptived.log entry: use this release's deploy/envoy.yaml, or middleware")
+		case it.way != taken && it.isRequest():
+			s.engine.NoteUnleased(&it.decision, "a descriptor with hits of its own, or under count_denied, takes no lease: give the cap a policy and a descriptor of its own")
+		}
+	}
 }
 
 func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
@@ -91,8 +106,8 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 			resp.DynamicMetadata = withMetadata(resp.GetDynamicMetadata(), m.rule.Metadata)
 		}
 	}
-	if allowed && c.main.Tag != (controller.Tag{}) {
-		resp.DynamicMetadata = withTag(resp.GetDynamicMetadata(), c.main.Tag)
+	if allowed {
+		resp.DynamicMetadata = withOutcome(resp.GetDynamicMetadata(), &c.main.Outcome)
 	}
 	if wait := c.retryAfter(now); !allowed && wait > 0 {
 		resp.ResponseHeadersToAdd = []*core.HeaderValue{{Key: "Retry-After", Value: strconv.FormatInt(limiter.RoundUp(wait, time.Second), 10)}}

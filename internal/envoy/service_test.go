@@ -1,6 +1,7 @@
 package envoy
 
 import (
+	"context"
 	"fmt"
 	"log/slog"
 	"os"
@@ -17,10 +18,13 @@ import (
 	"google.golang.org/protobuf/types/known/structpb"
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
+	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/controller"
+	"github.com/adaptived/adaptived/internal/accesslog"
 	"github.com/adaptived/adaptived/internal/config"
 	"github.com/adaptived/adaptived/internal/engine"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
+	"github.com/adaptived/adaptived/internal/limiter"
 	"github.com/adaptived/adaptived/internal/metrics"
 )
 
@@ -59,6 +63,8 @@ limits = [{ rate = "1/366d" }]
 [policies.ip]
 key_type = "ip"
 limits = [{ rate = "2/366d" }]
+[policies.jobs]
+limits = [{ in_flight = 1, lease = "1h" }]
 [policies.plan]
 limits = [{ rate = "2/366d" }]
 deny = ["spam", "tenant=a%2Cb,*"]
@@ -226,6 +232,48 @@ func TestWindowsAndMetadata(t *testing.T) {
 	testkit.Equal(t, "metadata", fmt.Sprint(resp.GetDynamicMetadata().AsMap()), "map[metadata:map[route:map[a:1 b:2 to:a]]]")
 }
 
+// ticketOf returns what the log entry of an answered request would hold.
+func ticketOf(resp *rls.RateLimitResponse) accesslog.Ticket {
+	ticket, _ := logged(&core.Metadata{FilterMetadata: map[string]*structpb.Struct{"envoy.filters.http.ratelimit": resp.GetDynamicMetadata()}})
+	return ticket
+}
+
+func TestALeaseIsHeldOnlyWhereEnvoyWillLogIt(t *testing.T) {
+	const job = "shop policy=jobs;key=k adaptived.log=grpc"
+	s := newService(t, "")
+	ask := func(ctx context.Context, text string) *rls.RateLimitResponse {
+		resp, err := s.Decide(ctx, request(text))
+		testkit.OK(t, err)
+		return resp
+	}
+	freed := func(what string) {
+		testkit.Eventually(t, what, func() bool {
+			peek := &limiter.Request{Op: buckets.Peek, Checks: []limiter.Check{{Key: []byte("k"), Policy: []byte("jobs"), Cost: 1}}}
+			d, err := s.engine.Limiter.Decide(peek, time.Now())
+			return err == nil && d.Reason == limiter.OK
+		})
+	}
+	first := ask(t.Context(), job)
+	testkit.Equal(t, "a cap's unit", first.GetStatuses()[0].GetCurrentLimit().GetUnit(), rls.RateLimitResponse_RateLimit_UNKNOWN)
+	testkit.Equal(t, "a second request", brief(ask(t.Context(), job)), "OVER_LIMIT 0/1! 0")
+	testkit.OK(t, s.engine.Release(ticketOf(first).Lease, 200))
+	freed("the log frees the place")
+
+	ask(t.Context(), "shop model=a")
+	testkit.Equal(t, "with a quota that is spent", ask(t.Context(), job+" model=a").GetOverallCode(), rls.RateLimitResponse_OVER_LIMIT)
+	freed("a denial frees the place")
+
+	late, cancel := context.WithCancel(t.Context())
+	cancel()
+	ask(late, job)
+	freed("an answer that comes too late frees the place")
+
+	for i, text := range []string{"shop policy=jobs;key=k", "shop policy=jobs;key=k;+0 adaptived.log=grpc"} {
+		testkit.Equal(t, "the lease of "+text, ticketOf(ask(t.Context(), text)).Lease, "")
+		testkit.Equal(t, "checks without a lease", s.engine.Unleased("jobs"), int64(i+1))
+	}
+}
+
 func TestARouteIsAnsweredWithATagBesideTheRulesMetadata(t *testing.T) {
 	s := newService(t, "")
 	for _, step := range []struct {
@@ -240,9 +288,8 @@ func TestARouteIsAnsweredWithATagBesideTheRulesMetadata(t *testing.T) {
 	} {
 		resp, err := s.Decide(t.Context(), request(step.request))
 		testkit.OK(t, err)
-		logged := &core.Metadata{FilterMetadata: map[string]*structpb.Struct{"envoy.filters.http.ratelimit": resp.GetDynamicMetadata()}}
 		what := fmt.Sprintf("%.60s", step.request)
-		testkit.Equal(t, "a tag for "+what, loggedTag(logged) != controller.Tag{}, step.tag)
+		testkit.Equal(t, "a tag for "+what, ticketOf(resp).Tag != controller.Tag{}, step.tag)
 		testkit.Equal(t, "metadata for "+what, resp.GetDynamicMetadata().GetFields()["metadata"] != nil, step.rulesOwnToo)
 	}
 }

@@ -55,10 +55,10 @@ func (m *match) status(d *limiter.Decision, now time.Time) *rls.RateLimitRespons
 }
 
 // advertised returns a limit's rate, as Envoy has no word for a burst. A rate that is not at least
-// one request in one of Envoy's units is given as its capacity, with no unit.
+// one request in one of Envoy's units is given as its capacity, with no unit, and so is a cap on requests in flight.
 func advertised(l *buckets.Limit) *rls.RateLimitResponse_RateLimit {
 	const slack = 1e-9 // a scaled count may fall just short of a whole number
-	if unit, ok := unitOf[l.Period]; ok && (l.Count+slack >= 1 || l.Capacity == 0) {
+	if unit, ok := unitOf[l.Period]; ok && l.Algorithm != buckets.InFlight && (l.Count+slack >= 1 || l.Capacity == 0) {
 		return &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(min(l.Count+slack, math.MaxUint32)), Unit: unit}
 	}
 	return &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(l.Capacity)}

@@ -27,6 +27,7 @@ func counter(name, help string, labels ...string) metric {
 
 var (
 	checks        = counter("checks_total", "Checks by outcome. Peeks are not counted.", "policy", "reason", "source")
+	unleased      = counter("unleased_checks_total", "Checks that needed a lease, from a front that cannot release one.", "policy")
 	limitCapacity = gauge("limit_capacity", "A limit's capacity, as scaled.", "policy", "limit")
 	limitRate     = gauge("limit_rate", "A limit's cost per second, as scaled.", "policy", "limit")
 
@@ -83,6 +84,9 @@ func (c collector) Collect(out chan<- prometheus.Metric) {
 	}
 	for _, p := range c.engine.Limiter.Policies() {
 		s.policy(p, health.Source == fallback.Memory)
+		if n := c.engine.Unleased(p.Name); n > 0 {
+			s.put(unleased, float64(n), p.Name)
+		}
 	}
 	for _, t := range c.engine.Targets() {
 		s.target(t.Name, t.Loop.View())
@@ -99,7 +103,9 @@ func (s sink) policy(p *limiter.Policy, inMemory bool) {
 	})
 	for i, l := range p.InForce().Limits {
 		s.put(limitCapacity, float64(l.Capacity), p.Name, p.Limits[i].Name)
-		s.put(limitRate, l.Rate(), p.Name, p.Limits[i].Name)
+		if !p.Limits[i].CountsLeases() {
+			s.put(limitRate, l.Rate(), p.Name, p.Limits[i].Name)
+		}
 	}
 }
 

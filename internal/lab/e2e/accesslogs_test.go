@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"fmt"
 	"net"
 	"net/http"
 	"strings"
@@ -52,9 +53,9 @@ func TestATicketHasATagWhereTheProxyGivesAPath(t *testing.T) {
 		return d.do(http.MethodGet, path, "", headers...).Header.Get("X-Adaptived-Ticket")
 	}
 	for _, text := range []string{ticket("/auth/default/a"), ticket("/auth/default", "X-Forwarded-Uri", "/caf\xe9"+strings.Repeat("x", 9000))} {
-		plain, tag := accesslog.CutTag(text)
-		testkit.Equal(t, text+" has a tag", tag != controller.Tag{}, true)
-		testkit.Equal(t, "the ticket without a path", ticket("/auth/default"), plain)
+		parts := accesslog.ParseTicket(text)
+		testkit.Equal(t, text+" has a tag", parts.Tag != controller.Tag{}, true)
+		testkit.Equal(t, "the ticket without a path", ticket("/auth/default"), parts.Target)
 		d.hear("<190>Dec  1 10:00:00 nginx: adaptived|"+text+"|200|0.120|0.130", "reported")
 	}
 }
@@ -97,4 +98,21 @@ func TestAnAddressThatMayPoolClientsIsWarnedOfOnce(t *testing.T) {
 		testkit.Equal(t, "warnings", strings.Count(d.Output(), "WARN"), 1)
 		lacks(t, "the log", d.Output(), "hunter2")
 	}
+}
+
+func TestAFailedHTTPCallIsCounted(t *testing.T) {
+	t.Parallel()
+	d := start(t, "policies.default = { key_header = 'X-API-Key', limits = [{ rate = '9/day' }] }")
+	keys := func(second string) int {
+		return d.do(http.MethodGet, "/auth/default", "", "X-API-Key", "k", "X-API-Key", second).Status
+	}
+	testkit.Equal(t, "one key twice, and two keys", fmt.Sprint(keys("k"), keys("j")), "200 400")
+	d.do(http.MethodGet, "/auth/none", "")
+	d.do(http.MethodGet, "/auth/default", "", "X-A", strings.Repeat("x", 20_000))
+	d.post("/json", "{\"domain\":\"caf\xe9\"}")
+	d.do(http.MethodGet, "/favicon.ico", "")
+	for _, code := range []string{"invalid_key", "unknown_policy", "headers_too_large", "invalid_json"} {
+		testkit.Equal(t, code, d.metric("failed_calls_total", `"http"`, code), 1)
+	}
+	testkit.Equal(t, "in all", d.metric("failed_calls_total"), 4)
 }

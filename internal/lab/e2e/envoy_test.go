@@ -21,6 +21,9 @@ import (
 // patient gives the daemon time on any machine, for tests that count every request.
 var patient = replacing("timeout: 0.02s", "timeout: 30s")
 
+// byAPIKey makes Envoy's file check X-API-Key in place of the client's address.
+var byAPIKey = replacing("{ remote_address: {} }", "{ request_headers: { header_name: x-api-key, descriptor_key: key } }")
+
 // startEnvoy starts the shipped file, in which only the addresses have been changed.
 func startEnvoy(t *testing.T, d daemon, serviceURL string, edits ...func(string) string) proxy {
 	t.Helper()

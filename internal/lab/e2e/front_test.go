@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"bufio"
 	"fmt"
 	"net"
 	"net/http"
@@ -54,6 +55,19 @@ func (f front) dial(text string) net.Conn {
 	_, err := conn.Write([]byte(text))
 	testkit.OK(f.t, err)
 	return conn
+}
+
+// statusOn reads the status of the final answer on a connection, or 0 if there is none.
+func statusOn(conn net.Conn) int {
+	for answers := bufio.NewReader(conn); ; {
+		resp, err := http.ReadResponse(answers, nil) //nolint:bodyclose // the caller closes the connection
+		if err != nil {
+			return 0
+		}
+		if resp.StatusCode != http.StatusContinue {
+			return resp.StatusCode
+		}
+	}
 }
 
 // statuses makes three requests, of which a fresh bucket allows two.

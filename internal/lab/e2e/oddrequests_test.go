@@ -3,9 +3,7 @@
 package e2e
 
 import (
-	"bufio"
 	"fmt"
-	"net/http"
 	"strings"
 	"testing"
 
@@ -53,13 +51,7 @@ func TestIntegrationNoRequestGetsPastAFrontByFailingItsCheck(t *testing.T) {
 		for what, request := range oddRequests {
 			conn := dial(t, p.url)
 			go fmt.Fprint(conn, request) // a proxy may answer, or hang up, before it has read it all
-			answers, status := bufio.NewReader(conn), http.StatusContinue
-			for status == http.StatusContinue {
-				status = 0
-				if resp, err := http.ReadResponse(answers, nil); err == nil { //nolint:bodyclose // the connection is closed
-					status = resp.StatusCode
-				}
-			}
+			status := statusOn(conn)
 			testkit.OK(t, conn.Close())
 			testkit.Equal(t, fmt.Sprintf("%s, answered with %d, reached the service", what, status), served.Swap(0), 0)
 		}

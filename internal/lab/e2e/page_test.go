@@ -46,9 +46,9 @@ func TestIntegrationThePageShowsARoutesNameAsText(t *testing.T) {
 
 func TestIntegrationStatusPage(t *testing.T) {
 	server := testkit.Redis(t)
-	d := start(t, adaptive+"[policies.'<img src=x>']\nlimits = [{ name = '<b>', rate = '5/10s' }]\n[targets.__proto__]\n"+redisAt(server.URL()))
+	d := start(t, adaptive+"[policies.'<img src=x>']\nlimits = [{ name = '<b>', rate = '5/10s' }, { in_flight = 3 }]\n[targets.__proto__]\n"+redisAt(server.URL()))
 	page := render(t, d.URL)
-	for _, want := range []string{"Healthy", "Nothing is being cut.", "100/s, burst 200", "&lt;img src=x&gt; · &lt;b&gt;", "5/10 s", "__proto__", "unknown", "unlimited"} {
+	for _, want := range []string{"Healthy", "Nothing is being cut.", "100/s, burst 200", "&lt;img src=x&gt; · &lt;b&gt;", "5/10 s", "3 at once", "__proto__", "unknown", "unlimited"} {
 		contains(t, "a healthy page", page, want)
 	}
 	lacks(t, "a healthy page", page, "<img")

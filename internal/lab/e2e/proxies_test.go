@@ -29,6 +29,8 @@ func startEcho(t *testing.T) (url string, served *atomic.Int64) {
 		switch r.URL.Path {
 		case "/private":
 			w.WriteHeader(http.StatusForbidden)
+		case "/wrong":
+			w.WriteHeader(http.StatusUnauthorized)
 		case "/broken":
 			w.WriteHeader(http.StatusInternalServerError)
 		case "/crash":
@@ -69,7 +71,7 @@ func echoSocket(w http.ResponseWriter, r *http.Request) {
 // chat opens a WebSocket, waits, and has one line echoed.
 func (p proxy) chat(wait time.Duration) {
 	p.t.Helper()
-	conn := p.dial("GET /socket HTTP/1.1\r\nHost: x\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n")
+	conn := p.dial("GET /socket HTTP/1.1\r\nHost: x\r\nX-API-Key: k\r\nUpgrade: websocket\r\nConnection: Upgrade\r\n\r\n")
 	defer conn.Close()
 	buffered := bufio.NewReader(conn)
 	resp, err := http.ReadResponse(buffered, nil) //nolint:bodyclose // it has none

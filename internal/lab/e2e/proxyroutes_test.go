@@ -66,9 +66,11 @@ func (*standIn) Trusts(netip.Addr) bool { return true }
 
 func (p *standIn) Redeem(_ string, r sampler.Report) bool { p.reports <- r; return true }
 
+func (*standIn) Release(string, int) error { return nil }
+
 func (p *standIn) ShouldRateLimit(_ context.Context, req *rls.RateLimitRequest) (*rls.RateLimitResponse, error) {
 	var values []string
-	for _, entry := range req.GetDescriptors()[1].GetEntries() {
+	for _, entry := range req.GetDescriptors()[1].GetEntries()[:2] {
 		values = append(values, entry.GetValue())
 	}
 	p.routes <- strings.Join(values, " ")
@@ -174,7 +176,7 @@ func TestIntegrationNoPathEscapesALimit(t *testing.T) {
 func TestIntegrationEnvoyLimitsAKeyThatIsNotUTF8(t *testing.T) {
 	service, _ := startEcho(t)
 	d := start(t, hearing+"limits = [{ rate = '1/day' }]\n"+forEnvoy)
-	p := startEnvoy(t, d, service, patient, replacing("{ remote_address: {} }", "{ request_headers: { header_name: x-api-key, descriptor_key: key } }"))
+	p := startEnvoy(t, d, service, patient, byAPIKey)
 	for _, key := range []string{"caf\xe9", "caf\xe8"} {
 		for _, want := range []int{http.StatusOK, http.StatusTooManyRequests} {
 			testkit.Equal(t, fmt.Sprintf("%q", key), p.sendAsIs(true, "/"+key, "X-API-Key", key, "User-Agent", key), want)
