@@ -70,7 +70,8 @@ class Batcher {
   async #sendBatch(calls) {
     const checks = calls.filter((call) => call.path === '/check');
     const releases = calls.filter((call) => call.path === '/release');
-    const { answers } = parse(await this.#pool.post('/batch', `{"checks":${list(checks)},"releases":${list(releases)}}`));
+    const json = releases.length > 0 ? `{"checks":${list(checks)},"releases":${list(releases)}}` : `{"checks":${list(checks)}}`;
+    const { answers } = parse(await this.#pool.post('/batch', json));
     if (answers?.length !== checks.length) throw new UnavailableError("the answer is not a batch's; is the URL a daemon's?");
     for (const release of releases) release.resolve(undefined);
     checks.forEach((check, i) => {

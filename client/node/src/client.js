@@ -1,6 +1,6 @@
 'use strict';
 const { Compat } = require('./compat.js');
-const { Daemon } = require('./daemon.js');
+const { Daemon, isStatus } = require('./daemon.js');
 const { spell } = require('./limits.js');
 const { routeFields } = require('./route.js');
 
@@ -39,9 +39,7 @@ class Client {
   /** @param {string | undefined} lease @param {number} [status] */
   async release(lease, status) {
     // The daemon would not name this fault in a batch.
-    if (status !== undefined && !(Number.isInteger(status) && status >= 100 && status <= 599)) {
-      throw new TypeError('adaptived: a status is a whole number from 100 to 599');
-    }
+    if (status !== undefined && !isStatus(status)) throw new TypeError('adaptived: a status is a whole number from 100 to 599');
     if (lease) await this.#daemon.release(lease, status);
   }
 

@@ -44,4 +44,9 @@ class Daemon {
   }
 }
 
-module.exports = { Daemon };
+/** Says whether a release may have this status. @param {number} status */
+function isStatus(status) {
+  return Number.isInteger(status) && status >= 100 && status <= 599;
+}
+
+module.exports = { Daemon, isStatus };

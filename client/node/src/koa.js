@@ -23,6 +23,9 @@ function koaMiddleware(options = {}) {
       try {
         await next();
         status = context.status;
+      } catch (error) {
+        status = /** @type {{ status?: number } | undefined} */ (error)?.status ?? 500;
+        throw error;
       } finally {
         if (socket.destroyed) Flight.of(response)?.end(status); // Koa does not answer a client that has left
       }

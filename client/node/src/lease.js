@@ -1,4 +1,5 @@
 'use strict';
+const { isStatus } = require('./daemon.js');
 const { RefusedError, UnavailableError } = require('./errors.js');
 
 /** @import { Daemon } from './daemon.js' */
@@ -40,7 +41,7 @@ class Lease {
     this.#released = true;
     clearInterval(this.#renewal);
     // Node sends statuses up to 999. The daemon would refuse those, and keep the place.
-    const sent = this.#send(status !== undefined && status >= 100 && status <= 599 ? status : undefined, 0);
+    const sent = this.#send(isStatus(Number(status)) ? Number(status) : undefined, 0);
     const all = Promise.all([releasing.get(this.#key), sent]).then(() => {
       if (releasing.get(this.#key) === all) releasing.delete(this.#key);
     });

@@ -26,10 +26,19 @@ func node(file string) func(*testing.T, string) []string {
 	return func(*testing.T, string) []string { return []string{"node", "../apps/" + file} }
 }
 
+// nodeLeases is for the client's tests of leases and limits. No lease lapses while they run.
+const nodeLeases = `
+server.api_token = "` + appToken + `"
+[policies]
+default.limits = [{ name = "hour", rate = "1000/h" }]
+one.limits = [{ name = "jobs", in_flight = 1, lease = "10min" }]
+`
+
 func TestIntegrationTheNodeClientsOwnTests(t *testing.T) {
+	env := append(clientTestEnv(t), "LEASES_URL="+start(t, nodeLeases).URL)
 	files, err := filepath.Glob(root + "client/node/test/*.test.mjs")
 	testkit.OK(t, err)
-	t.Log(succeeds(t, clientTestEnv(t), "node", append([]string{"--test", "--test-reporter=spec"}, files...)...))
+	t.Log(succeeds(t, env, "node", append([]string{"--test", "--test-reporter=spec"}, files...)...))
 }
 
 func TestIntegrationNodeTakesAnIdleFreezeForNoLatency(t *testing.T) {
