@@ -10,6 +10,14 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 )
 
+// The target hears every report and runs its law, but sheds nothing: a load that jumps
+// from none to 64 connections is a surge, and a refusal is cheaper than an answer.
+const helloConfig = `
+redis.url = %q
+targets.api = { mode = "observe", latency.threshold = "200ms" }
+policies.default = { target = "api", limits = [{ rate = "10000/366d" }] }
+`
+
 // helloScript goes after load.lua, and replaces its checks with requests to an application.
 const helloScript = `
 local requests, turn = {}, 0
@@ -41,14 +49,23 @@ func (r *rig) middleware(ctx context.Context) error {
 		{name: "Express", start: startExpress, peer: "rate-limiter-flexible", target: target{least: 0.9}},
 		{name: "FastAPI", start: startFastAPI, peer: "limits", target: target{least: 1.2}},
 	} {
-		if err := r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error { return hellos.compare(ctx, h, d) }); err != nil {
+		if err := hellos.compare(ctx, h); err != nil {
 			return fmt.Errorf("%s: %w", h.name, err)
 		}
 	}
 	return nil
 }
 
-func (r *rig) compare(ctx context.Context, h hello, d *testbed.Daemon) error {
+func (r *rig) compare(ctx context.Context, h hello) error {
+	if err := r.redis.Client.FlushAll(ctx).Err(); err != nil {
+		return err
+	}
+	d, err := testbed.StartDaemon(ctx, r.binary, fmt.Sprintf(helloConfig, r.redis.URL()))
+	if err != nil {
+		return err
+	}
+	defer d.Close()
+
 	limiters := []limiter{ours, none}
 	if h.peer != "" {
 		limiters = append(limiters, peer)
