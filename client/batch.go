@@ -20,9 +20,10 @@ const (
 
 // A batcher gathers the middlewares' checks and releases that are ready at the same moment
 // into one call. The first of them yields the processor once, and sends all that have joined
-// it by then. So none waits for a timer or for another call, and a lone one goes as it is.
+// it by then. So none waits for a timer or for another call. A lone one does not even yield.
 type batcher struct {
 	client  *Client
+	active  atomic.Int64              // checks and releases under way
 	refused atomic.Pointer[time.Time] // when the daemon last refused a batch
 
 	mu   sync.Mutex
@@ -48,6 +49,8 @@ type batchAnswer struct {
 }
 
 func (b *batcher) check(ctx context.Context, body []byte) (Decision, error) {
+	b.active.Add(1)
+	defer b.active.Add(-1)
 	var i int
 	shared := b.join(len(body), func(to *batch) { i, to.checks = len(to.checks), append(to.checks, body) })
 	switch {
@@ -70,6 +73,8 @@ func (b *batcher) check(ctx context.Context, body []byte) (Decision, error) {
 }
 
 func (b *batcher) release(lease string, status int) error {
+	b.active.Add(1)
+	defer b.active.Add(-1)
 	body := encode(leaseCall{lease, status})
 	if shared := b.join(len(body), func(to *batch) { to.releases = append(to.releases, body) }); shared != nil {
 		return shared.err
@@ -79,7 +84,7 @@ func (b *batcher) release(lease string, status int) error {
 
 // join adds a part to a batch, and returns that once it has been sent. It returns nil if the part must go alone.
 func (b *batcher) join(size int, add func(to *batch)) *batch {
-	if lately(b.refused.Load()) {
+	if b.active.Load() == 1 || lately(b.refused.Load()) {
 		return nil
 	}
 	b.mu.Lock()

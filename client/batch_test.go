@@ -42,7 +42,7 @@ func (y *relay) protect(o client.MiddlewareOptions) http.Handler {
 }
 
 // together makes n requests that are all ready at once, and counts each status with what remained.
-// On one processor, the first to make its check cannot run again before others have joined it.
+// On one processor, the one that opens a batch cannot run again before others have joined it.
 func together(t *testing.T, h http.Handler, n int) string {
 	defer runtime.GOMAXPROCS(runtime.GOMAXPROCS(1))
 	answers := make([]*httptest.ResponseRecorder, n)

@@ -152,10 +152,13 @@ func TestAReleaseHasTheStatusThatTheHandlerGave(t *testing.T) {
 	}{
 		"silence":                       {func(http.ResponseWriter, func()) {}, 200},
 		"silence after the client left": {func(_ http.ResponseWriter, leave func()) { leave() }, 0},
-		"a status after that":           {func(w http.ResponseWriter, leave func()) { leave(); w.WriteHeader(401) }, 401},
-		"early hints":                   {func(w http.ResponseWriter, _ func()) { w.WriteHeader(103); w.WriteHeader(401) }, 401},
-		"a status that comes too late":  {func(w http.ResponseWriter, _ func()) { fmt.Fprint(w, "hi"); w.WriteHeader(401) }, 200},
-		"one that the daemon refuses":   {func(w http.ResponseWriter, _ func()) { w.WriteHeader(799) }, 0},
+		"a status after that":           {func(w http.ResponseWriter, leave func()) { leave(); w.WriteHeader(http.StatusUnauthorized) }, 401},
+		"early hints": {func(w http.ResponseWriter, _ func()) {
+			w.WriteHeader(http.StatusEarlyHints)
+			w.WriteHeader(http.StatusUnauthorized)
+		}, 401},
+		"a status that comes too late": {func(w http.ResponseWriter, _ func()) { fmt.Fprint(w, "hi"); w.WriteHeader(http.StatusUnauthorized) }, 200},
+		"one that the daemon refuses":  {func(w http.ResponseWriter, _ func()) { w.WriteHeader(799) }, 0},
 	} {
 		calls, _ := leaseCalls(t, http.StatusNoContent, c.handler)
 		testkit.Equal(t, name, calls, fmt.Sprint("0s /release ", c.status))
