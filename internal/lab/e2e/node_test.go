@@ -4,11 +4,15 @@ package e2e
 
 import (
 	"fmt"
+	"net/http"
 	"path/filepath"
 	"slices"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	"golang.org/x/net/websocket"
 
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
@@ -57,4 +61,23 @@ func TestIntegrationNodeTakesAnIdleFreezeForNoLatency(t *testing.T) {
 	}
 	// One freeze may catch the loop in a timer, where it is not idle.
 	testkit.Between(t, "the median latency", slices.Sorted(slices.Values(tp.sum("default").Latencies))[freezes/2], 0, 1500)
+}
+
+func TestIntegrationNodeHoldsAWebSocketsLease(t *testing.T) {
+	for _, name := range []string{"Fastify", "Hono"} { // the others pass a handshake by
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			tp := startTap(t, start(t, leasePolicies))
+			a := app{startApp(t, name, tp.URL, appTimeout), tp, name}
+			config, err := websocket.NewConfig("ws"+strings.TrimPrefix(a.url, "http")+"/socket", a.url)
+			testkit.OK(t, err)
+			config.Header.Set("X-Plan", "one")
+			conn, err := config.DialContext(t.Context())
+			testkit.OK(t, err)
+			testkit.Equal(t, "beside the WebSocket", a.get("/", "X-Plan", "one").Error, "limited")
+			testkit.OK(t, conn.Close())
+			testkit.Equal(t, "the release's status", tp.released(t, 1)[0], http.StatusSwitchingProtocols)
+			a.awaitPlace("one")
+		})
+	}
 }
