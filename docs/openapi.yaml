@@ -125,6 +125,7 @@ paths:
       parameters:
         - { name: policy, in: path, required: true, schema: { type: string } }
         - { name: deny_status, in: query, schema: { type: integer, enum: [403, 429] } }
+        - { name: route, in: query, description: "Says that the proxy overwrites the next two headers, which are otherwise ignored.", schema: { type: string, enum: [forwarded] } }
         - { name: X-Forwarded-Method, in: header, description: The proxied request's method., schema: { type: string } }
         - { name: X-Forwarded-Uri, in: header, description: The proxied request's path. A query is ignored., schema: { type: string } }
         - { name: X-Adaptived-Log, in: header, description: "How the proxy sends its access log. Without it, the request takes no lease.", schema: { type: string, enum: [udp, grpc] } }

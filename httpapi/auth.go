@@ -37,7 +37,7 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), limiter.RouteCost
 	unheard := s.whyUnheard(c)
 	x.Releases = unheard == ""
-	x.Route = proxiedRoute(&c.Request.Header, rest[len(segment):])
+	x.Route = proxiedRoute(&c.Request, rest[len(segment):])
 	if _, p := s.decide(c, x); p != nil {
 		return p
 	}
@@ -104,9 +104,15 @@ func (s *Server) setTicket(h *fasthttp.ResponseHeader, r *limiter.Request) {
 
 // proxiedRoute returns the route of the request that a proxy asks about. Envoy's ext_authz keeps
 // the method and appends the path. Those win, because it may pass on a client's own headers.
-func proxiedRoute(h *fasthttp.RequestHeader, appended []byte) limiter.Route {
+// Any other proxy must say in its address that it overwrites the two headers. Otherwise a client
+// could name a route that is skipped.
+func proxiedRoute(r *fasthttp.Request, appended []byte) limiter.Route {
+	h := &r.Header
 	if len(appended) > 0 {
 		return newRoute(h.Method(), appended, nil)
+	}
+	if string(r.URI().QueryArgs().Peek("route")) != "forwarded" {
+		return limiter.Route{}
 	}
 	path, _, _ := bytes.Cut(h.Peek("X-Forwarded-Uri"), []byte("?"))
 	return newRoute(h.Peek("X-Forwarded-Method"), path, nil)

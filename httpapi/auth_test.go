@@ -20,11 +20,20 @@ func TestProxiedRoute(t *testing.T) {
 		"a long path is cut":       {"", "GET", long, "GET " + long[:2048]},
 		"a long appended path too": {long, "", "", "PUT " + long[:2048]},
 	} {
-		var h fasthttp.RequestHeader
+		var req fasthttp.Request
+		req.SetRequestURI("/auth/default" + c.appended + "?route=forwarded")
+		h := &req.Header
 		h.SetMethod("PUT")
 		h.Set("X-Forwarded-Method", c.method)
 		h.Set("X-Forwarded-Uri", c.uri)
-		r := proxiedRoute(&h, []byte(c.appended))
+		r := proxiedRoute(&req, []byte(c.appended))
 		testkit.Equal(t, name, fmt.Sprintf("%s %s", r.Method, r.Path), c.want)
 	}
+}
+
+func TestTheHeadersGiveNoRouteUnlessTheProxyVouchesForThem(t *testing.T) {
+	var req fasthttp.Request
+	req.SetRequestURI("/auth/default?deny_status=403")
+	req.Header.Set("X-Forwarded-Uri", "/health")
+	testkit.Equal(t, "the path", string(proxiedRoute(&req, nil).Path), "")
 }

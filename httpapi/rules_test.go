@@ -89,7 +89,7 @@ func TestRouteRulesAtAuth(t *testing.T) {
 		{"GET /signup b", "429 0"}, // a new key is not a new address
 	} {
 		words := strings.Fields(step[0])
-		r := c.ask(post("/auth/default", "", "X-Forwarded-Method: "+words[0], "X-Forwarded-Uri: "+words[1], "X-API-Key: "+words[2]))
+		r := c.ask(post("/auth/default?route=forwarded", "", "X-Forwarded-Method: "+words[0], "X-Forwarded-Uri: "+words[1], "X-API-Key: "+words[2]))
 		ticket := map[bool]string{true: " ticket"}[r.header.Get("X-Adaptived-Ticket") != ""]
 		testkit.Equal(t, step[0], fmt.Sprint(r.status, " ", r.header.Get("X-RateLimit-Remaining"), ticket), step[1])
 	}

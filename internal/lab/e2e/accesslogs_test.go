@@ -52,7 +52,7 @@ func TestATicketHasATagWhereTheProxyGivesAPath(t *testing.T) {
 	ticket := func(path string, headers ...string) string {
 		return d.do(http.MethodGet, path, "", headers...).Header.Get("X-Adaptived-Ticket")
 	}
-	for _, text := range []string{ticket("/auth/default/a"), ticket("/auth/default", "X-Forwarded-Uri", "/caf\xe9"+strings.Repeat("x", 9000))} {
+	for _, text := range []string{ticket("/auth/default/a"), ticket("/auth/default?route=forwarded", "X-Forwarded-Uri", "/caf\xe9"+strings.Repeat("x", 9000))} {
 		parts := accesslog.ParseTicket(text)
 		testkit.Equal(t, text+" has a tag", parts.Tag != controller.Tag{}, true)
 		testkit.Equal(t, "the ticket without a path", ticket("/auth/default"), parts.Target)

@@ -5,6 +5,7 @@ package e2e
 import (
 	"fmt"
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/adaptived/adaptived/internal/lab/testkit"
@@ -61,4 +62,22 @@ func TestIntegrationSkippedAndFreeRequestsAreNotTimed(t *testing.T) {
 		testkit.Equal(t, "the first report is of the last request", nextOf(t, standIn.reports).Errors, 1)
 		testkit.Equal(t, "other reports", len(standIn.reports), 0)
 	})
+}
+
+// Some of these files pass on a client's own X-Forwarded-Uri.
+func TestIntegrationAReleasedProxyFileStillLimits(t *testing.T) {
+	for release, names := range map[string][]string{"2787a8a": {"nginx.conf", "Caddyfile"}, "6bfc939": {"nginx.conf", "Caddyfile", envoyFile}} {
+		for _, name := range names {
+			t.Run(release+" "+name, func(t *testing.T) {
+				file := readFile(t, strings.TrimSpace(succeeds(t, nil, root+"scripts/released", release))+"/deploy/"+name)
+				service, _ := startEcho(t)
+				d := start(t, hearing+"limits = [{ rate = '2/h' }, { in_flight = 1 }]\n[routes]\n'/health' = { skip = true }\n"+forEnvoy)
+				p := startProxy(t, name, d, service, func(string) string { return file }, patient)
+				testkit.Equal(t, "statuses", p.statuses(http.MethodGet), freshBucket)
+				forged := p.get("/?route=forwarded", "X-Forwarded-Method", "GET", "X-Forwarded-Uri", "/health")
+				testkit.Equal(t, "a client that names a skipped route", forged.Status, http.StatusTooManyRequests)
+				testkit.Equal(t, "checks without a lease", d.metric("unleased_checks_total"), 2)
+			})
+		}
+	}
 }
