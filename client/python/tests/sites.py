@@ -1,7 +1,6 @@
 """One small application in each framework, and a server's side of a request to it."""
 
 import asyncio
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Annotated
@@ -46,10 +45,14 @@ def call_wsgi(app, path, method, headers, on_chunk):
     def start_response(status, headers, exc_info=None):
         answer.status, answer.headers = int(status[:3]), {name.lower(): value for name, value in headers}
 
-    with contextlib.closing(app(environ, start_response)) as chunks:
+    chunks = app(environ, start_response)
+    try:
         for chunk in chunks:
             answer.body += chunk.decode()
             on_chunk(answer.body)
+    finally:
+        if hasattr(chunks, "close"):
+            chunks.close()
     return answer
 
 
@@ -161,7 +164,7 @@ class DjangoSite(Site):
         def plain_view(request, id=None):
             status, body = self.handler(adaptived.django.decision(request))
             if isinstance(body, str):
-                return HttpResponse(body, status=status)
+                return HttpResponse(body, status=status, headers={"content-length": len(body)})  # as CommonMiddleware
             return StreamingHttpResponse(as_async(body) if self.is_asgi else body, status=status)
 
         async def async_view(request, id=None):

@@ -52,3 +52,19 @@ def test_requests_made_together_are_each_charged_once(plain_daemon, key, sent, o
     daemon = plain_daemon | ({"url": os.environ["OLD_URL"]} if old else {})
     site = FastAPISite(daemon, route={"policy": "small", "key": key})
     assert (asyncio.run(main()), len(sent("/batch"))) == ([[200, 200, 429], [429] * 3], 1 if old else 2)
+
+
+def test_releases_travel_together(plain_daemon, key, sent):
+    async def work(key):
+        async with client.hold(await client.check(key, "one")):
+            pass
+        return (await client.peek(key, "one")).allowed
+
+    async def main():
+        return await asyncio.gather(work(key + "a"), work(key + "b"))
+
+    client = AsyncClient(**plain_daemon | {"url": os.environ["LEASES_URL"]})
+    assert (asyncio.run(main()), [len(batch.get("releases", ())) for batch in sent("/batch")]) == (
+        [True, True],
+        [0, 2, 0],
+    )

@@ -37,8 +37,15 @@ func uvicorn(t *testing.T, port string) []string {
 	return []string{python(t, "uvicorn"), "--app-dir=../apps", "--no-access-log", "--port=" + port, "fastapi_app:app"}
 }
 
+const pythonLeasePolicies = appPolicies + `
+one = { target = "api", limits = [{ in_flight = 1, lease = "10min" }] }
+brief.limits = [{ in_flight = 1, lease = "3s" }]
+login = { count_statuses = [401], limits = [{ rate = "2/h", algorithm = "sliding_log", block_for = "15m" }] }
+`
+
 func TestIntegrationThePythonClientsOwnTests(t *testing.T) {
-	env := append(clientTestEnv(t), "OLD_URL="+startBinary(t, release(secondRelease).daemon(t), appPolicies).URL)
+	env := append(clientTestEnv(t),
+		"LEASES_URL="+start(t, pythonLeasePolicies).URL, "OLD_URL="+startBinary(t, release(secondRelease).daemon(t), appPolicies).URL)
 	t.Log(succeeds(t, env, python(t, "pytest"), "-q", "-p", "no:cacheprovider", root+"client/python/tests"))
 }
 
@@ -93,6 +100,6 @@ func TestIntegrationTheManualsPythonPrograms(t *testing.T) {
 	t.Run("WSGI", func(t *testing.T) { limitsEachKey(t, blocks[5], "app.py", append(onGunicorn, "app:app")...) })
 	t.Run("single calls", func(t *testing.T) {
 		code := strings.Replace(patient(blocks[6]), "http://127.0.0.1:8080", start(t, shippedConfig(t)).URL, 1)
-		testkit.Equal(t, "the calls", succeeds(t, nil, python(t, "python"), "-c", code), "True 495 0.0\n")
+		testkit.Equal(t, "the calls", succeeds(t, nil, python(t, "python"), "-c", code), "True 495 0.0\n900\n")
 	})
 }
