@@ -22,7 +22,7 @@ PYTHON_CODE = client/python internal/lab/apps
 NODE = internal/lab/node_modules/.bin
 export PIP_DISABLE_PIP_VERSION_CHECK = 1
 
-.PHONY: build run test simulations test-integrations test-valkey clients lint apidiff fuzz bench demo chaos image install dist clean
+.PHONY: build run test simulations test-integrations test-valkey clients lint apidiff fuzz bench picture demo chaos image install dist clean
 
 build:
 	$(BUILD) -o bin/adaptived ./cmd/adaptived
@@ -111,6 +111,10 @@ fuzz:
 bench: build clients
 	@scripts/need redis-server wrk h2load
 	go run ./internal/lab/bench $(ARGS)
+
+# The README's picture, from a real run of a minute.
+picture: $(ENVOY)
+	PATH="$(CURDIR)/$(dir $(ENVOY)):$$PATH" go test -count 1 -tags integration ./internal/lab/e2e -v -run Worlds/hot-route,Go -worlds.full -worlds.picture "$(CURDIR)/docs/flood.svg"
 
 demo: build
 	@scripts/need redis-server

@@ -95,7 +95,7 @@ func (s stage) envoysFilter(unprotected side) side {
 }
 
 func (s stage) goMiddleware() side {
-	return side{"Go middleware", s.serve(protect(s.daemon("Go"), "default", s.world.service(s.t))), true}
+	return side{"adaptived, with its Go middleware", s.serve(protect(s.daemon("Go"), "default", s.world.service(s.t))), true}
 }
 
 // protect puts a service behind the Go middleware, keyed by X-API-Key.

@@ -97,8 +97,14 @@ func worldSpans() (calm, trouble time.Duration) {
 	return 5 * time.Second, 15 * time.Second
 }
 
-// play offers the world's traffic to a URL, with the same arrivals each time, and returns each audience's score.
-func (w world) play(ctx context.Context, url string) (scores []float64) {
+// A result is how one audience fared.
+type result struct {
+	score   float64
+	answers []float64 // good ones a second, from the start, in steps of plotEvery
+}
+
+// play offers the world's traffic to a URL, with the same arrivals each time, and returns each audience's result.
+func (w world) play(ctx context.Context, url string) (results []result) {
 	calm, trouble := worldSpans()
 	var before, after []traffic.Stream
 	for i, c := range w.audiences {
@@ -124,17 +130,21 @@ func (w world) play(ctx context.Context, url string) (scores []float64) {
 		if c.ideal > 0 {
 			possible = c.ideal * trouble.Seconds()
 		}
-		scores = append(scores, float64(tally.InTime)/possible)
+		r := result{score: float64(tally.InTime) / possible}
+		for from := began.Add(-calm); from.Before(began.Add(trouble)); from = from.Add(plotEvery) {
+			r.answers = append(r.answers, float64(load.Tally(w.deadline, traffic.Sent(c.path, from, from.Add(plotEvery))).InTime)/plotEvery.Seconds())
+		}
+		results = append(results, r)
 	}
-	return scores
+	return results
 }
 
 // compare plays the world on all sides at once, so that a busy machine slows them alike. The first has no limiter.
 func (w world) compare(t *testing.T, sides []side) (rows []string) {
-	scores := make([][]float64, len(sides))
+	results := make([][]result, len(sides))
 	var playing sync.WaitGroup
 	for i, s := range sides {
-		playing.Go(func() { scores[i] = w.play(t.Context(), s.url) })
+		playing.Go(func() { results[i] = w.play(t.Context(), s.url) })
 	}
 	calm, trouble := worldSpans()
 	stalled := sleepCountingStalls(t, calm+trouble)
@@ -142,16 +152,19 @@ func (w world) compare(t *testing.T, sides []side) (rows []string) {
 	if stalled > 0 {
 		t.Logf("the machine stood still for %v", stalled)
 	}
+	if *picturePath != "" {
+		writeFile(t, *picturePath, w.picture(sides, results))
+	}
 	for i, s := range sides {
-		row := fmt.Sprintf("%-11s %-29s", w.name, s.name)
+		row := fmt.Sprintf("%-11s %-33s", w.name, s.name)
 		for j, c := range w.audiences {
-			row += fmt.Sprintf("  %s %.2f", c.path, scores[i][j])
+			row += fmt.Sprintf("  %s %.2f", c.path, results[i][j].score)
 			possible := 1 - stalled.Seconds()/trouble.Seconds()
 			if c.ideal == 0 {
-				possible = scores[0][j]
+				possible = results[0][j].score
 			}
 			if s.judged {
-				testkit.Between(t, s.name+" on "+c.path, scores[i][j], c.least*max(possible, 0.5), 2) // so two dead sides do not pass
+				testkit.Between(t, s.name+" on "+c.path, results[i][j].score, c.least*max(possible, 0.5), 2) // so two dead sides do not pass
 			}
 		}
 		rows = append(rows, row)
