@@ -1,6 +1,7 @@
 package buckets
 
 import (
+	"math"
 	"slices"
 	"time"
 )
@@ -107,8 +108,18 @@ var counters = [...]counter{
 }
 
 func (l *Limit) counter() counter {
-	if l.isCut() {
-		return cutCounters[l.Algorithm]
+	switch {
+	case !l.isCut():
+		return l.uncutCounter()
+	case l.usualCapacity > 0:
+		return cutOwnBucket
+	}
+	return cutCounters[l.Algorithm]
+}
+
+func (l *Limit) uncutCounter() counter {
+	if l.usualCapacity > 0 {
+		return ownBucket{}
 	}
 	return counters[l.Algorithm]
 }
@@ -119,19 +130,21 @@ func (l *Limit) used(s State) int64 {
 	if l.Algorithm.IsBucket() {
 		capacity = l.uncutCapacity()
 	}
-	return capacity - counters[l.Algorithm].room(l, s)
+	return capacity - l.uncutCounter().room(l, s)
 }
 
 // Apply performs op on all charges together at the instant now, and reports
 // whether it was allowed. A limit can deny Take and Peek, and the lack of a lease Release and Renew.
 func Apply(op Op, now int64, charges []Charge) bool {
-	allowed, lastAttempt := true, false
+	allowed, otherAttempt := true, int64(math.MaxInt64)
 	for i := range charges {
 		if c := &charges[i]; c.Limit.Algorithm == InFlight {
 			c.judgeLease(op, now)
-			lastAttempt = op == Release && !c.Denied && len(c.liveLeases(now)) == 1
+			if op == Release && !c.Denied {
+				otherAttempt = c.newestOtherLease(now)
+			}
 		} else {
-			c.judge(op, now, lastAttempt)
+			c.judge(op, now, otherAttempt)
 		}
 		allowed = allowed && !charges[i].Denied
 	}
@@ -161,8 +174,8 @@ func Apply(op Op, now int64, charges []Charge) bool {
 }
 
 // judge applies the charge's Amends and Owed, starts a lockout on a breach, and sets Denied.
-// With lastAttempt, a Release ends the key's only lease, so no cost can come back after it.
-func (c *Charge) judge(op Op, now int64, lastAttempt bool) {
+// For a Release, otherAttempt is when another of the key's leases was last taken or renewed.
+func (c *Charge) judge(op Op, now, otherAttempt int64) {
 	l, count := c.Limit, c.Limit.counter()
 	if op == Reset || c.Cleared {
 		c.State = State{}
@@ -177,7 +190,9 @@ func (c *Charge) judge(op Op, now int64, lastAttempt bool) {
 		s = count.settle(l, c.State, now)
 	}
 	short := c.Cost > max(0, count.room(l, s))
-	breach := short && (op == Take || op == Overdraw) || lastAttempt && c.Cost == 0 && count.room(l, s) < 1
+	// A failed attempt breaches a limit that it leaves full, unless a running one may yet give its cost back.
+	lastFailure := otherAttempt <= now-l.Period.Microseconds() && c.Cost == 0 && count.room(l, s) < 1
+	breach := short && (op == Take || op == Overdraw) || lastFailure
 	switch {
 	case l.BlockFor == 0 || l.lockedFor(lockedAt, now) > 0:
 	case l.lockedFor(c.LockedAt, now) > 0:

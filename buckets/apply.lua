@@ -99,6 +99,7 @@ local function bucket(id)
     end,
     read = read_bucket,
     write = write_bucket,
+    refill = refill,
   } end
 
   return {
@@ -200,6 +201,7 @@ local function sliding_log(id)
       return log:sub(1, split) .. pack('<I7I6', at, lease) .. log:sub(split + 1)
     end,
     count = function(log) return #log / width end,
+    newest = function(log) return log == '' and 0 or entry(log, #log / width) end,
     -- Extra is the log as it will be if the call is allowed.
     add = function(_, _, _, _, log) return log, #log / width, log end,
     summary = function() return 0, 0 end,
@@ -272,8 +274,8 @@ end
 local cursor, done = 1, 0
 local reply, cleared_keys = { pack('<d', now) }, {}
 
--- These say of the current call whether it releases a lease that is held, and its key's last one.
-local released, released_last
+-- If the current call releases a lease that is held, this is the time of its key's newest other lease, or 0.
+local released
 
 -- judge_lease judges a charge on an IN_FLIGHT limit, and carries out every operation but a take.
 local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
@@ -291,7 +293,7 @@ local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
 
   local rest = lease > 0 and leases.without(log, lease) or log
   local held = #rest < #log
-  released, released_last = op == RELEASE and held, op == RELEASE and held and rest == ''
+  released = op == RELEASE and held and leases.newest(rest)
   if held and (op == REFUND or op >= RELEASE) then
     log, changed = op == RENEW and leases.with(rest, lease, now) or rest, true
   end
@@ -305,27 +307,33 @@ local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
   return leases, denied, now, n, op == TAKE and lease > 0 and leases.with(rest, lease, now) or log
 end
 
--- resize returns a token bucket that is larger than the usual one by surplus. It stores what
--- the usual one would have left. A value holds no less than 0, so the shortfall has a key of
--- its own, which counts only beside the value that was written with it.
-local function resize(usual, surplus, shortfall, ttl)
-  local function stored(value, ...)
-    local at, n = usual.read(value)
-    if n <= surplus then
-      store(shortfall, ('%d'):format(ttl + ceil(math.max(0, at - now) / 1000)), (usual.write(at, surplus - n)))
-    end
-    return (usual.write(at, math.max(0, n - surplus))), ...
+-- own_bucket returns a token bucket that is larger than the usual one by surplus, and whose debt is
+-- an amount. It stores what the usual one would have left. A value holds no less than 0, so the
+-- shortfall has a key of its own, which counts only beside the value that was written with it.
+local function own_bucket(usual, surplus, shortfall, ttl, count, period)
+  local seconds = period / MICRO
+  local least = -math.min(floor(MAX_DEBT_TIME * count / seconds), 2 * MAX_CAPACITY * MICRO)
+
+  -- write also returns the time by which any debt is paid.
+  local function write(at, n)
+    local till = math.max(now, at + ceil(math.max(0, -n) * seconds / count))
+    if n <= surplus then store(shortfall, ('%d'):format(ttl + ceil((till - now) / 1000)), (usual.write(at, surplus - n))) end
+    return (usual.write(at, math.max(0, n - surplus))), till
   end
+
   return {
-    load = function(value, ...)
-      local at, n = usual.read(value)
-      if not at then return usual.load(value, ...) end
-      local short_at, short = usual.read(values[shortfall])
-      if n == 0 and short_at == at then n = -short end
-      return usual.load((usual.write(at, math.max(0, n + surplus))), ...)
+    load = function(value, capacity)
+      local since, n = usual.read(value)
+      if not since then return capacity, now, capacity * MICRO, 0 end
+      local short_since, short = usual.read(values[shortfall])
+      if n == 0 and short_since == since then n = -short end
+      n = math.max(n + surplus, least)
+      local gained, at = usual.refill(since, capacity * MICRO - n, count, period)
+      n = n + gained
+      return n > 0 and (n - n % MICRO) / MICRO or 0, at, n, 0
     end,
-    add = function(...) return stored(usual.add(...)) end,
-    carry = function(...) return stored(usual.carry(...)) end,
+    add = function(cost, _, at, n) return (write(at, n - cost * MICRO)), n - cost * MICRO, 0 end,
+    carry = function(cost, capacity, at, n) return write(at, math.min(math.max(n - cost * MICRO, least), capacity * MICRO)) end,
   }
 end
 
@@ -343,6 +351,7 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   if id >= RESIZED then
     id, surplus, cursor = id - RESIZED, unpack_at(SURPLUS, args, cursor)
   end
+  local last_attempt = op == RELEASE and released and released <= now - period
   if start > 0 then id, period = CALENDAR_WINDOW, now >= finish and finish or now >= start and start or before end
   local algorithm = algorithms[id] or define(id)
   local key, lock = keys[place], block > 0 and keys[place + 1]
@@ -350,7 +359,7 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   local last, cut = done, size and keys[done]
   if surplus then
     done = done + 1
-    algorithm, reply[done + 1] = resize(algorithm, surplus, keys[done], ttl), pack(REPLY, ALLOWED, 0, 0, 0)
+    algorithm, reply[done + 1] = own_bucket(algorithm, surplus, keys[done], ttl, count, period), pack(REPLY, ALLOWED, 0, 0, 0)
   end
   if op == RESET or cleared == 1 then
     values[key], cleared_keys[key] = false, true
@@ -391,7 +400,7 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   if lock then
     local value = values[lock]
     since = value and #value == 7 and unpack_at('<I7', value) or 0
-    local breach = lenient == 0 and (short and (op == TAKE or op == OVERDRAW) or op == RELEASE and released_last and cost == 0 and room < 1)
+    local breach = lenient == 0 and (short and (op == TAKE or op == OVERDRAW) or last_attempt and cost == 0 and room < 1)
     if since + block <= now and (breach or locked_at + block > now) then
       since = locked_at + block > now and math.min(locked_at, now) or now
       store(lock, ('%d'):format(ceil(block / 1000) + 1000), pack('<I7', since))

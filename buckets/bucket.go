@@ -7,22 +7,21 @@ const micro = 1_000_000
 
 // tokenBucket stores the tokens left, so lowering the configured capacity clamps them and
 // raising it grants no extra ones. Both buckets ignore a cut: see cut.go.
-//
-// A key's own bucket stores what the usual one would have left, which may be less than nothing.
 type tokenBucket struct{}
 
 func (tokenBucket) settle(l *Limit, s State, now int64) State {
-	at, left := now, l.uncutCapacity()*micro
-	if s.at != 0 {
-		had := max(0, s.n+l.surplus())
-		left, at = l.refill(s.at, now, left-had)
-		left += had
+	full := l.uncutCapacity() * micro
+	s.n = max(0, s.n) // a key's own bucket may have left less
+	if s.at == 0 {
+		s.at, s.n = now, full
+		return s
 	}
-	s.at, s.n = at, left-l.surplus()
+	gained, at := l.refill(s.at, now, full-s.n)
+	s.at, s.n = at, s.n+gained
 	return s
 }
 
-func (tokenBucket) room(l *Limit, s State) int64 { return (s.n + l.surplus()) / micro }
+func (tokenBucket) room(_ *Limit, s State) int64 { return s.n / micro }
 
 func (tokenBucket) add(_ *Limit, s State, cost int64) State {
 	s.n -= cost * micro
@@ -30,7 +29,7 @@ func (tokenBucket) add(_ *Limit, s State, cost int64) State {
 }
 
 func (tokenBucket) fitsAt(l *Limit, s State, cost int64) int64 {
-	return s.at + l.timeToEarn(cost*micro-s.n-l.surplus())
+	return s.at + l.timeToEarn(cost*micro-s.n)
 }
 
 // leakyBucket stores the work queued, not the room left, so that a change of

@@ -36,6 +36,8 @@ var cutCounters = [...]counter{
 	LeakyBucket: cutBucket{leakyBucket{}},
 }
 
+var cutOwnBucket counter = cutBucket{ownBucket{}}
+
 func (b cutBucket) settle(l *Limit, s State, now int64) State {
 	s = b.counter.settle(l, s, now)
 	s.cutAt, s.extra = l.drain(s.cutAt, min(s.extra, l.Capacity*l.weight()), now)

@@ -20,13 +20,12 @@ const (
 )
 
 func (tokenBucket) adjust(l *Limit, s State, cost, now int64) State {
-	at, left := l.carry(s.at, s.n+l.surplus(), cost, now)
-	s.at, s.n = at, left-l.surplus()
+	s.at, s.n = l.carry(s.at, s.n, cost, now)
 	return s
 }
 
 func (tokenBucket) debt(l *Limit, s State, now int64) int64 {
-	return (l.owed(s.at, s.n+l.surplus(), now) + micro - 1) / micro
+	return (l.owed(s.at, s.n, now) + micro - 1) / micro
 }
 
 func (leakyBucket) adjust(l *Limit, s State, cost, now int64) State {

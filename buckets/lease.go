@@ -83,6 +83,16 @@ func (c *Charge) liveLeases(now int64) []run {
 	return log
 }
 
+// newestOtherLease returns the time of the newest lease but the charge's own, or 0.
+func (c *Charge) newestOtherLease(now int64) int64 {
+	for _, r := range slices.Backward(c.liveLeases(now)) {
+		if r.cost != int64(c.Lease) {
+			return r.at
+		}
+	}
+	return 0
+}
+
 func indexOf(log []run, id LeaseID) int {
 	return slices.IndexFunc(log, func(r run) bool { return r.cost == int64(id) })
 }

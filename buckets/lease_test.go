@@ -52,8 +52,36 @@ func TestAnOwnLimitKeepsWhatWasSpent(t *testing.T) {
 			}
 			testkit.Equal(t, fmt.Sprint("remaining after ", step), u.do(Take, step.cost).Remaining, step.remaining)
 		}
+		if a != LeakyBucket { // whose queue is cut to its size
+			large := u.limit
+			u.limit = NewLimit("limit", a, 10, 24*time.Hour, 10, 0.1).InPlaceOf(&usual)
+			u.do(Overdraw, 5)
+			testkit.Equal(t, "the debt under a far smaller limit", u.do(Refund, 5).Debt, 340)
+			u.limit = large
+		}
 		u.do(Refund, 330)
 		u.limit = usual
 		testkit.Equal(t, "remaining of the usual limit, after a refund", u.remaining(), 80)
+	})
+}
+
+func TestAnAttemptThatIsHeldOpenPreventsNoLockout(t *testing.T) {
+	bothStores(t, func(t *testing.T, s store) {
+		pending, tries := NewLimit("pending", InFlight, 99, time.Hour, 99, 1), NewLimit("tries", SlidingLog, 2, time.Minute, 2, 1)
+		tries.Attempts, tries.BlockFor = true, time.Hour
+		locked := func(second int64, op Op, lease LeaseID, cost int64) bool {
+			key := NewKey(t.Name(), nil)
+			charges := []Charge{{Key: key, Limit: &pending, Cost: cost, Lease: lease}, {Key: key, Limit: &tries, Cost: cost}}
+			testkit.Equal(t, "allowed", s.apply(t, op, start+second*micro, charges), true)
+			return charges[1].Locked > 0
+		}
+		locked(0, Take, 1, 1)
+		for _, step := range []struct {
+			second int64
+			want   bool
+		}{{1, false}, {61, false}, {62, true}} { // at first the open attempt is in the window, and may be a right one
+			locked(step.second, Take, 2, 1)
+			testkit.Equal(t, fmt.Sprint("locked out by a failure at ", step.second), locked(step.second, Release, 2, 0), step.want)
+		}
 	})
 }

@@ -89,23 +89,6 @@ func (l Limit) On(c Calendar) Limit {
 	return l
 }
 
-// InPlaceOf returns l as a key's own limit, in place of the usual one with the same name and
-// algorithm. What the key has spent under either counts under the other.
-func (l Limit) InPlaceOf(usual *Limit) Limit {
-	if l.Algorithm == TokenBucket { // the other algorithms store what is spent, not what is left
-		l.usualCapacity = usual.fullCapacity
-	}
-	return l
-}
-
-// surplus returns the micro-tokens by which a key's own bucket is larger than the usual one.
-func (l *Limit) surplus() int64 {
-	if l.usualCapacity == 0 {
-		return 0
-	}
-	return (l.fullCapacity - l.usualCapacity) * micro
-}
-
 // Calendar returns what l's windows follow.
 func (l *Limit) Calendar() Calendar { return l.calendar }
 

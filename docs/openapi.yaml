@@ -298,9 +298,9 @@ components:
     Cost: { type: integer, minimum: 0, maximum: 1000000000, description: "Without it, the cost of the route's rule, or 1." }
     OwnLimits:
       type: object
-      description: The key's own rates, by the names of its policy's limits. A cap on requests in flight takes a whole number, as a string.
+      description: The key's own rates, by the names of its policy's limits. A cap on requests in flight takes a whole number.
       maxProperties: 8
-      additionalProperties: { type: string, maxLength: 64 }
+      additionalProperties: { oneOf: [{ type: string, maxLength: 64 }, { type: integer }] }
     Release:
       type: object
       required: [lease]

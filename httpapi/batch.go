@@ -20,6 +20,7 @@ const maxBatch = 256
 // A batch is the body of /batch, and the memory for its answer. Both are kept for the next one.
 type batch struct {
 	checks        []*batched
+	faulty        []*problem // of the releases that are passed over
 	releases      []limiter.Ending
 	sound         []*limiter.Request // of the checks that could be read
 	body, scratch []byte
@@ -39,6 +40,9 @@ func (s *Server) batch(c *fasthttp.RequestCtx) *problem {
 		if p := b.decode(c.Request.Body()); p != nil {
 			return p
 		}
+	}
+	for _, p := range b.faulty {
+		s.metrics.CountFailure(metrics.HTTP, p.Code)
 	}
 	s.engine.Limiter.Release(b.releases, c.Time())
 	b.sound = b.sound[:0]
@@ -87,7 +91,7 @@ func (b *batch) next() *batched {
 // scan reads the usual body without allocating, as scanCheck does.
 func (b *batch) scan(body []byte) bool {
 	s := scanner(body)
-	b.checks, b.releases = b.checks[:0], b.releases[:0]
+	b.checks, b.releases, b.faulty = b.checks[:0], b.releases[:0], nil
 	if !s.take("{") || !s.take(`"checks"`) || !s.take(":") {
 		return false
 	}
@@ -113,6 +117,8 @@ func (b *batch) decode(body []byte) *problem {
 	for _, item := range o.items("releases") {
 		if ending, p := parseEnding(item); p == nil {
 			b.releases = append(b.releases, ending)
+		} else {
+			b.faulty = append(b.faulty, p)
 		}
 	}
 	return o.problem

@@ -75,7 +75,7 @@ func TestACapOnRequestsInFlight(t *testing.T) {
 		testkit.Equal(t, "denied by the rate, which the denials left alone", one.take(job+`,"cost":6`).Remaining, 5)
 		testkit.Equal(t, "the place that it did not take", one.take(job).Reason, "ok")
 		testkit.Equal(t, "the second release freed none", one.take(job).Reason, "limited")
-		testkit.Equal(t, "the key's own cap", one.take(job+`,"limits":{"in_flight":"3"}`).Reason, "ok")
+		testkit.Equal(t, "the key's own cap", one.take(job+`,"limits":{"in_flight":3}`).Reason, "ok")
 
 		inspection := one.ask(post("/admin/inspect", "{"+job+"}", "Authorization: Bearer admin")).body
 		testkit.Equal(t, inspection, strings.Contains(inspection, `"leases":3`), true)
@@ -120,6 +120,7 @@ func TestFailedAttempts(t *testing.T) {
 		for range 3 {
 			logins := atOnce("owner", 12)
 			testkit.Equal(t, "of twelve right passwords at once", len(logins), 5)
+			testkit.Equal(t, "the wait of the others", one.take(login("owner")).RetryAfterMS, 1000)
 			for _, a := range logins {
 				other.release(a, 200)
 			}
@@ -175,6 +176,7 @@ month.limits = [{ rate = "100/month", algorithm = "fixed_window", timezone = "Eu
 			{"/check", `"key":"vip","limits":{"day":"5/day"}`, "ok burst 9"},
 
 			{"/check", `"checks":[{"key":"j"},{"key":"i","limits":{"dya":"5/day"}}]`, "invalid_limits"},
+			{"/check", `"checks":[{"key":"j"},{"key":"j","limits":{"day":"5/day"}}]`, "invalid_limits"},
 			{"/check", `"key":"j","limits":{"day":"many"}`, "invalid_limits"},
 			{"/check", `"key":"j","limits":{"day":"0/day"}`, "invalid_limits"},
 			{"/check", `"key":"j","limits":{"day":"5/month"}`, "invalid_limits"},

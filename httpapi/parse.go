@@ -140,14 +140,16 @@ func (o *object) check(longest int) limiter.Check {
 
 // ownLimits reads "limits", sorted by name. The limiter judges the names and the rates.
 func (o *object) ownLimits() (own []config.OwnLimit) {
-	var rates map[string]string
+	var rates map[string]json.RawMessage
 	if !o.has("limits") {
 		return nil
 	}
 	sound := json.Unmarshal(o.fields["limits"], &rates) == nil && len(rates) <= config.MaxLimits
 	for _, name := range slices.Sorted(maps.Keys(rates)) {
-		sound = sound && len(rates[name]) <= maxRate && !strings.ContainsFunc(name+rates[name], unicode.IsControl)
-		own = append(own, config.OwnLimit{Name: name, Rate: rates[name]})
+		rate := string(rates[name])
+		sound = sound && (wholeNumber.MatchString(rate) || rate[0] == '"' && json.Unmarshal(rates[name], &rate) == nil)
+		sound = sound && len(rate) <= maxRate && !strings.ContainsFunc(name+rate, unicode.IsControl)
+		own = append(own, config.OwnLimit{Name: name, Rate: rate})
 	}
 	if !sound {
 		o.invalid("limits", fmt.Sprintf(`an object of up to %d limits' names, each with a rate of up to %d bytes, such as {"day": "5000/day"}`, config.MaxLimits, maxRate))

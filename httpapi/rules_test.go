@@ -69,7 +69,8 @@ func TestRouteRulesInChecks(t *testing.T) {
 		{"/check", `"key":"c","method":"POST","path":"/login"`, "ok login 1 tagged"},
 		{"/check", `"checks":[{"key":"all"},{"key":"c"}],"method":"POST","path":"//Login/"`, "ok login 0 tagged"},
 		{"/check", `"key":"c","method":"POST","path":"/x/../%6cogin?a"`, "limited login 0"},
-		{"/check", `"key":"c","method":"POST","path":"/` + strings.Repeat("./", 2000) + `login"`, "invalid_key"},
+		{"/check", `"key":"c","method":"POST","path":"/` + strings.Repeat("./", 2000) + `login"`, "cost_exceeds_limit login 0"}, // it meets every rule
+		{"/check", `"key":"c","path":"/signup"`, "invalid_key"},
 		{"/check", `"key":"c","method":"GET","path":"/login"`, "ok default 7 tagged"},
 		{"/check", `"key":"d","policy":"login","method":"POST","path":"/login"`, "ok login 1"},
 

@@ -100,6 +100,10 @@ func describe(r *fallback.Request, first int, s *subject, denyDebt bool) (d Deci
 		}
 		delay = max(delay, c.Delay)
 	}
+	if d.Reason == Limited && s.Policy.CountStatuses != nil && mayComeBack(r.Charges[first:first+len(s.Limits)+len(s.Policy.Pending)]) {
+		d.Next = min(d.Next, overloadRetry)
+		d.RetryAfter = d.Next
+	}
 	if denyDebt && mode == fallback.Deny {
 		d.Reason, d.RetryAfter = StoreUnavailable, overloadRetry
 	}
@@ -107,6 +111,17 @@ func describe(r *fallback.Request, first int, s *subject, denyDebt bool) (d Deci
 		d.Delay = delay
 	}
 	return d
+}
+
+// mayComeBack reports whether a key has attempts running, whose cost may be given back at any moment, and is not locked out.
+func mayComeBack(charges []buckets.Charge) (running bool) {
+	for i := range charges {
+		if charges[i].Locked > 0 {
+			return false
+		}
+		running = running || charges[i].Limit.Algorithm == buckets.InFlight && charges[i].Used > 0
+	}
+	return running
 }
 
 // describeLimit reads the outcome of one charge, which is a subject's limit i.

@@ -1,6 +1,7 @@
 package limiter
 
 import (
+	"errors"
 	"strings"
 
 	"github.com/adaptived/adaptived/internal/config"
@@ -11,6 +12,8 @@ const maxOwnPolicies = 4096
 
 // An OwnLimitsError is a check whose own limits do not fit its policy.
 type OwnLimitsError struct{ error }
+
+var errOwnLimitsDiffer = &OwnLimitsError{errors.New("two checks give one key different limits under one policy")}
 
 type ownKey struct {
 	policy *Policy

@@ -72,6 +72,7 @@ type Request struct {
 
 	rules     []*routerule.Rule
 	routeName []byte
+	pathKnown bool
 	lease     buckets.LeaseID
 	subjects  []subject
 	subjectOf []int // for each check, and then for each policy that a rule adds
@@ -139,6 +140,9 @@ func (r *Request) resolve(rs *ruleSet) error {
 		s, listings, err := rs.resolve(&c, skip)
 		if err != nil {
 			return err
+		}
+		if slices.ContainsFunc(r.subjects, func(o subject) bool { return s.same(o) && o.Policy.own != s.Policy.own }) {
+			return errOwnLimitsDiffer
 		}
 		r.add(s, &listings)
 	}

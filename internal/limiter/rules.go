@@ -1,6 +1,7 @@
 package limiter
 
 import (
+	"fmt"
 	"slices"
 
 	"github.com/adaptived/adaptived/internal/routerule"
@@ -12,10 +13,9 @@ const maxRulePolicies = 16
 
 // matchRules finds the request's route rules, and returns the cost of a check that gives none.
 func (r *Request) matchRules(table *routerule.Table) (cost int64, skip bool) {
-	var known bool
-	r.rules, known = table.Match(r.rules[:0], r.Route.Method, r.Route.Path)
+	r.rules, r.pathKnown = table.Match(r.rules[:0], r.Route.Method, r.Route.Path)
 	r.routeName, cost = r.Route.Name, routerule.NoCost
-	if len(r.routeName) == 0 && len(r.rules) > 0 && known {
+	if len(r.routeName) == 0 && len(r.rules) > 0 && r.pathKnown {
 		r.routeName = r.rules[0].Name
 	}
 	for _, rule := range r.rules {
@@ -49,8 +49,9 @@ func (r *Request) addRulePolicies(rs *ruleSet, cost int64) error {
 		}
 		s, listings, err := rs.resolve(&Check{Key: c.Key, Policy: []byte(rule.Policy), Cost: cost, Origin: c.Origin, Peer: c.Peer, Preflight: c.Preflight}, false)
 		switch {
-		case err != nil:
-			return err
+		case err != nil && r.pathKnown:
+			return fmt.Errorf("the rule for %q adds a policy, but %w", rule.Text, err)
+		case err != nil: // the request's key is not of the policy's kind, so it can hardly be for that route
 		case slices.ContainsFunc(r.subjects, func(o subject) bool { return o.key == s.key }):
 		case len(r.subjectOf)-len(r.Checks) == maxRulePolicies:
 			r.subjects[r.subjectOf[from]].listed = Blocked

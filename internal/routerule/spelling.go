@@ -36,10 +36,12 @@ func split(segments [][]byte, path []byte) [][]byte {
 }
 
 // A habit is something that some servers do to a path, and others do not.
-type habit uint8
+type habit uint16
 
 const (
-	decodesFirst    habit = 1 << iota // so "%2F" is a slash: WSGI and ASGI
+	cutsFragment    habit = 1 << iota // at "#": all but Go's net/http
+	decodesFirst                      // so "%2F" is a slash: WSGI and ASGI
+	decodesAgain                      // as when a proxy has decoded it too
 	flipsBackslash                    // IIS, and the URL parser of Node and browsers
 	readsHost                         // "//host/path", in that parser
 	dropsParameters                   // ";v=1", in Tomcat and Jetty
@@ -53,12 +55,11 @@ const (
 
 // read returns each way in which a server may split a path into segments. It gives up if there are too many.
 func read(path []byte) (readings [][][]byte, ok bool) {
-	path, _, _ = bytes.Cut(path, []byte("#"))
 	if _, rest, absolute := bytes.Cut(path, []byte("://")); absolute && path[0] != '/' {
 		_, path, _ = bytes.Cut(rest, []byte("/"))
 	}
 	matter := habitsThatMatter(path)
-	if bits.OnesCount8(uint8(matter)) > maxHabits {
+	if bits.OnesCount(uint(matter)) > maxHabits {
 		return nil, false
 	}
 	for some := matter; ; some = (some - 1) & matter { // each subset, from all of them to none
@@ -72,9 +73,11 @@ func read(path []byte) (readings [][][]byte, ok bool) {
 func habitsThatMatter(path []byte) (h habit) {
 	decoded := unescape(path)
 	flipped := bytes.ReplaceAll(decoded, []byte(`\`), []byte("/"))
-	dots := slices.ContainsFunc(bytes.FieldsFunc(flipped, func(r rune) bool { return r == '/' || r == ';' }), isDots)
+	dots := slices.ContainsFunc(bytes.FieldsFunc(flipped, func(r rune) bool { return r == '/' || r == ';' || r == '#' }), isDots)
 	for each, matters := range map[habit]bool{
+		cutsFragment:    bytes.Contains(path, []byte("#")),
 		decodesFirst:    len(decoded) < len(path),
+		decodesAgain:    len(decoded) < len(unescapeOnce(path)),
 		flipsBackslash:  !bytes.Equal(flipped, decoded),
 		readsHost:       bytes.HasPrefix(flipped, []byte("//")),
 		dropsParameters: bytes.Contains(decoded, []byte(";")),
@@ -91,8 +94,14 @@ func habitsThatMatter(path []byte) (h habit) {
 
 // read returns the decoded segments that a server with these habits finds.
 func (h habit) read(path []byte) (segments [][]byte) {
+	if h&cutsFragment != 0 {
+		path, _, _ = bytes.Cut(path, []byte("#"))
+	}
 	if h&decodesFirst != 0 {
-		path = unescape(path)
+		path = unescapeOnce(path)
+	}
+	if h&decodesAgain != 0 {
+		path = unescapeOnce(path)
 	}
 	if h&flipsBackslash != 0 {
 		path = bytes.ReplaceAll(path, []byte(`\`), []byte("/"))
@@ -118,19 +127,21 @@ func (h habit) read(path []byte) (segments [][]byte) {
 	return segments
 }
 
-// unescape decodes percent-encoding until none is left, as a proxy and a server may each decode once.
-func unescape(text []byte) []byte {
+// unescape decodes percent-encoding twice, as a proxy and a server may each do once.
+func unescape(text []byte) []byte { return unescapeOnce(unescapeOnce(text)) }
+
+// unescapeOnce leaves a faulty escape as it is.
+func unescapeOnce(text []byte) []byte {
 	if bytes.IndexByte(text, '%') < 0 {
 		return text
 	}
 	out := make([]byte, 0, len(text))
-	for _, c := range text {
-		out = append(out, c)
-		for n := len(out); n >= 3 && out[n-3] == '%'; n = len(out) {
-			if _, err := hex.Decode(out[n-3:], out[n-2:]); err != nil {
-				break
+	for i := 0; i < len(text); i++ {
+		out = append(out, text[i])
+		if text[i] == '%' && i+2 < len(text) {
+			if _, err := hex.Decode(out[len(out)-1:], text[i+1:i+3]); err == nil {
+				i += 2
 			}
-			out = out[:n-2]
 		}
 	}
 	return out

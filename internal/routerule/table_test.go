@@ -46,7 +46,7 @@ func TestNoSpellingGetsRoundARule(t *testing.T) {
 			"POST /login//..", "POST /x//../login", "POST /login/%2e%2e/..", "POST /health/../login", "POST /static/../login", "POST login",
 			"POST /" + strings.Repeat("./", MaxPath), `POST //x/;/%2e%2e\../login`,
 		},
-		"/reports/{id}": {"GET /reports/1", "PUT /Reports/1/", "GET /reports/a%2Fb", "GET /reports/..", "GET /reports/;", "GET /reports/%20", "GET /reports/a%2Fb/x/%2e%2e"},
+		"/reports/{id}": {"GET /reports/1", "PUT /Reports/1/", "GET /reports/a%2Fb", "GET /reports/..", "GET /reports/;", "GET /reports/#", "GET /reports%2Fa%252Fb", "GET /reports/%20", "GET /reports/a%2Fb/x/%2e%2e"},
 		"/Café/":        {"GET /Caf%C3%A9/", "GET /CAFÉ", "GET /caf%c3%a9/a/b"},
 		"/static/admin": {"GET /static/admin", "GET /static/ADMIN", "GET /static/admin/", "GET /static/x/../admin"},
 	} {
