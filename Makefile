@@ -107,6 +107,7 @@ fuzz:
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzReport ./httpapi
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzMatch ./internal/routerule
 	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzLine ./internal/accesslog
+	go test -run '^$$' -fuzztime $(FUZZTIME) -fuzz FuzzNoRequestEscapesItsCheck ./client
 
 bench: build clients
 	@scripts/need redis-server wrk h2load
