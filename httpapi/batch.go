@@ -159,5 +159,6 @@ func (b *batch) appendHeader(name string, value []byte) {
 		}
 		out = append(out, c)
 	}
-	b.body = append(out, '"')
+	out = append(out, '"')
+	b.body = out
 }

@@ -9,10 +9,6 @@ const { routeOf } = require('./route.js');
 function middleware(options = {}) {
   const guard = new Guard(options);
   return (request, response, next) => {
-    if ('app' in request) {
-      toDictionary(request, 'httpVersion');
-      toDictionary(response, 'sendDate');
-    }
     guard.judge(request, request, response, routeOf(request, template(request))).then((verdict) => {
       if (verdict === 'admitted') next();
       else if (verdict !== 'gone') {
@@ -30,17 +26,6 @@ function middleware(options = {}) {
  */
 function template(request) {
   return request.baseUrl ? undefined : request.route?.path;
-}
-
-/**
- * Express replaces the prototypes of its requests and responses. V8 then builds a new hidden class for each property that is added
- * to one, as the guard's are, which is slow. Deleting a property makes the object a hash table, where adding is cheap.
- * @template {object} T @param {T} object @param {keyof T} name a plain property, which is put back
- */
-function toDictionary(object, name) {
-  const value = object[name];
-  delete object[name];
-  object[name] = value;
 }
 
 module.exports = { middleware };
