@@ -28,13 +28,13 @@ func (w world) picture(sides []side, results [][]result) string {
 		most = max(most, 1.25*c.possible())
 		draw(`<tspan dx="14" fill="%s" font-weight="bold">— %s</tspan>`, colours[j], c.path)
 	}
-	draw(`<tspan dx="14" fill="#777">- - the most that is possible</tspan></text>`)
+	draw(`<tspan dx="14" fill="#777">- - possible, on average</tspan></text>`)
 	x := func(at time.Duration) float64 { return width * at.Seconds() / (calm + trouble).Seconds() }
 	y := func(rate float64) float64 { return height * (1 - min(1, rate/most)) }
 	for i, s := range sides {
 		draw(`<g transform="translate(%d %d)"><text y="-10" font-weight="bold">%s</text>`, left+i*(width+gap), top, html.EscapeString(s.name))
 		draw(`<rect x="%.0f" width="%.0f" height="%d" fill="#f4f4f4"/><rect width="%d" height="%[3]d" fill="none" stroke="#ccc"/>`, x(calm), x(trouble), height, width)
-		draw(`<g fill="#555"><text x="%.0f" y="%d">the flood begins</text><text x="%d" y="%[2]d" text-anchor="end">%[4].0f s</text></g>`, x(calm), height+18, width, (calm + trouble).Seconds())
+		draw(`<g fill="#555"><text x="%.0f" y="%d">the flood begins</text><text x="%d" y="%[2]d" text-anchor="end">%.0[4]f s</text></g>`, x(calm), height+18, width, (calm + trouble).Seconds())
 		for j, c := range w.audiences {
 			if i == 0 {
 				draw(`<text x="-6" y="%.0f" text-anchor="end" fill="#555">%.0f</text>`, y(c.possible())+4, c.possible())
