@@ -2,139 +2,12 @@ package buckets
 
 import (
 	"math"
-	"slices"
 	"time"
 )
 
-// An Op is what to do with a set of charges.
-type Op uint8
-
-// The operations. The script knows them by value.
-const (
-	Take     Op = iota // spend every cost, or none
-	Peek               // answer as Take would, and spend nothing
-	Refund             // give the costs back, never past capacity
-	Reset              // forget the state
-	Overdraw           // record costs that are already spent, past the limits too
-	// Release ends the lease of its first charge, and refunds the others. If their cost is 0,
-	// the attempt stays counted, and may start a lockout. Unless the lease is held, it does nothing.
-	Release
-	Renew // gives the lease of its only charge a whole life again, if it is held
-)
-
-// Deniable reports whether a limit can deny op.
-func (op Op) Deniable() bool { return op == Take || op == Peek }
-
-// A Charge is a cost to one key under one limit. No two charges of one call may have the
-// same key and limit.
-type Charge struct {
-	Key     Key
-	Limit   *Limit
-	Cost    int64 // at most Limit.Capacity, for Take and Peek
-	Owed    int64 // spent without this store; taken before Cost, as far as it fits without a cut
-	Firm    bool  // take all of Owed, even past the limit
-	Amends        // made without this store; applied before Owed
-	Lenient bool  // a breach starts no lockout
-
-	// These are for an InFlight limit, where any Cost above 0 is one place.
-	Lease   LeaseID       // to take, end or renew; 0 for none
-	Changes []LeaseChange // applied first, in order
-
-	State State // before the call, for Apply; after it, for both stores
-	Result
-}
-
-// Amends are changes that the store has not yet heard of. A reset (Cleared) is applied
-// first, and then a refund (Returned) and a lockout (LockedAt).
-type Amends struct {
-	Cleared  bool
-	Returned int64
-	LockedAt int64 // an instant, or 0
-}
-
-// A Result describes one limit after an operation.
-type Result struct {
-	Denied    bool // this limit has no room for the cost, or has locked the key out
-	Remaining int64
-	Used      int64         // all the cost that still counts, with the debt
-	Debt      int64         // cost beyond the limit
-	Locked    time.Duration // until the lockout ends
-	Reset     time.Duration // until the whole capacity is free
-	Next      time.Duration // until the cost fits if Denied, else until Remaining grows
-	Delay     time.Duration // a leaky bucket's wait for its turn
-}
-
-// State is what one limit remembers of one key. The zero State is unused.
-type State struct {
-	at    int64 // settled up to here; moves back only as a debt is paid
-	n     int64 // micro-tokens in a bucket, cost in a window or log
-	extra int64 // cost in the previous window, or weighted micro-tokens in a bucket's throttle
-	cutAt int64 // the throttle has drained up to here
-	log   []run // oldest first
-
-	lockedAt int64 // when the latest lockout began; Apply maintains it, not the counters
-}
-
-// Clone returns a state that shares no memory with s.
-func (s State) Clone() State {
-	s.log = slices.Clone(s.log)
-	return s
-}
-
-// A counter is the arithmetic of one algorithm. Every method but settle takes
-// a state that is settled at now.
-type counter interface {
-	// settle lets the time up to now pass.
-	settle(l *Limit, s State, now int64) State
-	// room is the cost that fits. It is negative after a window has shrunk.
-	room(l *Limit, s State) int64
-	// add spends a cost that fits. A negative cost undoes an add that was just made.
-	add(l *Limit, s State, cost int64) State
-	// adjust spends a cost even past the limit. A negative cost is a refund, which pays off
-	// debt first. The result is not settled.
-	adjust(l *Limit, s State, cost, now int64) State
-	// debt is the cost beyond the limit.
-	debt(l *Limit, s State, now int64) int64
-	// fitsAt is the first instant with room for cost, which does not fit yet.
-	fitsAt(l *Limit, s State, cost int64) int64
-}
-
-var counters = [...]counter{
-	TokenBucket:   tokenBucket{},
-	LeakyBucket:   leakyBucket{},
-	FixedWindow:   fixedWindow{},
-	SlidingWindow: slidingWindow{},
-	SlidingLog:    slidingLog{},
-}
-
-func (l *Limit) counter() counter {
-	switch {
-	case !l.isCut():
-		return l.uncutCounter()
-	case l.usualCapacity > 0:
-		return cutOwnBucket
-	}
-	return cutCounters[l.Algorithm]
-}
-
-func (l *Limit) uncutCounter() counter {
-	if l.usualCapacity > 0 {
-		return ownBucket{}
-	}
-	return counters[l.Algorithm]
-}
-
-// used returns the cost that counts against the limit, apart from a bucket's debt. A cut does not change it.
-func (l *Limit) used(s State) int64 {
-	capacity := l.Capacity
-	if l.Algorithm.IsBucket() {
-		capacity = l.uncutCapacity()
-	}
-	return capacity - l.uncutCounter().room(l, s)
-}
-
-// Apply performs op on all charges together at the instant now, and reports
-// whether it was allowed. A limit can deny Take and Peek, and the lack of a lease Release and Renew.
+// Apply performs op on all charges together at the instant now, and reports whether it was allowed.
+// Take and Peek are denied by a limit that has no room or has locked the key out. Release and Renew
+// are denied if the lease is not held.
 func Apply(op Op, now int64, charges []Charge) bool {
 	allowed, otherAttempt := true, int64(math.MaxInt64)
 	for i := range charges {
@@ -156,8 +29,8 @@ func Apply(op Op, now int64, charges []Charge) bool {
 		}
 		count, lockedAt := c.Limit.counter(), c.State.lockedAt
 		s := count.settle(c.Limit, c.State, now)
-		// State is written only when something is spent, so polling cannot
-		// wear refill away by rounding.
+		// State is written only when something is spent. Each write can round a little refill away,
+		// so polling must not write.
 		switch cost := spent(op, allowed, c.Cost); {
 		case cost == 0:
 		case op == Take:
@@ -173,8 +46,9 @@ func Apply(op Op, now int64, charges []Charge) bool {
 	return allowed
 }
 
-// judge applies the charge's Amends and Owed, starts a lockout on a breach, and sets Denied.
-// For a Release, otherAttempt is when another of the key's leases was last taken or renewed.
+// judge applies the charge's Amends and Owed, starts a lockout if the charge exceeds the limit, and
+// sets Denied. For a Release, otherAttempt is when the key's newest other lease was taken or
+// renewed.
 func (c *Charge) judge(op Op, now, otherAttempt int64) {
 	l, count := c.Limit, c.Limit.counter()
 	if op == Reset || c.Cleared {
@@ -190,21 +64,23 @@ func (c *Charge) judge(op Op, now, otherAttempt int64) {
 		s = count.settle(l, c.State, now)
 	}
 	short := c.Cost > max(0, count.room(l, s))
-	// A failed attempt breaches a limit that it leaves full, unless a running one may yet give its cost back.
+	// A failed attempt that leaves the limit full counts as exceeding it, unless another attempt
+	// from this period is still running and may yet be refunded.
 	lastFailure := otherAttempt <= now-l.Period.Microseconds() && c.Cost == 0 && count.room(l, s) < 1
-	breach := short && (op == Take || op == Overdraw) || lastFailure
+	exceeded := short && (op == Take || op == Overdraw) || lastFailure
 	switch {
 	case l.BlockFor == 0 || l.lockedFor(lockedAt, now) > 0:
 	case l.lockedFor(c.LockedAt, now) > 0:
 		lockedAt = min(c.LockedAt, now)
-	case breach && !c.lenient(op):
+	case exceeded && !c.lenient(op):
 		lockedAt = now
 	}
 	c.State.lockedAt = lockedAt
 	c.Denied = op.Deniable() && (short || l.lockedFor(lockedAt, now) > 0)
 }
 
-// owing returns the part of Owed to take. A cut forgives none of it, as it is already spent.
+// owing returns the part of Owed to take. A cut does not reduce that part, because the cost is
+// already spent.
 func (c *Charge) owing(s *State) int64 {
 	if c.Firm || c.Owed == 0 {
 		return c.Owed
@@ -212,8 +88,8 @@ func (c *Charge) owing(s *State) int64 {
 	return min(c.Owed, c.Limit.uncutCapacity()-c.Limit.used(*s))
 }
 
-// lenient reports whether a breach starts no lockout. A scaled-down limit is always
-// lenient, because the key may still be within the configured limit.
+// lenient reports whether the charge may exceed the limit without starting a lockout. A scaled-down
+// limit is always lenient, because the key may still be within the configured limit.
 func (c *Charge) lenient(op Op) bool {
 	return c.Lenient || c.Limit.Count < c.Limit.fullCount || c.Limit.Attempts && op == Take
 }
@@ -226,7 +102,7 @@ func (l *Limit) lockedFor(since, now int64) time.Duration {
 	return wait(since + l.BlockFor.Microseconds() - now)
 }
 
-// spent is the change that op makes for a cost.
+// spent returns what op spends for a cost. A refund is negative.
 func spent(op Op, allowed bool, cost int64) int64 {
 	switch {
 	case op == Take && allowed, op == Overdraw:
@@ -268,7 +144,7 @@ func (c *Charge) describe(op Op, allowed bool, s State, now int64) {
 	}
 }
 
-// wanted returns the cost that Result.Next is the wait for.
+// wanted returns the cost for which Result.Next gives the wait.
 func (c *Charge) wanted() int64 {
 	if c.Denied {
 		return c.Cost

@@ -2,13 +2,13 @@
 -- Decides a batch of calls, each as Apply does in Go, and with the same
 -- floating-point steps. It returns states; Go derives the answers from them.
 --
--- keys   one for each charge, and then one for its lockout, its throttle and its shortfall
---        if it has them: KEYS, or undeclared as the first of ARGV
--- args   the last of ARGV; each call as in CALL, then each of its charges as in CHARGE.
---        If the algorithm has EXTENDED added, EXTRAS follow; then CUT if it has THROTTLED
---        added as well, and then SURPLUS if it has RESIZED. For IN_FLIGHT, LEASE follows
---        instead, and then each of its changes as in CHANGE.
--- reply  the time, then each key as in REPLY
+-- keys   For each charge: its key, and then its lockout, throttle and shortfall keys if it
+--        has them. They are in KEYS, or, if they span Cluster slots, at the start of ARGV.
+-- args   The last element of ARGV. Each call is packed as CALL, followed by each of its
+--        charges as CHARGE. Flags added to a charge's algorithm byte say what follows it:
+--        EXTRAS for EXTENDED, then CUT for THROTTLED, then SURPLUS for RESIZED. An IN_FLIGHT
+--        charge is followed by LEASE instead, and then by each lease change as CHANGE.
+-- reply  The time, and then one REPLY for each key.
 
 local CALL, CHARGE, EXTRAS, CUT, SURPLUS = '<BHd', '<Bdddds', '<BBBdddddddd', '<dd', '<d'
 local LEASE, CHANGE, REPLY = '<Bdd', '<dd', '<Bddd'
@@ -28,11 +28,11 @@ local keys = declared and KEYS or ARGV
 local time = call('TIME')
 local now = time[1] * MICRO + time[2]
 
--- An algorithm is functions over a settled state (at, n, extra):
+-- An algorithm is a table of functions over a settled state (at, n, extra):
 --   load(value, capacity, count, period)      -> room, at, n, extra
 --   add(cost, capacity, at, n, extra)         -> value, n, extra
 --   carry(cost, capacity, at, n, count, period) -> value, at; for a bucket's debt
--- A value of the wrong length is not ours, and counts as absent.
+-- A value of the wrong length was not written by this script, and counts as absent.
 
 -- Buckets: time modulo 2^48, then micro-tokens in 6 bytes, or 8 if they need
 -- it. Twelve bytes keep the value in Redis's 32-byte allocation class.
@@ -69,7 +69,7 @@ local function bucket(id)
     return at + math.min(ceil(-free * seconds / count), math.max(0, now + MAX_DEBT_TIME - at)), 0
   end
 
-  -- A throttle is a queue in which each token has a weight, and which holds size tokens.
+  -- A throttle is a queue that holds size tokens, each of which counts as weight micro-tokens.
   if id == THROTTLED then return {
     load = function(value, size, weight, count, period)
       local since, n = read_bucket(value)
@@ -119,8 +119,8 @@ local function bucket(id)
   }
 end
 
--- Windows: time of the last write, cost in its window, and for a sliding
--- window the cost in the one before.
+-- Windows: the time of the last write, the cost in that window, and for a sliding window the cost
+-- in the previous window.
 local function window(id)
   local function roll(at, n, prev, period)
     local till = math.max(now, at)
@@ -142,7 +142,7 @@ local function window(id)
     end,
   }
 
-  -- A fixed window on a calendar has its start in place of a period.
+  -- A calendar window is passed its start in place of a period.
   local calendar_window = {
     load = function(value, capacity, _, start)
       if not value or #value ~= 11 then return capacity, now, 0, 0 end
@@ -221,8 +221,8 @@ local function sliding_log(id)
       if #log > n * 7 then log = log:sub(-n * 7) end
       return log, n, log
     end,
-    -- A log is too long to send: give the newest time, and that of the entry
-    -- whose end makes room for the wanted cost.
+    -- A log is too long to send. The reply has two times instead: that of the newest entry, and that of
+    -- the entry whose expiry makes room for the wanted cost.
     summary = function(capacity, wanted, n, log)
       if n == 0 then return now, 0 end
       return entry(log, n), entry(log, math.min(n, math.max(1, n + wanted - capacity)))
@@ -230,7 +230,7 @@ local function sliding_log(id)
   }
 end
 
--- Each run makes its functions anew, so it makes only those that it needs.
+-- Redis creates the functions again on each run, so only the algorithms in use are defined.
 local algorithms = {}
 
 local function define(id)
@@ -238,9 +238,9 @@ local function define(id)
   return algorithms[id]
 end
 
--- An error rolls nothing back, so every key is read before the first write. Keys of
--- several slots are read one by one, and those that another node serves are strangers.
-local values, repeated, strangers = {}, {}, nil
+-- An error rolls nothing back, so every key is read before the first write. Undeclared keys are
+-- read one by one, and those that another node serves are noted in remote_keys.
+local values, repeated, remote_keys = {}, {}, nil
 local found = declared and call('MGET', unpack(keys))
 for i = 1, #keys do
   local key = keys[i]
@@ -251,20 +251,20 @@ for i = 1, #keys do
   else
     local got = try('MGET', key)
     if got.err then
-      strangers = strangers or {}
-      strangers[key] = true
+      remote_keys = remote_keys or {}
+      remote_keys[key] = true
     end
     values[key] = got[1]
   end
 end
 
-local function has_stranger(from, to)
+local function has_remote_key(from, to)
   for i = from, to do
-    if strangers[keys[i]] then return true end
+    if remote_keys[keys[i]] then return true end
   end
 end
 
--- A key that several calls share is written once, at the end. Until then repeated holds its TTL.
+-- A key that several calls share is written once, at the end. Until then, repeated[key] holds its TTL.
 local function store(key, ttl, value, n, extra)
   values[key] = value
   if repeated[key] then repeated[key] = ttl else call('SET', key, value, 'PX', ttl) end
@@ -274,10 +274,12 @@ end
 local cursor, done = 1, 0
 local reply, cleared_keys = { pack('<d', now) }, {}
 
--- If the current call releases a lease that is held, this is the time of its key's newest other lease, or 0.
+-- If the current call releases a lease that is held, released is the time of the key's newest other
+-- lease, or 0 if there is none.
 local released
 
--- judge_lease judges a charge on an IN_FLIGHT limit, and carries out every operation but a take.
+-- judge_lease decides a charge on an IN_FLIGHT limit. It also carries out the operation, except for
+-- a take, which decide carries out.
 local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
   local leases = algorithms[IN_FLIGHT] or define(IN_FLIGHT)
   local cleared, lease, changes
@@ -291,11 +293,11 @@ local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
     if at > now - period then log = leases.with(log, id, math.min(at, now)) end
   end
 
-  local rest = lease > 0 and leases.without(log, lease) or log
-  local held = #rest < #log
-  released = op == RELEASE and held and leases.newest(rest)
+  local others = lease > 0 and leases.without(log, lease) or log
+  local held = #others < #log
+  released = op == RELEASE and held and leases.newest(others)
   if held and (op == REFUND or op >= RELEASE) then
-    log, changed = op == RENEW and leases.with(rest, lease, now) or rest, true
+    log, changed = op == RENEW and leases.with(others, lease, now) or others, true
   end
   if changed and log == '' then
     values[key], cleared_keys[key] = false, true
@@ -304,13 +306,14 @@ local function judge_lease(op, elsewhere, key, capacity, period, cost, ttl)
   end
   local n = leases.count(log)
   local denied = op <= PEEK and cost > 0 and n >= capacity or op >= RELEASE and not held
-  return leases, denied, now, n, op == TAKE and lease > 0 and leases.with(rest, lease, now) or log
+  return leases, denied, now, n, op == TAKE and lease > 0 and leases.with(others, lease, now) or log
 end
 
--- own_bucket returns a token bucket that is larger than the usual one by surplus, and whose debt is
--- an amount. It stores what the usual one would have left. A value holds no less than 0, so the
--- shortfall has a key of its own, which counts only beside the value that was written with it.
-local function own_bucket(usual, surplus, shortfall, ttl, count, period)
+-- supplied_bucket returns a caller-supplied token bucket, which is larger than the configured one by
+-- surplus. The key's value holds the tokens that the configured bucket would have left. That amount
+-- can be negative and a value cannot, so the part below 0, the shortfall, goes in a separate key. A
+-- shortfall counts only if its timestamp equals the value's.
+local function supplied_bucket(usual, surplus, shortfall, ttl, count, period)
   local seconds = period / MICRO
   local least = -math.min(floor(MAX_DEBT_TIME * count / seconds), 2 * MAX_CAPACITY * MICRO)
 
@@ -337,9 +340,9 @@ local function own_bucket(usual, surplus, shortfall, ttl, count, period)
   }
 end
 
--- extend judges a charge that has extras. It returns the algorithm, whether the charge
--- cannot pass, its state, and under a cut a function that spends from the throttle. It
--- replies for the charge's other keys itself.
+-- extend decides a charge that has extras. It returns the algorithm, whether the charge is denied,
+-- the state, and under a cut a function that spends from the throttle. It also writes the replies
+-- for the charge's lockout, throttle and shortfall keys.
 local function extend(op, elsewhere, place, id, capacity, count, period, cost, ttl)
   local cleared, firm, lenient, returned, owed, configured, block, locked_at, before, start, finish
   cleared, firm, lenient, returned, owed, configured, block, locked_at, before, start, finish, cursor = unpack_at(EXTRAS, args, cursor)
@@ -359,7 +362,7 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   local last, cut = done, size and keys[done]
   if surplus then
     done = done + 1
-    algorithm, reply[done + 1] = own_bucket(algorithm, surplus, keys[done], ttl, count, period), pack(REPLY, ALLOWED, 0, 0, 0)
+    algorithm, reply[done + 1] = supplied_bucket(algorithm, surplus, keys[done], ttl, count, period), pack(REPLY, ALLOWED, 0, 0, 0)
   end
   if op == RESET or cleared == 1 then
     values[key], cleared_keys[key] = false, true
@@ -373,7 +376,7 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   if cut and size > 0 then
     local throttle = algorithms[THROTTLED] or define(THROTTLED)
     cut_at, cut_n = throttle.load(values[cut], size, weight, count, period)
-    -- A take is spent later, by decide. Any other cost is adjusted, and room already counts it.
+    -- decide spends a take later. Any other cost has gone through adjust, so room already includes it.
     queue = function(by, adjusted)
       cut_n = store(cut, ttl, throttle.add(by, size, weight, cut_at, cut_n, adjusted and room or room - by))
       if adjusted then cut_at, cut_n = throttle.load(values[cut], size, weight, count, period) end
@@ -400,20 +403,21 @@ local function extend(op, elsewhere, place, id, capacity, count, period, cost, t
   if lock then
     local value = values[lock]
     since = value and #value == 7 and unpack_at('<I7', value) or 0
-    local breach = lenient == 0 and (short and (op == TAKE or op == OVERDRAW) or last_attempt and cost == 0 and room < 1)
-    if since + block <= now and (breach or locked_at + block > now) then
+    local exceeded = lenient == 0 and (short and (op == TAKE or op == OVERDRAW) or last_attempt and cost == 0 and room < 1)
+    if since + block <= now and (exceeded or locked_at + block > now) then
       since = locked_at + block > now and math.min(locked_at, now) or now
       store(lock, ('%d'):format(ceil(block / 1000) + 1000), pack('<I7', since))
     end
     reply[place + 2] = pack(REPLY, ALLOWED, since, 0, 0)
   end
-  -- No later charge can deny these, so they need not wait.
+  -- No later charge can deny these operations, so they are applied at once.
   if cost > 0 and (op == REFUND or op == OVERDRAW or op == RELEASE and released) then adjust(op == OVERDRAW and cost or -cost) end
   return algorithm, short or lock and since + block > now, at, n, extra, queue
 end
 
--- decide judges a charge, and then the rest of its call, up to the key at last. Only on the way
--- back is it known whether the call is allowed, which it returns. Recursion spares a table for each charge.
+-- decide decides one charge, recurses into the remaining charges of the call (up to the key at
+-- index last), and returns whether the call is allowed. It spends a take only after the recursion,
+-- when that is known. Recursing avoids allocating a table for each charge.
 local function decide(op, elsewhere, last, allowed)
   local id, capacity, count, period, cost, ttl, algorithm, denied, at, n, extra, queue
   id, capacity, count, period, cost, ttl, cursor = unpack_at(CHARGE, args, cursor)
@@ -450,7 +454,7 @@ end
 while cursor <= #args do
   local op, size, expiry
   op, size, expiry, cursor = unpack_at(CALL, args, cursor)
-  local elsewhere = strangers and has_stranger(done + 1, done + size)
+  local elsewhere = remote_keys and has_remote_key(done + 1, done + size)
   if elsewhere or expiry > 0 and now > expiry then op = PEEK end
   decide(op, elsewhere, done + size, true)
 end
@@ -459,7 +463,7 @@ for key, ttl in pairs(repeated) do
   if ttl ~= true and values[key] then call('SET', key, values[key], 'PX', ttl) end
 end
 
--- Last, because a migrating slot refuses every command on a key that it lacks.
+-- Keys are deleted last, because a migrating slot refuses every command on a key that it lacks.
 for key in pairs(cleared_keys) do
   if not values[key] then call('DEL', key) end
 end

@@ -10,21 +10,23 @@ import (
 )
 
 const (
-	// batchWeight bounds how long one batch holds Redis. A charge weighs 1,
-	// a cut bucket 2, and a sliding log or a list of leases more, by its size.
+	// batchWeight bounds how long one batch keeps Redis busy. A charge weighs 1, plus 1 for a
+	// throttle and 1 for a shortfall. A sliding log or a list of leases weighs more, in proportion
+	// to its size.
 	batchWeight     = 128
 	logUnitWeight   = 256
 	leaseUnitWeight = 1024
-	// A batch this heavy is worth a second connection, so that Redis works
-	// while the daemon answers the batch before.
+	// A batch of overlapWeight is worth a second connection, so that Redis can work on it while the
+	// daemon answers the checks of the previous batch.
 	overlapWeight = 32
-	// A batch waits for its turn for this share of the timeout at most.
-	overdueShare = 20
+	// A batch waits for the previous one for at most timeout/overdueDivisor.
+	overdueDivisor = 20
 	// maxBatches bounds the batches on their way to one node.
 	maxBatches = 128
 	// A Cluster divides a daemon's checks between its nodes, and each round trip costs a node as
-	// much as several checks. So after a batch of crowd keys or more, the next one gathers for linger.
-	crowd, linger = 4, time.Millisecond
+	// much as several checks. So after a batch of at least lingerKeys keys, the next batch waits for
+	// linger to collect more checks.
+	lingerKeys, linger = 4, time.Millisecond
 )
 
 var (
@@ -33,101 +35,102 @@ var (
 	errElsewhere = redisconn.NotRun(errors.New("the key is served by another node"))
 )
 
-// A lane gathers the calls to one node. On an idle lane a call leaves at once.
-// While a batch is out, calls gather in the next one, which leaves when the
-// last reply comes, when it is large enough, or when that reply is overdue.
-type lane struct {
+// A nodeQueue batches the calls to one node. If no batch is in flight, a call is sent at once. Otherwise
+// calls collect in the open batch. That batch is sent when the reply to the previous one arrives or
+// is overdue, or sooner if the batch is large enough.
+type nodeQueue struct {
 	store  *Redis
 	node   *redisconn.Node
 	mixing mixing
 
 	mu       sync.Mutex
-	open     *batch // still gathering
-	out      int    // batches sent and not yet answered
-	lastSize int    // of the latest script call: a guess at the next one's
+	open     *batch // the batch that is collecting calls, or nil
+	inFlight int    // batches sent and not yet answered
+	lastSize int    // keys in the latest script call, used to size the next one
 }
 
-// A batch is one round trip. Callers copy their arguments in and read their
-// own part of the reply, so one that gives up shares no memory with it.
+// A batch is one round trip. Callers copy their arguments in and read their own part of the reply,
+// so a caller that gives up shares no memory with the batch.
 type batch struct {
 	deadline time.Time
 	weight   int64
-	mixes    bool          // its slots share one call
-	calls    []*scriptCall // otherwise one for each slot
+	mixes    bool          // all slots share one script call
+	calls    []*scriptCall // one for each slot, unless mixes is set
 	overdue  *time.Timer
 	done     chan struct{} // closed when every call has its reply or error
 }
 
-// A ticket is a caller's place in a batch.
-type ticket struct {
+// A position is a caller's place in a batch.
+type position struct {
 	batch *batch
 	call  *scriptCall
 	skip  int // keys before the caller's, in the reply
 }
 
 // outcome waits for the batch, which ends within the connection's timeout.
-func (t ticket) outcome(impatient bool) error {
-	<-t.batch.done
-	_, err := t.call.reply(t.skip)
-	if impatient && t.turnedAway(err) { // a caller who had waited would have tried again
+func (p position) outcome(impatient bool) error {
+	<-p.batch.done
+	_, err := p.call.reply(p.skip)
+	if impatient && p.worthResending(err) { // a caller that kept waiting would have resent the call alone
 		return redisconn.NotRun(redisconn.ErrImpatient)
 	}
 	return err
 }
 
-// turnedAway reports whether a call that failed with err may yet pass on its own.
-func (t ticket) turnedAway(err error) bool {
-	return err != nil && t.call.mixed && (errors.Is(err, errElsewhere) || redisconn.Refused(err))
+// worthResending reports whether a call that failed with err as part of a mixed call may succeed alone.
+func (p position) worthResending(err error) bool {
+	return err != nil && p.call.mixed && (errors.Is(err, errElsewhere) || redisconn.Refused(err))
 }
 
-// do gives each job its Outcome. Those that do not fit in a batch wait for its reply, which keeps them in order.
-func (l *lane) do(jobs []job) {
+// do runs the jobs and sets each one's Outcome. Jobs that do not fit in a batch wait for that
+// batch's reply, so the jobs run in order.
+func (q *nodeQueue) do(jobs []job) {
 	for len(jobs) > 0 {
-		joined, leads, err := l.join(jobs)
+		joined, leads, err := q.join(jobs)
 		if err != nil {
 			for i := range jobs {
 				jobs[i].Err = err
 			}
 			return
 		}
-		b := jobs[0].ticket.batch
+		b := jobs[0].position.batch
 		if leads {
-			l.lead(b, !jobs[0].GiveUp.IsZero())
+			q.lead(b, !jobs[0].GiveUp.IsZero())
 		}
 		ended := b.wait(jobs[0].until())
 		for i := range joined {
-			l.finish(&jobs[i], ended)
+			q.finish(&jobs[i], ended)
 		}
 		jobs = jobs[joined:]
 	}
 }
 
-// lead sends a batch from an idle lane.
-func (l *lane) lead(b *batch, impatient bool) {
+// lead sends a batch when no other is in flight.
+func (q *nodeQueue) lead(b *batch, impatient bool) {
 	if impatient {
-		go l.drain(b)
+		go q.drain(b)
 		return
 	}
-	// On this goroutine: waking another would add a tenth to a lone check.
-	l.send(b)
-	if l.store.conn.Clustered() { // the next batch may linger, and this caller must not
-		go func() { l.drain(l.next()) }()
-	} else if next := l.next(); next != nil {
-		go l.drain(next)
+	// Send on this goroutine, because waking another would make a lone check a tenth slower.
+	q.send(b)
+	if q.store.conn.Clustered() { // next may sleep for linger, which must not delay this caller
+		go func() { q.drain(q.next()) }()
+	} else if next := q.next(); next != nil {
+		go q.drain(next)
 	}
 }
 
 // finish gives a job its Outcome, once its batch has ended or its time is up.
-func (l *lane) finish(j *job, ended bool) {
-	t, impatient := j.ticket, !j.GiveUp.IsZero()
+func (q *nodeQueue) finish(j *job, ended bool) {
+	p, impatient := j.position, !j.GiveUp.IsZero()
 	if !ended {
-		j.Err = redisconn.Abandoned(j.lateness(), func() error { return t.outcome(impatient) })
+		j.Err = redisconn.Abandoned(j.timeoutError(), func() error { return p.outcome(impatient) })
 		return
 	}
-	reply, err := t.call.reply(t.skip)
-	skip := t.skip
-	if t.turnedAway(err) {
-		reply, err = l.alone(&j.Call, t.call)
+	reply, err := p.call.reply(p.skip)
+	skip := p.skip
+	if p.worthResending(err) {
+		reply, err = q.resendAlone(&j.Call, p.call)
 		skip = 0
 	}
 	if j.Err = err; err == nil {
@@ -135,102 +138,105 @@ func (l *lane) finish(j *job, ended bool) {
 	}
 }
 
-// join adds to the open batch as many jobs as it has room for, and at least one. With leads, the caller is to send it.
-func (l *lane) join(jobs []job) (joined int, leads bool, err error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+// join adds as many jobs to the open batch as fit, and at least one. If leads is true, the caller
+// must send the batch.
+func (q *nodeQueue) join(jobs []job) (joined int, leads bool, err error) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
 	switch deadline := jobs[0].Deadline; {
 	case time.Until(deadline) <= 0:
 		return 0, false, errTooLate
-	case l.open == nil && l.out >= maxBatches:
+	case q.open == nil && q.inFlight >= maxBatches:
 		return 0, false, errBusy
-	case l.open == nil:
-		l.open = &batch{deadline: deadline, mixes: l.mixes(), done: make(chan struct{})}
+	case q.open == nil:
+		q.open = &batch{deadline: deadline, mixes: q.mixes(), done: make(chan struct{})}
 	}
-	b := l.open
+	b := q.open
 	for ; joined < len(jobs) && b.weight < batchWeight; joined++ {
 		j := &jobs[joined]
-		call := l.callFor(j.slot)
-		j.ticket = ticket{batch: b, call: call, skip: call.count}
-		b.weight += call.add(l.store.conn.Prefix(), &j.Call)
+		call := q.callFor(j.slot)
+		j.position = position{batch: b, call: call, skip: call.count}
+		b.weight += call.add(q.store.conn.Prefix(), &j.Call)
 	}
-	leads = l.out == 0
-	if leads && l.crowded() && b.weight < overlapWeight {
-		leads, l.out = false, 1 // so that next, which lingers, has a turn to end
-		go func() { l.drain(l.next()) }()
+	leads = q.inFlight == 0
+	if leads && q.shouldLinger() && b.weight < overlapWeight {
+		leads, q.inFlight = false, 1 // pretend that a batch is in flight: next lingers, and then counts it as answered
+		go func() { q.drain(q.next()) }()
 	}
 	switch {
 	case leads:
-		l.take()
-	case b.weight >= batchWeight, b.weight >= overlapWeight && l.out == 1:
-		go l.drain(l.take())
+		q.take()
+	case b.weight >= batchWeight, b.weight >= overlapWeight && q.inFlight == 1:
+		go q.drain(q.take())
 	case b.overdue == nil:
-		// Others will join, so the batch has a whole timeout even if this caller has not.
-		timeout := l.store.conn.Timeout()
-		b.deadline, b.overdue = time.Now().Add(timeout), time.AfterFunc(timeout/overdueShare, func() { l.hurry(b) })
+		// Other callers will join, so the batch gets a whole timeout even if this caller has less
+		// time left.
+		timeout := q.store.conn.Timeout()
+		b.deadline, b.overdue = time.Now().Add(timeout), time.AfterFunc(timeout/overdueDivisor, func() { q.sendOverdue(b) })
 	}
 	return joined, leads, nil
 }
 
-// callFor returns the open batch's call for a slot. The caller holds l.mu.
-func (l *lane) callFor(slot int) *scriptCall {
-	for _, call := range l.open.calls {
-		if call.slot == slot || l.open.mixes {
+// callFor returns the open batch's call for a slot. The caller holds q.mu.
+func (q *nodeQueue) callFor(slot int) *scriptCall {
+	for _, call := range q.open.calls {
+		if call.slot == slot || q.open.mixes {
 			call.mixed = call.mixed || call.slot != slot
 			return call
 		}
 	}
 	call := &scriptCall{slot: slot}
-	call.names.Grow(l.lastSize * 40)
-	call.packed.Grow(l.lastSize * 64)
-	l.open.calls = append(l.open.calls, call)
+	call.names.Grow(q.lastSize * 40)
+	call.packed.Grow(q.lastSize * 64)
+	q.open.calls = append(q.open.calls, call)
 	return call
 }
 
-// take closes the open batch, which the caller must send. It holds l.mu.
-func (l *lane) take() *batch {
-	b := l.open
-	l.open, l.out, l.lastSize = nil, l.out+1, b.calls[0].count
+// take closes the open batch and returns it for the caller to send. The caller holds q.mu.
+func (q *nodeQueue) take() *batch {
+	b := q.open
+	q.open, q.inFlight, q.lastSize = nil, q.inFlight+1, b.calls[0].count
 	return b
 }
 
-// crowded reports whether the open batch should linger. The caller holds l.mu.
-func (l *lane) crowded() bool { return l.lastSize >= crowd && l.store.conn.CrossSlot() }
+// shouldLinger reports whether the open batch should linger. The caller holds q.mu.
+func (q *nodeQueue) shouldLinger() bool { return q.lastSize >= lingerKeys && q.store.conn.CrossSlot() }
 
-// hurry sends b on another connection if it is still waiting its turn.
-func (l *lane) hurry(b *batch) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.open == b {
-		go l.drain(l.take())
+// sendOverdue sends b on another connection if it is still waiting its turn.
+func (q *nodeQueue) sendOverdue(b *batch) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.open == b {
+		go q.drain(q.take())
 	}
 }
 
 // drain sends b, and after it each batch that has gathered meanwhile.
-func (l *lane) drain(b *batch) {
-	for ; b != nil; b = l.next() {
-		l.send(b)
+func (q *nodeQueue) drain(b *batch) {
+	for ; b != nil; b = q.next() {
+		q.send(b)
 	}
 }
 
-// next ends a batch's turn, and returns the one to send now, if any.
-func (l *lane) next() *batch {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if l.open != nil && l.crowded() {
-		l.mu.Unlock()
-		time.Sleep(min(linger, l.store.conn.Timeout()/overdueShare))
-		l.mu.Lock()
+// next counts one batch as answered, and returns the batch to send now, if any.
+func (q *nodeQueue) next() *batch {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.open != nil && q.shouldLinger() {
+		q.mu.Unlock()
+		time.Sleep(min(linger, q.store.conn.Timeout()/overdueDivisor))
+		q.mu.Lock()
 	}
-	l.out--
-	// A light batch waits for any that is still out, or two streams of light ones would keep each other going.
-	if l.open == nil || l.out > 0 && l.open.weight < overlapWeight {
+	q.inFlight--
+	// A light batch waits until no other is in flight. Otherwise two streams of light batches would
+	// keep each other going.
+	if q.open == nil || q.inFlight > 0 && q.open.weight < overlapWeight {
 		return nil
 	}
-	return l.take()
+	return q.take()
 }
 
-func (l *lane) send(b *batch) {
+func (q *nodeQueue) send(b *batch) {
 	defer close(b.done)
 	if b.overdue != nil {
 		b.overdue.Stop()
@@ -241,12 +247,12 @@ func (l *lane) send(b *batch) {
 	}
 	ctx, cancel := context.WithDeadline(context.Background(), b.deadline)
 	defer cancel()
-	script, start := l.store.script, time.Now()
+	script, start := q.store.script, time.Now()
 	if b.calls[0].mixed {
-		script = l.store.crossSlot
+		script = q.store.crossSlot
 	}
-	l.store.conn.RunOn(ctx, l.node, script, calls)
-	l.store.observe(time.Since(start))
+	q.store.conn.RunOn(ctx, q.node, script, calls)
+	q.store.observe(time.Since(start))
 }
 
 // wait reports whether the batch ended by the deadline. Nearly every caller can

@@ -5,13 +5,14 @@ import "math"
 // Buckets count in whole millionths of a token, so sums are exact.
 const micro = 1_000_000
 
-// tokenBucket stores the tokens left, so lowering the configured capacity clamps them and
-// raising it grants no extra ones. Both buckets ignore a cut: see cut.go.
+// tokenBucket stores the tokens left, so lowering the configured capacity clamps them and raising
+// it grants no extra ones. tokenBucket and leakyBucket ignore a scale below 1; cutBucket applies
+// it.
 type tokenBucket struct{}
 
 func (tokenBucket) settle(l *Limit, s State, now int64) State {
 	full := l.uncutCapacity() * micro
-	s.n = max(0, s.n) // a key's own bucket may have left less
+	s.n = max(0, s.n) // a suppliedBucket may have stored a negative amount
 	if s.at == 0 {
 		s.at, s.n = now, full
 		return s
@@ -52,7 +53,7 @@ func (leakyBucket) fitsAt(l *Limit, s State, cost int64) int64 {
 	return s.at + l.timeToEarn(s.n-(l.uncutCapacity()-cost)*micro)
 }
 
-// drain returns what is left at now of a queue, and the instant up to which it has drained.
+// drain returns the instant up to which a queue has drained, and how much of the queue is left at now.
 func (l *Limit) drain(since, queued, now int64) (at, left int64) {
 	drained, at := l.refill(since, now, queued)
 	return at, queued - drained

@@ -27,8 +27,8 @@ type Calendar struct {
 	Zone *time.Location
 }
 
-// overrun is the most that a window outlasts its nominal length: by a day, and a change of clocks.
-const overrun = 27 * time.Hour
+// maxOverrun is the most by which a window can exceed its nominal length: one day, plus a change of clocks.
+const maxOverrun = 27 * time.Hour
 
 // window returns the start and end of the window that holds an instant.
 func (c Calendar) window(at int64) (start, end int64) {
@@ -46,16 +46,17 @@ func (c Calendar) window(at int64) (start, end int64) {
 		month, day, years = time.January, 1, 1
 	}
 	date := time.Date(year, month, day, 0, 0, 0, 0, time.UTC)
-	start, end = c.dawn(date), c.dawn(date.AddDate(years, months, days))
+	start, end = c.startOfDay(date), c.startOfDay(date.AddDate(years, months, days))
 	if end <= at { // the clocks were set back over midnight, into a day that is already over
-		return end, c.dawn(date.AddDate(2*years, 2*months, 2*days))
+		return end, c.startOfDay(date.AddDate(2*years, 2*months, 2*days))
 	}
 	return start, end
 }
 
-// dawn returns the first instant of a date, given as its midnight in UTC. Where clocks
-// change at midnight, that time comes twice or never, and time.Date may give either side.
-func (c Calendar) dawn(date time.Time) int64 {
+// startOfDay returns the first instant of a date in c's zone. The date is given as its midnight in UTC.
+// Where clocks change at midnight, midnight comes twice or never, and time.Date may return an
+// instant on either side of the change.
+func (c Calendar) startOfDay(date time.Time) int64 {
 	offset := func(t time.Time) time.Duration {
 		_, seconds := t.In(c.Zone).Zone()
 		return time.Duration(seconds) * time.Second

@@ -15,7 +15,7 @@ import (
 
 const many = 300
 
-// A shards is a store on a real Cluster.
+// shards is a store on a real Cluster.
 type shards struct {
 	*Redis
 	nodes testbed.Cluster
@@ -90,8 +90,8 @@ func TestANodeThatRefusesCallsAcrossSlotsGetsOneForEach(t *testing.T) {
 				left--
 				s.takeAll(t, left)
 				mixes := false
-				for _, l := range s.lanes.Range {
-					mixes = mixes || l.(*lane).mixes()
+				for _, l := range s.queues.Range {
+					mixes = mixes || l.(*nodeQueue).mixes()
 				}
 				return !mixes || t.Failed()
 			})

@@ -2,20 +2,21 @@ package buckets
 
 import "math"
 
-// A cut is a bucket at a scale below 1. The key's own bucket keeps the configured size and
-// rate, so it only ever loses what the key spends. The cut is a second bucket in front of
-// it, the throttle, and a cost must fit in both. A check at scale 1 ignores the throttle.
+// A cut is a scale below 1. Under a cut, the key's bucket keeps its configured size and rate, so it
+// loses only what the key spends. A second bucket, the throttle, enforces the scaled limit, and a
+// cost must fit in both. A check at scale 1 ignores the throttle.
 //
-// A throttle is a queue that drains at the configured rate, in which a token weighs
-// 1/scale: at scale 0.1, a cost of 1 counts as 10. A change of scale therefore leaves it
-// as full as it was, and a scale that goes up and down grants no new burst.
+// The throttle is a queue that drains at the configured rate. A token in it weighs 1/scale: at
+// scale 0.1, a cost of 1 counts as 10. A change of scale therefore leaves the throttle as full as
+// it was, and a scale that goes up and down grants no new burst.
 
 // isCut reports whether l is a bucket that has been scaled down.
 func (l *Limit) isCut() bool {
 	return l.Algorithm.IsBucket() && (l.Count < l.fullCount || l.Capacity < l.fullCapacity)
 }
 
-// uncutCapacity and uncutCount are Capacity and Count without a cut. A scale above 1 applies to them.
+// uncutCapacity and uncutCount return Capacity and Count as they would be without a cut. They do
+// include a scale above 1.
 func (l *Limit) uncutCapacity() int64 { return max(l.Capacity, l.fullCapacity) }
 
 func (l *Limit) uncutCount() float64 {
@@ -36,7 +37,7 @@ var cutCounters = [...]counter{
 	LeakyBucket: cutBucket{leakyBucket{}},
 }
 
-var cutOwnBucket counter = cutBucket{ownBucket{}}
+var cutSuppliedBucket counter = cutBucket{suppliedBucket{}}
 
 func (b cutBucket) settle(l *Limit, s State, now int64) State {
 	s = b.counter.settle(l, s, now)
@@ -57,9 +58,9 @@ func (b cutBucket) adjust(l *Limit, s State, cost, now int64) State {
 	return b.queue(l, b.counter.adjust(l, s, cost, now), cost)
 }
 
-// queue adds to the throttle a cost that the bucket has just taken. The throttle is left
-// no more room than the bucket has, so a key that has used up its burst gets no second one.
-// It holds no debt, which would outlast this cut and meet the key in the next.
+// queue adds to the throttle a cost that the bucket has just taken. It leaves the throttle no more
+// room than the bucket has, so a key that has used up its burst gets no second burst. The throttle
+// holds no debt, because the debt would outlast this cut and slow the key in the next one.
 func (b cutBucket) queue(l *Limit, s State, cost int64) State {
 	weight, size := l.weight(), l.Capacity
 	cost = min(max(cost, -size), size)
@@ -68,7 +69,7 @@ func (b cutBucket) queue(l *Limit, s State, cost int64) State {
 	return s
 }
 
-// fitsAt takes a cost above the scaled capacity to mean that the throttle must be empty.
+// fitsAt treats a cost above the scaled capacity as fitting once the throttle is empty.
 func (b cutBucket) fitsAt(l *Limit, s State, cost int64) (at int64) {
 	if cost > b.counter.room(l, s) {
 		at = b.counter.fitsAt(l, s, cost)

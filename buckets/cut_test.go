@@ -11,7 +11,7 @@ import (
 
 const (
 	day = 24 * time.Hour
-	// token is the time in which 10,000 a day earns one.
+	// token is how long a rate of 10,000 a day takes to earn one token.
 	token = day / 10_000
 )
 
@@ -134,21 +134,21 @@ func TestACutLeakyBucketKeepsItsScaledPace(t *testing.T) {
 	})
 }
 
-// The model is told only of what was admitted, and nothing of scales.
+// The model sees only the admitted costs, and knows nothing about scales.
 func TestAnyMixOfScalesLeavesWhatWasNotSpent(t *testing.T) {
 	eachBucket(t, func(t *testing.T, s store, a Algorithm) {
 		for seed := range uint64(20) {
 			r := rand.New(rand.NewPCG(seed, 4))
 			configured := randomLimit(r, fmt.Sprint(seed), a)
 			u, cut := &user{t, s, configured, start}, configured.Scaled(0.1+0.8*r.Float64())
-			var all, whileCut []run
+			var all, whileCut []logEntry
 			for step := range 60 {
 				u.now += randomPause(r, &configured) / pick[int64](r, 1, 50, 1000)
 				u.limit = pick(r, configured, cut)
 				if cost := max(1, randomCost(r, &u.limit)); !u.do(Take, cost).Denied {
-					all = append(all, run{u.now, cost})
+					all = append(all, logEntry{u.now, cost})
 					if u.limit == cut {
-						whileCut = append(whileCut, run{u.now, cost})
+						whileCut = append(whileCut, logEntry{u.now, cost})
 					}
 				}
 				u.limit = configured
@@ -162,7 +162,7 @@ func TestAnyMixOfScalesLeavesWhatWasNotSpent(t *testing.T) {
 	})
 }
 
-// A daemon that knows of no throttle must find the bucket as it would have written it at scale 1.
+// A cut must store the bucket exactly as scale 1 does, so that a daemon without throttles can read it.
 func TestACutStoresTheBucketAsScale1Does(t *testing.T) {
 	r := newInRedis(t)
 	for _, a := range []Algorithm{TokenBucket, LeakyBucket} {

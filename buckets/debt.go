@@ -8,9 +8,10 @@ import (
 // In this package, a debt is cost that was recorded past a limit. It is stored so that a
 // daemon that knows nothing of debts reads it as a used-up limit.
 //
-// A window or a log counts a debt like any other cost. A bucket in debt has no room, and a
-// timestamp in the future before which it does not refill. Its debt is what the configured
-// rate earns until then; the scaled rate would let a passing overload prolong the debt.
+// A window or a log counts a debt like any other cost. A bucket in debt has no room, and its
+// timestamp lies in the future; the bucket does not refill before that time. The size of the debt
+// is what the configured rate earns until then. With the scaled rate, a brief overload would
+// prolong the debt.
 
 // The bounds on a debt. Cost beyond them is forgiven.
 const (
@@ -42,7 +43,7 @@ func (leakyBucket) debt(l *Limit, s State, now int64) int64 {
 	return (l.owed(s.at, l.uncutCapacity()*micro-s.n, now) + micro - 1) / micro
 }
 
-// owed returns the debt, in micro-tokens, of a bucket whose room at the instant at is free.
+// owed returns a bucket's debt in micro-tokens. free is the bucket's room at the instant at.
 func (l *Limit) owed(at, free, now int64) int64 {
 	if free > 0 || at <= now {
 		return 0
@@ -50,8 +51,8 @@ func (l *Limit) owed(at, free, now int64) int64 {
 	return int64(min(math.Floor(float64(at-now)*l.fullCount/l.seconds()), 1<<62))
 }
 
-// carry spends cost from a bucket whose room at the instant at is free, or refunds a
-// negative cost. Cost that does not fit becomes debt, by moving the timestamp forward.
+// carry spends cost from a bucket, or refunds a negative cost. free is the bucket's room at the
+// instant at. Cost that does not fit becomes debt: the timestamp moves forward.
 func (l *Limit) carry(at, free, cost, now int64) (nextAt, nextFree int64) {
 	if owed := l.owed(at, free, now); cost < 0 && owed > 0 {
 		if -cost*micro < owed {

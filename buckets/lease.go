@@ -5,15 +5,16 @@ import (
 	"time"
 )
 
-// An InFlight limit counts leases, one for each request that is running. A lease lapses one
-// Period after it was taken or last renewed, so a lost release holds no place for good.
+// An InFlight limit counts leases, one for each request that is running. A lease expires one Period
+// after it was taken or last renewed, so a lost release does not hold a place forever.
 //
-// Its State is a log, oldest first, in which a run's cost is the lease's ID.
+// The limit's State is a log, oldest first. Each entry's cost field holds a lease ID.
 
-// MaxLeases bounds the leases of one key. A lease that would pass it is not recorded.
+// MaxLeases bounds the leases of one key. Further leases are not recorded.
 const MaxLeases = 10_000
 
-// leaseRetry is the wait that a full limit gives. A place may come free at any moment.
+// leaseRetry is the retry time that a full limit gives. It is short, because a place may become
+// free at any moment.
 const leaseRetry = time.Second
 
 // A LeaseID tells the leases of a key apart. It is from 1 to MaxLeaseID.
@@ -22,7 +23,8 @@ type LeaseID int64
 // MaxLeaseID is the largest LeaseID.
 const MaxLeaseID LeaseID = 1<<48 - 1
 
-// A LeaseChange is what became of a lease without this store. Applying it twice does no harm.
+// A LeaseChange records that a lease was taken, renewed or ended while this store was unreachable.
+// Applying a change twice is harmless.
 type LeaseChange struct {
 	ID LeaseID
 	At int64 // when it was taken or renewed; 0 if it has ended
@@ -75,7 +77,7 @@ func (c *Charge) describeLeases(held int64) {
 	}
 }
 
-func (c *Charge) liveLeases(now int64) []run {
+func (c *Charge) liveLeases(now int64) []logEntry {
 	log := c.State.log
 	for len(log) > 0 && log[0].at <= now-c.Limit.Period.Microseconds() {
 		log = log[1:]
@@ -83,7 +85,7 @@ func (c *Charge) liveLeases(now int64) []run {
 	return log
 }
 
-// newestOtherLease returns the time of the newest lease but the charge's own, or 0.
+// newestOtherLease returns the time of the key's newest lease other than c.Lease, or 0 if there is none.
 func (c *Charge) newestOtherLease(now int64) int64 {
 	for _, r := range slices.Backward(c.liveLeases(now)) {
 		if r.cost != int64(c.Lease) {
@@ -93,19 +95,19 @@ func (c *Charge) newestOtherLease(now int64) int64 {
 	return 0
 }
 
-func indexOf(log []run, id LeaseID) int {
-	return slices.IndexFunc(log, func(r run) bool { return r.cost == int64(id) })
+func indexOf(log []logEntry, id LeaseID) int {
+	return slices.IndexFunc(log, func(r logEntry) bool { return r.cost == int64(id) })
 }
 
-// without and with leave log as it is, as another State may share it.
-func without(log []run, id LeaseID) []run {
+// without and with never modify log, because another State may share it.
+func without(log []logEntry, id LeaseID) []logEntry {
 	if i := indexOf(log, id); i >= 0 {
 		return slices.Concat(log[:i], log[i+1:])
 	}
 	return log
 }
 
-func with(log []run, id LeaseID, at int64) []run {
+func with(log []logEntry, id LeaseID, at int64) []logEntry {
 	if id == 0 || len(log) >= MaxLeases {
 		return log
 	}
@@ -113,7 +115,7 @@ func with(log []run, id LeaseID, at int64) []run {
 	for i > 0 && log[i-1].at > at {
 		i--
 	}
-	return slices.Concat(log[:i], []run{{at, int64(id)}}, log[i:])
+	return slices.Concat(log[:i], []logEntry{{at, int64(id)}}, log[i:])
 }
 
 // Newest returns the state of an InFlight limit with only its n newest leases.

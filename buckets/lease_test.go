@@ -22,8 +22,8 @@ func TestEachLeaseHasItsOwnLife(t *testing.T) {
 			{4, Take, 2, true, 2},
 			{5, Take, 3, false, 2},
 			{9, Renew, 2, true, 2},
-			{10, Take, 3, true, 2},     // the first has lapsed, though the key was busy
-			{11, Release, 1, false, 2}, // and its late release frees no other's place
+			{10, Take, 3, true, 2},     // the first has expired, though the key was busy
+			{11, Release, 1, false, 2}, // and its late release frees no other lease's place
 			{11, Renew, 1, false, 2},
 			{18, Peek, 0, false, 2},
 			{18, Release, 2, true, 1},
@@ -40,7 +40,7 @@ func TestEachLeaseHasItsOwnLife(t *testing.T) {
 	})
 }
 
-func TestAnOwnLimitKeepsWhatWasSpent(t *testing.T) {
+func TestACallerSuppliedLimitKeepsWhatWasSpent(t *testing.T) {
 	eachAlgorithm(t, func(t *testing.T, s store, a Algorithm) {
 		u := newUser(t, s, a, 100, 24*time.Hour, 100)
 		usual := u.limit
@@ -79,7 +79,7 @@ func TestAnAttemptThatIsHeldOpenPreventsNoLockout(t *testing.T) {
 		for _, step := range []struct {
 			second int64
 			want   bool
-		}{{1, false}, {61, false}, {62, true}} { // at first the open attempt is in the window, and may be a right one
+		}{{1, false}, {61, false}, {62, true}} { // at first the open attempt is in the window, and may still succeed
 			locked(step.second, Take, 2, 1)
 			testkit.Equal(t, fmt.Sprint("locked out by a failure at ", step.second), locked(step.second, Release, 2, 0), step.want)
 		}

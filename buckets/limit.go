@@ -1,6 +1,5 @@
-// Package buckets says what a limit is and decides charges against it: in Go
-// with [Apply], which reads no clock, and in Redis with [Redis], whose Lua is
-// the same arithmetic.
+// Package buckets defines limits and decides charges against them. [Apply] decides in Go and reads
+// no clock. [Redis] decides in Redis, with the same arithmetic in Lua.
 //
 // Instants are Unix microseconds, the finest unit that Lua's doubles hold exactly.
 package buckets
@@ -22,7 +21,7 @@ const (
 	FixedWindow
 	SlidingWindow
 	SlidingLog
-	InFlight // a cap on leases, whose Period is the life of one
+	InFlight // a cap on leases; Period is how long a lease lasts
 )
 
 // String returns the algorithm's name in a config file.
@@ -49,18 +48,19 @@ type Limit struct {
 	Count     float64 // per Period
 	Period    time.Duration
 	Capacity  int64 // the most that can be spent at once
-	// BlockFor, unless 0, is how long a key that breaches the limit is locked out.
+	// BlockFor, unless 0, is how long a key that exceeds the limit is locked out.
 	BlockFor time.Duration
-	// Attempts says that a Take may yet be given back by a Release. Only a Release then starts a lockout.
+	// Attempts means that a later Release may refund a Take. A Take then never starts a lockout.
 	Attempts bool
 
 	id       [9]byte
-	keep     time.Duration // after this long untouched, any state but a debt equals a new one
+	keep     time.Duration // a state unused for this long equals a new one, unless it is in debt
 	calendar Calendar
 	// These are Count and Capacity as configured. Scaled leaves them unchanged.
 	fullCount    float64
 	fullCapacity int64
-	// usualCapacity, unless 0, is that of the token bucket for which this one stands in.
+	// usualCapacity is set only in a caller-supplied token bucket. It is the capacity of the
+	// configured bucket that this one replaces.
 	usualCapacity int64
 }
 
@@ -85,19 +85,18 @@ func NewLimit(name string, a Algorithm, count float64, period time.Duration, cap
 // On returns l with its windows following the calendar c. The limit must be a fixed window
 // whose period is the nominal length of c's unit.
 func (l Limit) On(c Calendar) Limit {
-	l.calendar, l.keep = c, c.Unit.Length()+overrun
+	l.calendar, l.keep = c, c.Unit.Length()+maxOverrun
 	return l
 }
 
-// Calendar returns what l's windows follow.
+// Calendar returns the calendar that l's windows follow.
 func (l *Limit) Calendar() Calendar { return l.calendar }
 
-// Scaled returns l with its rate and capacity multiplied by scale. The
-// capacity stays at least 1. What a scale below 1 withholds from a key is there
-// again at scale 1.
+// Scaled returns l with its rate and capacity multiplied by scale. The capacity stays at least 1.
+// Quota that a scale below 1 withholds from a key is available again at scale 1.
 func (l Limit) Scaled(scale float64) Limit {
-	const slack = 1e-9 // 100 × 0.29 is 28.999… in floating point
-	l.Capacity = max(1, int64(float64(l.Capacity)*scale+slack))
+	const tolerance = 1e-9 // 100 × 0.29 is 28.999… in floating point
+	l.Capacity = max(1, int64(float64(l.Capacity)*scale+tolerance))
 	if l.Algorithm.IsBucket() {
 		l.Count *= scale
 	} else {
@@ -109,7 +108,7 @@ func (l Limit) Scaled(scale float64) Limit {
 // Rate returns the sustained cost per second.
 func (l *Limit) Rate() float64 { return l.Count / l.Period.Seconds() }
 
-// Lapse returns the instant by which a cost spent within the limit at the instant at no longer counts.
+// Lapse returns when a cost that was spent at the instant at, within the limit, stops counting.
 func (l *Limit) Lapse(at int64) int64 {
 	if l.Algorithm == FixedWindow {
 		return l.windowEnd(at)

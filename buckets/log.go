@@ -1,7 +1,7 @@
 package buckets
 
-// A run is cost that a sliding log admitted at one instant.
-type run struct{ at, cost int64 }
+// A logEntry is the cost that a sliding log admitted at one instant.
+type logEntry struct{ at, cost int64 }
 
 // slidingLog remembers each admission for one period.
 type slidingLog struct{}
@@ -22,7 +22,7 @@ func (slidingLog) room(l *Limit, s State) int64 { return l.Capacity - s.n }
 
 func (slidingLog) add(_ *Limit, s State, cost int64) State {
 	if cost > 0 {
-		s.log = append(s.log, run{s.at, cost})
+		s.log = append(s.log, logEntry{s.at, cost})
 		s.n += cost
 	}
 	for cost < 0 && len(s.log) > 0 {
@@ -47,17 +47,17 @@ func (slidingLog) fitsAt(l *Limit, s State, cost int64) int64 {
 	return s.log[i].at + l.Period.Microseconds()
 }
 
-// logSummary approximates a log that is in Redis with at most two runs: the oldest excess
-// of the used cost is dated pivot, and the rest is dated newest. The summary never shows
-// more room than the real log has.
+// logSummary approximates a log in Redis with at most two entries. Of the used cost, the oldest
+// excess units get the time pivot, and the others get the time newest. The summary never shows more
+// room than the real log has.
 func logSummary(used, excess, pivot, newest int64) State {
 	s := State{at: newest, n: used}
 	excess = min(excess, used)
 	if excess > 0 {
-		s.log = append(make([]run, 0, 2), run{pivot, excess})
+		s.log = append(make([]logEntry, 0, 2), logEntry{pivot, excess})
 	}
 	if used > excess {
-		s.log = append(s.log, run{newest, used - excess})
+		s.log = append(s.log, logEntry{newest, used - excess})
 	}
 	return s
 }

@@ -104,9 +104,10 @@ func TestLuaAndGoAgree(t *testing.T) {
 	}
 }
 
-// Leases come from a small set, so that they are taken, ended and renewed twice too. The rate beside
-// them counts attempts on odd seeds, and is a key's own token bucket, of changing size, on every third.
-func TestLuaAndGoAgreeOnLeasesAndOwnLimits(t *testing.T) {
+// Lease IDs come from a small set, so the same lease is also taken, ended and renewed twice. On odd
+// seeds, the rate limit beside the leases counts attempts. On every third seed, it is a
+// caller-supplied token bucket whose size changes.
+func TestLuaAndGoAgreeOnLeasesAndCallerSuppliedLimits(t *testing.T) {
 	lua, seen := newInRedis(t), map[string]int{}
 	for seed := range uint64(90) {
 		r, memory, now := rand.New(rand.NewPCG(seed, 4)), inMemory{}, start
@@ -163,7 +164,7 @@ func randomLease(r *rand.Rand) LeaseID {
 }
 
 // naiveRoom works a limit's room out from every admission so far, in exact arithmetic.
-func naiveRoom(l *Limit, admitted []run, now int64) *big.Rat {
+func naiveRoom(l *Limit, admitted []logEntry, now int64) *big.Rat {
 	period, capacity := l.Period.Microseconds(), big.NewRat(l.Capacity, 1)
 	since := func(from, to int64) (cost int64) {
 		for _, a := range admitted {
@@ -200,19 +201,20 @@ func TestAlgorithmsMatchANaiveModel(t *testing.T) {
 		for seed := range uint64(12) {
 			r := rand.New(rand.NewPCG(seed, 2))
 			u := &user{t, s, randomLimit(r, fmt.Sprint(seed), a), start}
-			var admitted []run
+			var admitted []logEntry
 			for step := range 60 {
 				u.now += randomPause(r, &u.limit)
 				cost := max(1, randomCost(r, &u.limit))
 				room, _ := naiveRoom(&u.limit, admitted, u.now).Float64()
-				// Never over; and under by no more than each write can round away.
+				// The room is never above the model's, and is below it by at most the rounding of
+				// each write.
 				slack := 1e-6 * float64(len(admitted)+1)
 				got := u.do(Take, cost)
 				if !got.Denied && room < float64(cost)-1e-6 || got.Denied && room >= float64(cost)+slack {
 					t.Fatalf("seed %d, step %d: cost %d with room for %f gave %+v under %+v", seed, step, cost, room, got, u.limit)
 				}
 				if !got.Denied {
-					admitted = append(admitted, run{u.now, cost})
+					admitted = append(admitted, logEntry{u.now, cost})
 				}
 			}
 		}

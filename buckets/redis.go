@@ -20,7 +20,7 @@ type Redis struct {
 	script    *redisconn.Script
 	crossSlot *redisconn.Script // the same, for keys in any of a Cluster node's slots
 	observe   func(time.Duration)
-	lanes     sync.Map // *redisconn.Node to *lane
+	queues    sync.Map // *redisconn.Node to *nodeQueue
 }
 
 // NewRedis returns a store on conn that tells observe how long each round
@@ -45,7 +45,7 @@ type Call struct {
 	Charges []Charge
 	// Deadline is when the call counts as failed. It is at most the connection's timeout away.
 	Deadline time.Time
-	// GiveUp, unless zero, is when the caller stops waiting, while the call goes on until Deadline.
+	// GiveUp, unless zero, is when the caller stops waiting. The call itself goes on until Deadline.
 	GiveUp time.Time
 	// Expiry, unless 0, is an instant on Redis's clock after which the call spends nothing and
 	// fails. Without it, a Redis that resumes after a stall would charge calls whose callers
@@ -58,7 +58,7 @@ type Call struct {
 // Apply is [Apply] on the state in Redis, and also returns Redis's time.
 func (r *Redis) Apply(call Call) (allowed bool, now int64, err error) {
 	jobs := [1]job{{Call: call, slot: r.Slot(call.Charges[0].Key)}}
-	r.lane(jobs[0].slot).do(jobs[:])
+	r.queue(jobs[0].slot).do(jobs[:])
 	return jobs[0].Allowed, jobs[0].At, jobs[0].Err
 }
 
@@ -72,25 +72,25 @@ type Outcome struct {
 // ApplyAll is Apply for each call, in as few round trips as it can. Calls on one key are
 // decided in order. The calls must share their Deadline and GiveUp.
 func (r *Redis) ApplyAll(calls []Call) []Outcome {
-	byLane := map[*lane][]job{}
+	byQueue := map[*nodeQueue][]job{}
 	for i, call := range calls {
 		slot := r.Slot(call.Charges[0].Key)
-		l := r.lane(slot)
-		if byLane[l] == nil {
-			byLane[l] = make([]job, 0, len(calls)-i)
+		q := r.queue(slot)
+		if byQueue[q] == nil {
+			byQueue[q] = make([]job, 0, len(calls)-i)
 		}
-		byLane[l] = append(byLane[l], job{Call: call, slot: slot, index: i})
+		byQueue[q] = append(byQueue[q], job{Call: call, slot: slot, index: i})
 	}
-	outcomes, left := make([]Outcome, len(calls)), len(byLane)
+	outcomes, left := make([]Outcome, len(calls)), len(byQueue)
 	var asked sync.WaitGroup
-	for l, jobs := range byLane {
+	for q, jobs := range byQueue {
 		ask := func() {
-			l.do(jobs)
+			q.do(jobs)
 			for i := range jobs {
 				outcomes[jobs[i].index] = jobs[i].Outcome
 			}
 		}
-		if left--; left > 0 { // side by side, so that a frozen shard does not use up the others' time
+		if left--; left > 0 { // concurrently, so that a frozen shard does not use up the other shards' time
 			asked.Go(ask)
 		} else {
 			ask()
@@ -100,20 +100,20 @@ func (r *Redis) ApplyAll(calls []Call) []Outcome {
 	return outcomes
 }
 
-func (r *Redis) lane(slot int) *lane {
+func (r *Redis) queue(slot int) *nodeQueue {
 	node := r.conn.Node(slot)
-	l, ok := r.lanes.Load(node)
+	q, ok := r.queues.Load(node)
 	if !ok {
-		l, _ = r.lanes.LoadOrStore(node, &lane{store: r, node: node})
+		q, _ = r.queues.LoadOrStore(node, &nodeQueue{store: r, node: node})
 	}
-	return l.(*lane)
+	return q.(*nodeQueue)
 }
 
-// A job is a call on its way through a lane.
+// A job is a Call in a nodeQueue, with its outcome.
 type job struct {
 	Call
 	slot, index int
-	ticket      ticket
+	position    position
 	Outcome
 }
 
@@ -121,12 +121,12 @@ type job struct {
 func (j *job) read(reply string, skip int) {
 	j.Allowed, j.At = readReply(reply, skip, j.Op, j.Charges)
 	if j.Expiry > 0 && j.At > j.Expiry {
-		j.Outcome = Outcome{Err: j.lateness()}
+		j.Outcome = Outcome{Err: j.timeoutError()}
 	}
 }
 
-// lateness is the error for a caller whose time has run out.
-func (c *Call) lateness() error {
+// timeoutError returns the error for a caller whose time has run out.
+func (c *Call) timeoutError() error {
 	if c.GiveUp.IsZero() {
 		return redisconn.ErrTimeout
 	}

@@ -11,12 +11,12 @@ import (
 // A scriptCall is one run of the script, for any number of callers.
 type scriptCall struct {
 	redisconn.Call
-	slot   int
-	mixed  bool            // it has keys of other slots too
-	blamed atomic.Bool     // its failure has been counted against mixing
-	names  strings.Builder // the key names, all of equal length, back to back
-	packed strings.Builder
-	count  int // of keys
+	slot    int
+	mixed   bool            // it has keys of other slots too
+	counted atomic.Bool     // its failure has been counted in mixing.refusals
+	names   strings.Builder // the key names, all of equal length, back to back
+	packed  strings.Builder
+	count   int // of keys
 }
 
 // add appends one caller's charges, and returns their weight.

@@ -25,8 +25,8 @@ func (fixedWindow) add(_ *Limit, s State, cost int64) State {
 
 func (fixedWindow) fitsAt(l *Limit, s State, _ int64) int64 { return l.windowEnd(s.at) }
 
-// slidingWindow counts the current window, and the previous one by the share
-// of it that is still within one period.
+// slidingWindow counts all of the current window's cost, plus a fraction of the previous window's:
+// the fraction of that window that is less than one period ago.
 type slidingWindow struct{}
 
 func (slidingWindow) settle(l *Limit, s State, now int64) State { return l.roll(s, now) }
@@ -56,8 +56,8 @@ func (slidingWindow) fitsAt(l *Limit, s State, cost int64) int64 {
 	return end - left
 }
 
-// weigh is what still counts of the previous window's cost when the current
-// one has left microseconds to run.
+// weigh returns how much of the previous window's cost still counts when the current window ends in
+// left microseconds.
 func (l *Limit) weigh(cost, left int64) int64 {
 	return int64(math.Floor(float64(cost) * float64(left) / float64(l.Period.Microseconds())))
 }

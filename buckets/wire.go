@@ -17,9 +17,9 @@ const (
 
 	// extended is added to a charge's algorithm byte when the fields of appendExtras follow.
 	extended = 128
-	// throttled is added as well when those of appendThrottle follow them.
+	// throttled is added too when the fields of appendThrottle follow the extras.
 	throttled = 64
-	// resized is added as well when a surplus follows all of those.
+	// resized is added too when a surplus comes last.
 	resized = 32
 	// elsewhere is the script's verdict on a call that it did not run, because another node has its keys.
 	elsewhere = 2
@@ -28,10 +28,10 @@ const (
 	ttlMargin = time.Second
 )
 
-// appendName appends the part of a Redis key that follows the prefix:
-// "{abc}defghijklmnop". The braces hold a part of the key alone, which puts
-// all of its limits in one Cluster slot; the rest has the limit mixed in. With
-// the default prefix the whole is 30 bytes, the most for a 32-byte allocation.
+// appendName appends the part of a Redis key that follows the prefix: "{abc}defghijklmnop". The
+// text in braces depends only on key, so all of a key's limits are in one Cluster slot. The
+// remaining text depends on both key and limit. With the default prefix the name is 30 bytes long,
+// the most that fits in a 32-byte allocation.
 func appendName(dst []byte, key Key, l *Limit) []byte {
 	for i, b := range l.id {
 		key[len(key)-len(l.id)+i] ^= b
@@ -60,8 +60,8 @@ func appendThrottleName(dst []byte, key Key, l *Limit) []byte {
 	return appendName(dst, key, l)
 }
 
-// appendShortfallName is appendName for the key that holds what a key's own token bucket has
-// spent beyond the usual capacity.
+// appendShortfallName is appendName for the key that holds a shortfall: what a caller-supplied
+// token bucket has spent beyond the configured capacity.
 func appendShortfallName(dst []byte, key Key, l *Limit) []byte {
 	key[len(key)-1] ^= 0xf0
 	return appendName(dst, key, l)
@@ -90,9 +90,9 @@ func appendCall(dst []byte, call *Call) []byte {
 		if throttles {
 			capacity, count = l.uncutCapacity(), l.uncutCount()
 		}
-		own, leases := l.usualCapacity > 0, l.Algorithm == InFlight
-		extras := throttles || own || leases || !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
-		dst = append(dst, byte(l.Algorithm)+extended*bit(extras)+throttled*bit(throttles)+resized*bit(own))
+		supplied, leases := l.usualCapacity > 0, l.Algorithm == InFlight
+		extras := throttles || supplied || leases || !call.Op.Deniable() || c.Owed > 0 || c.Amends != Amends{} || l.BlockFor > 0 || l.calendar.Unit != 0
+		dst = append(dst, byte(l.Algorithm)+extended*bit(extras)+throttled*bit(throttles)+resized*bit(supplied))
 		dst = appendNumbers(dst, float64(capacity), count, float64(l.Period.Microseconds()), float64(c.Cost))
 		// The TTL is sent as text, which spares Redis formatting a double for each write.
 		dst = append(strconv.AppendInt(dst, (l.keep+ttlMargin).Milliseconds(), 10), 0)
@@ -104,14 +104,14 @@ func appendCall(dst []byte, call *Call) []byte {
 		if throttles {
 			dst = appendThrottle(dst, l)
 		}
-		if own {
+		if supplied {
 			dst = appendNumbers(dst, float64(l.surplus()))
 		}
 	}
 	return dst
 }
 
-// appendExtras appends what an ordinary check has no use for.
+// appendExtras appends the fields that an ordinary check does not need.
 func appendExtras(dst []byte, c *Charge, call *Call) []byte {
 	l := c.Limit
 	// The script has no calendar, and Now is only an estimate of Redis's clock. The script is
@@ -123,14 +123,14 @@ func appendExtras(dst []byte, c *Charge, call *Call) []byte {
 	}
 	configured := l.fullCount // the rate at which a bucket pays a debt
 	if !l.Algorithm.IsBucket() {
-		configured = float64(l.fullCapacity) // how far a window takes what is owed
+		configured = float64(l.fullCapacity) // the capacity up to which a window accepts Owed
 	}
 	dst = append(dst, bit(c.Cleared), bit(c.Firm), bit(c.lenient(call.Op)))
 	return appendNumbers(dst, float64(c.Returned), float64(c.Owed), configured,
 		float64(l.BlockFor.Microseconds()), float64(c.LockedAt), float64(before), float64(start), float64(end))
 }
 
-// appendLease appends what an InFlight limit has in place of extras.
+// appendLease appends the fields that an InFlight limit has in place of extras.
 func appendLease(dst []byte, c *Charge) []byte {
 	dst = appendNumbers(append(dst, bit(c.Cleared)), float64(c.Lease), float64(len(c.Changes)))
 	for _, change := range c.Changes {
@@ -161,7 +161,7 @@ func bit(set bool) byte {
 	return 0
 }
 
-// readReply fills in charges, whose keys follow skip others in the script's reply.
+// readReply fills in charges from the script's reply, in which skip other keys come first.
 func readReply(reply string, skip int, op Op, charges []Charge) (allowed bool, now int64) {
 	now, reply = number(reply), reply[replyHeader+skip*replyCharge:]
 	allowed = true

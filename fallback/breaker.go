@@ -18,8 +18,8 @@ const (
 	failuresToOpen = 3
 
 	probeEvery = 125 * time.Millisecond
-	// Several good probes close a breaker. Meanwhile every daemon pays its
-	// debts, so that Redis is up to date before any of them trusts it.
+	// probesToClose successful probes in a row close a breaker. During those probes every daemon
+	// pays its debts, so that Redis is up to date before any daemon decides from it again.
 	probesToClose = 4
 	// A node that fails within relapseWindow of its breaker closing needs more good probes.
 	probesAfterRelapse = 6
@@ -50,7 +50,7 @@ type breaker struct {
 
 	open      atomic.Bool
 	failures  atomic.Int32              // in a row, while closed
-	settledAt atomic.Pointer[time.Time] // settleTime after the success that ended the failures
+	settledAt atomic.Pointer[time.Time] // the first success after the latest failures, plus settleTime
 
 	mu       sync.Mutex
 	failedAt time.Time
@@ -58,7 +58,7 @@ type breaker struct {
 	closedAt time.Time
 	cause    string
 	key      buckets.Key // a key that failed; probes use it, so they follow a failover
-	probes   int         // good ones in a row, while open
+	probes   int         // successful probes in a row, while open
 }
 
 func (bs *breakers) of(node *redisconn.Node) *breaker {
@@ -69,24 +69,24 @@ func (bs *breakers) of(node *redisconn.Node) *breaker {
 	return b.(*breaker)
 }
 
-// troubled returns the breakers that are open, or whose last call failed.
-func (bs *breakers) troubled() (troubled []*breaker) {
+// unhealthy returns the breakers that are open or whose last call failed.
+func (bs *breakers) unhealthy() (unhealthy []*breaker) {
 	for _, value := range bs.byNode.Range {
 		if b := value.(*breaker); b.open.Load() || b.failures.Load() > 0 {
-			troubled = append(troubled, b)
+			unhealthy = append(unhealthy, b)
 		}
 	}
-	return troubled
+	return unhealthy
 }
 
-// handingOver reports whether some node answers again, but is not yet trusted.
+// handingOver reports whether some node answers again while its breaker is still open.
 func (bs *breakers) handingOver() bool {
-	return bs.failing.Load() > 0 && slices.ContainsFunc(bs.troubled(), func(b *breaker) bool { return b.open.Load() && b.answering() })
+	return bs.failing.Load() > 0 && slices.ContainsFunc(bs.unhealthy(), func(b *breaker) bool { return b.open.Load() && b.answering() })
 }
 
 func (bs *breakers) outages() []Outage {
 	outages := []Outage{}
-	for _, b := range bs.troubled() {
+	for _, b := range bs.unhealthy() {
 		b.mu.Lock()
 		if b.open.Load() {
 			outages = append(outages, Outage{Node: b.node, Since: b.openedAt, Cause: b.cause})
@@ -104,8 +104,8 @@ func (b *breaker) succeed(now func() time.Time) {
 	}
 }
 
-// unsettled reports whether the node may not yet have heard of all that the fleet
-// admitted without it.
+// unsettled reports whether the fleet may have admitted checks from memory that the node has not
+// been told about yet.
 func (b *breaker) unsettled(now time.Time) bool {
 	if b.failures.Load() != 0 {
 		return true

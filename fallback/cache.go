@@ -14,8 +14,9 @@ import (
 const (
 	maxShards    = 16
 	minShardKeys = 1024 // smaller shards would evict too unevenly
-	// maxSlots bounds an entry when reloads leave it with limits that are gone.
-	maxSlots = 16
+	// maxBalances bounds the limits in an entry, because reloads can leave it with limits that no
+	// longer exist.
+	maxBalances = 16
 )
 
 // A cache is a sharded LRU of what this daemon knows about each key.
@@ -23,7 +24,7 @@ type cache struct {
 	shards    []shard
 	evictions atomic.Int64
 
-	// These two are read without a lock, so that a check that Redis allows locks its shard only once.
+	// These two fields are read without a lock, so a check that Redis allows locks its shard only once.
 	indebted atomic.Int64       // entries in all the debtors maps
 	denials  [4096]atomic.Int64 // by key hash, the local time when remembered denials end
 }
@@ -35,38 +36,38 @@ type shard struct {
 }
 
 type entry struct {
-	slots []slot
-	first [1]slot // backs slots for the usual single limit
+	balances []balance
+	first    [1]balance // saves an allocation for the usual key, which has one limit
 
-	skew int64 // how far the clock of the slots' states is ahead of the local one
+	skew int64 // the clock of the stored states minus the local clock, in microseconds
 
 	// The latest denial, which can be repeated until deniedUntil.
 	deniedUntil int64 // local time
 	deniedCost  int64
 
-	sharedAt int64 // local time when it last spent this daemon's share without Redis, or 0
+	sharedAt int64 // local time when the key last spent from this daemon's share, or 0
 }
 
-// A slot is one limit's state for a key: Redis's last answer, plus whatever was decided
-// here since. It is unrelated to a Cluster slot.
-type slot struct {
+// A balance is one limit's state for a key: Redis's last answer, plus whatever this daemon has
+// decided since.
+type balance struct {
 	limit          *buckets.Limit
 	state          buckets.State
 	seen           int64          // Redis's time in that answer
-	overdraftUntil int64          // when the key's overdraft in that answer is worked off, or 0
-	used           int64          // in that answer
+	overdraftUntil int64          // when the overdraft in that answer will be paid off, or 0
+	used           int64          // the used cost in that answer
 	owed           int64          // spent here, and not yet charged to Redis
 	firm           bool           // owed includes an overdraft, so Redis takes it past the limit too
 	weight         int32          // what each unit of owed took from state
-	amends         *amends        // made here before owed was spent, or nil
+	amends         *amends        // refunds, resets, lockouts and lease changes to send before owed, or nil
 	whole          *buckets.State // the count against the whole limit, or nil: see lockout.go
 }
 
-// amends are the Amends that Redis has yet to be told. The refund is dropped at until,
-// when the costs that it undoes have lapsed anyway.
+// amends are the changes that Redis has not been told about yet. The refund is dropped at until,
+// because by then the cost that it undoes no longer counts.
 type amends struct {
 	buckets.Amends
-	until  int64                 // on the slot's clock
+	until  int64                 // on the clock of the balance's state
 	leases []buckets.LeaseChange // oldest first: see lease.go
 }
 
@@ -92,8 +93,7 @@ func (c *cache) denialsUntil(key buckets.Key) *atomic.Int64 {
 	return &c.denials[int(binary.LittleEndian.Uint16(key[:]))%len(c.denials)]
 }
 
-// setDebtor lists an entry as a debtor, or with nil unlists the key. The caller
-// holds the lock.
+// setDebtor adds e to the debtors, or removes key from them if e is nil. The caller holds the lock.
 func (c *cache) setDebtor(key buckets.Key, e *entry) {
 	switch debtors := c.shard(key).debtors; {
 	case e != nil && debtors[key] == nil:
@@ -105,13 +105,13 @@ func (c *cache) setDebtor(key buckets.Key, e *entry) {
 	}
 }
 
-// lock takes the shards of all the charges, lowest first, and returns the set.
+// lock locks the shards of all the charges, lowest index first, and returns them as a bit set.
 func (c *cache) lock(charges []buckets.Charge) (set uint) {
 	for i := range charges {
 		set |= 1 << c.index(charges[i].Key)
 	}
-	for rest := set; rest != 0; rest &= rest - 1 {
-		c.shards[bits.TrailingZeros(rest)].mu.Lock()
+	for left := set; left != 0; left &= left - 1 {
+		c.shards[bits.TrailingZeros(left)].mu.Lock()
 	}
 	return set
 }
@@ -137,8 +137,8 @@ func (c *cache) find(p part) (all bool) {
 	return all
 }
 
-// findOrMake is like find, but makes the missing entries, on a clock that is ahead by
-// skew. It adds them to the cache only if keep is set.
+// findOrMake is like find, but creates the missing entries with the given skew. It adds them to the
+// cache only if keep is set.
 func (c *cache) findOrMake(p part, skew int64, keep bool) {
 	if c.find(p) {
 		return
@@ -149,7 +149,7 @@ func (c *cache) findOrMake(p part, skew int64, keep bool) {
 			n.entry = p.notes[i-1].entry
 		} else if n.entry == nil {
 			n.entry = &entry{skew: skew}
-			n.entry.slots = n.entry.first[:0]
+			n.entry.balances = n.entry.first[:0]
 			if keep {
 				c.shard(key).lru.Add(key, n.entry)
 			}
@@ -167,17 +167,18 @@ func (c *cache) len() (n int) {
 	return n
 }
 
-// slot returns the slot for l, which stays valid until the next call.
-func (e *entry) slot(l *buckets.Limit) *slot {
-	for i := range e.slots {
-		if s := &e.slots[i]; s.limit.SharesState(l) {
+// balance returns the entry's balance for l, and adds one if there is none. The pointer is valid
+// until the next call.
+func (e *entry) balance(l *buckets.Limit) *balance {
+	for i := range e.balances {
+		if s := &e.balances[i]; s.limit.SharesState(l) {
 			s.limit = l
 			return s
 		}
 	}
-	if len(e.slots) == maxSlots {
-		e.slots = e.slots[1:]
+	if len(e.balances) == maxBalances {
+		e.balances = e.balances[1:]
 	}
-	e.slots = append(e.slots, slot{limit: l, weight: 1})
-	return &e.slots[len(e.slots)-1]
+	e.balances = append(e.balances, balance{limit: l, weight: 1})
+	return &e.balances[len(e.balances)-1]
 }

@@ -33,7 +33,7 @@ func TestRefundsAndResetsFromMemoryReachRedis(t *testing.T) {
 			}
 		}
 	}
-	// The daemon that makes the amends has never seen the keys.
+	// The daemon that refunds and resets has never seen the keys.
 	each(func(key string, limits []buckets.Limit, _ []step, _ int64) {
 		f.daemons[0].do(buckets.Take, key, limits, 50, Local)
 	})

@@ -13,10 +13,10 @@ const denialLife = time.Second
 // outageRetry is the retry time given to a request that mode Deny refuses.
 const outageRetry = time.Second
 
-// Denies reports whether the request repeats a denial of the last second, at
-// the same cost, that would still stand. If so it fills in the outcome.
+// Denies reports whether the request was denied in the last second at the same cost, and would
+// still be denied. If so, it fills in the outcome.
 //
-// This is exact because other daemons can only have spent more since.
+// Redis need not be asked, because spending on other daemons can only have left less room.
 func (s *Store) Denies(r *Request) bool {
 	r.Allowed, r.Source = true, Redis
 	if s.redis == nil {
@@ -39,7 +39,7 @@ func (s *Store) stillDenied(p part, now int64, source Source) bool {
 		return false
 	}
 	for _, n := range p.notes {
-		// A place in flight, or an attempt's cost, may come back on any daemon at any moment.
+		// Another daemon may end a lease, or refund an attempt, at any moment.
 		if now >= n.entry.deniedUntil || n.cost != n.entry.deniedCost || countsLeases(n.limit) {
 			return false
 		}
@@ -47,13 +47,13 @@ func (s *Store) stillDenied(p part, now int64, source Source) bool {
 	return !s.decide(buckets.Peek, p, now, source)
 }
 
-// applyLocal decides a part from memory. With owe, Redis is told later.
+// applyLocal decides a part from memory. If owe is set, it records the operation as a debt to Redis.
 func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allowed bool) {
 	defer s.cache.unlock(s.cache.lock(p.charges))
 	s.cache.findOrMake(p, s.skew.Load(), op != buckets.Peek) // a peek must not evict another key
 	now := s.micros(s.now())
 	if source == Fallback {
-		s.judgeBreaches(op, p, now)
+		s.judgeLockouts(op, p, now)
 	}
 	allowed = s.decide(op, p, now, source)
 	for i := range p.charges {
@@ -67,15 +67,15 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 			n.entry.sharedAt = now
 		}
 		if countsLeases(n.limit) {
-			s.bookLease(op, c, n.entry, allowed, owe)
+			s.recordLease(op, c, n.entry, allowed, owe)
 			continue
 		}
 		if op == buckets.Take && allowed || op == buckets.Overdraw {
-			n.entry.slot(n.limit).noteWeight(n.cost, s.weight(source, n.mode))
+			n.entry.balance(n.limit).noteWeight(n.cost, s.weight(source, n.mode))
 		}
-		s.bookLockout(c, n.entry, now+p.notes[0].entry.skew)
+		s.recordLockout(c, n.entry, now+p.notes[0].entry.skew)
 		if owe && allowed && op != buckets.Peek {
-			s.book(op, c, n.entry)
+			s.recordDebt(op, c, n.entry)
 		}
 	}
 	return allowed
@@ -83,19 +83,19 @@ func (s *Store) applyLocal(op buckets.Op, p part, source Source, owe bool) (allo
 
 // decide applies op to the entries that the notes point at.
 //
-// States stay in the fleet's units, so that Redis's last answer needs no
-// conversion. A daemon keeps to its share by weighing each cost as if all the
-// daemons had spent it.
+// States count against the whole fleet's limit, so Redis's last answer needs no conversion. A
+// daemon keeps to its share by weighing each cost as if every daemon had spent it: in a fleet of 4,
+// a cost of 1 counts as 4.
 func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed bool) {
 	refused := false
 	now += p.notes[0].entry.skew
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
-		sl := n.entry.slot(n.limit)
-		c.State = sl.state
+		bal := n.entry.balance(n.limit)
+		c.State = bal.state
 		dropDebt(c)
 		if source == Fallback {
-			c.Changes = sl.presumeHeld(op, c.Lease, now)
+			c.Changes = bal.presumeHeld(op, c.Lease, now)
 		}
 		c.Limit, c.Cost = weigh(op, n.limit, n.cost, s.weight(source, n.mode))
 		n.unavailable = source == Fallback && n.mode == Deny && op.Deniable()
@@ -112,10 +112,10 @@ func (s *Store) decide(op buckets.Op, p part, now int64, source Source) (allowed
 	for i := range p.charges {
 		c, n := &p.charges[i], &p.notes[i]
 		if allowed && op == buckets.Take && c.Cost < n.cost {
-			c.Owed = n.cost // Allow still counts what it lets through, as far as that fits
+			c.Owed = n.cost // mode Allow still counts what it admits, as far as that fits
 			buckets.Apply(buckets.Peek, now, p.charges[i:i+1])
 		}
-		n.entry.slot(n.limit).state = c.State
+		n.entry.balance(n.limit).state = c.State
 		if weight := s.weight(source, n.mode); !countsLeases(n.limit) {
 			c.Remaining, c.Debt = c.Remaining/weight, (c.Debt+weight-1)/weight
 		}
@@ -153,9 +153,9 @@ func (s *Store) weight(source Source, mode Mode) int64 {
 	return int64(s.Instances())
 }
 
-// remember stores the answer that Redis gave at its time redisNow, and reports whether the
-// answer stands. Just after a stall, this daemon's share of a limit can overrule it: see
-// stall.go.
+// remember stores the answer that Redis gave at its time redisNow, and reports whether the answer
+// stands. Just after a stall, a check that Redis allowed is still denied if this daemon's share has
+// no room: see stall.go.
 func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, unsettled bool) (stands bool) {
 	now := s.micros(s.now())
 	s.skew.Store(redisNow - now)
@@ -166,19 +166,19 @@ func (s *Store) remember(op buckets.Op, p part, allowed bool, redisNow int64, un
 	}
 	for i := range p.charges {
 		c, e := &p.charges[i], p.notes[i].entry
-		slot := e.slot(c.Limit)
+		bal := e.balance(c.Limit)
 		dropDebt(c) // Redis has received it
 		switch {
 		case countsLeases(c.Limit):
-			slot.followLease(op, c, allowed, redisNow)
+			bal.followLease(op, c, allowed, redisNow)
 			e.skew = redisNow - now
 		case unsettled && s.onShare(e, now):
-			// Keep the local state. The answer includes concurrent checks that have yet to be taken
-			// from the share, and would then count twice.
-		case !op.Deniable() || !slot.isNewer(redisNow, c.Used):
-			slot.learn(c, redisNow)
+			// Keep the local state. Redis's answer includes concurrent checks that have not been
+			// taken from the share yet, so adopting it would count them twice.
+		case !op.Deniable() || !bal.isNewer(redisNow, c.Used):
+			bal.learn(c, redisNow)
 			e.skew = redisNow - now
-			s.cover(e, slot)
+			s.cover(e, bal)
 			s.noteOutcome(c.Key, &p.notes[i], op == buckets.Take && !allowed, now)
 		}
 	}
@@ -195,28 +195,28 @@ func (s *Store) noteOutcome(key buckets.Key, n *note, denied bool, now int64) {
 	}
 }
 
-// noteWeight records the least that any unit now owed has taken from the state. As weigh
-// caps large costs, that can be less than the number of daemons, and dividing by that
-// number would tell Redis of only part of the debt.
-func (s *slot) noteWeight(cost, daemons int64) {
-	weight := int32(max(1, min(daemons, s.limit.Capacity/max(1, cost))))
-	if s.owed == 0 || weight < s.weight {
-		s.weight = weight
+// noteWeight records the smallest weight with which any owed cost was taken from the state.
+// takeDebt divides by it. Because weigh caps large costs, the weight can be less than the fleet
+// size, and dividing by the fleet size would then understate the debt.
+func (b *balance) noteWeight(cost, daemons int64) {
+	weight := int32(max(1, min(daemons, b.limit.Capacity/max(1, cost))))
+	if b.owed == 0 || weight < b.weight {
+		b.weight = weight
 	}
 }
 
 // learn keeps an answer that Redis gave at its time redisNow.
-func (s *slot) learn(answer *buckets.Charge, redisNow int64) {
-	s.state, s.whole, s.seen, s.used, s.overdraftUntil = answer.State, nil, redisNow, answer.Used, 0
-	if answer.Debt > 0 && s.limit.Algorithm.IsBucket() {
-		s.overdraftUntil = redisNow + answer.Next.Microseconds()
+func (b *balance) learn(answer *buckets.Charge, redisNow int64) {
+	b.state, b.whole, b.seen, b.used, b.overdraftUntil = answer.State, nil, redisNow, answer.Used, 0
+	if answer.Debt > 0 && b.limit.Algorithm.IsBucket() {
+		b.overdraftUntil = redisNow + answer.Next.Microseconds()
 	}
 }
 
-// isNewer reports whether the slot holds a later answer than the one given, which happens
+// isNewer reports whether the balance holds a later answer than the one given, which happens
 // because the callers of a batch wake in any order. An answer that seems a second or more
 // older means that Redis's clock was set back, and is accepted.
-func (s *slot) isNewer(redisNow, used int64) bool {
-	ahead := s.seen - redisNow
-	return ahead > 0 && ahead < time.Second.Microseconds() || ahead == 0 && s.used > used
+func (b *balance) isNewer(redisNow, used int64) bool {
+	ahead := b.seen - redisNow
+	return ahead > 0 && ahead < time.Second.Microseconds() || ahead == 0 && b.used > used
 }

@@ -65,7 +65,7 @@ func TestDebtsLastThroughAnOutage(t *testing.T) {
 	})
 }
 
-func TestWhatAnotherLimitDeniesIsNoBreach(t *testing.T) {
+func TestWhatAnotherLimitDeniesStartsNoLockout(t *testing.T) {
 	f := newFleet(t, 2)
 	limits := append(limit(buckets.TokenBucket, 2, time.Hour), limit(buckets.SlidingLog, 6, year)...)
 	limits[1].BlockFor = year

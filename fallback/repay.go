@@ -59,29 +59,29 @@ func (s *Store) pay(charges []buckets.Charge) {
 	}
 }
 
-// paid learns from the answer to one key's payment what the other daemons have spent.
+// paid reads Redis's answer to one key's payment, which shows what the other daemons have spent.
 func (s *Store) paid(charges []buckets.Charge, redisNow int64) {
 	defer s.cache.unlock(s.cache.lock(charges))
 	if e, ok := s.cache.shard(charges[0].Key).lru.Peek(charges[0].Key); ok {
 		for i := range charges {
-			s.lower(e, &charges[i], redisNow-s.micros(s.now()))
+			s.adoptIfLower(e, &charges[i], redisNow-s.micros(s.now()))
 		}
 	}
 }
 
-// lower adopts Redis's answer for a key that is still spending its share, but only if the
-// answer leaves less room. Less room means that other daemons have spent more; more room
-// may only mean that they have not paid yet.
-func (s *Store) lower(e *entry, answer *buckets.Charge, skew int64) {
-	sl := e.slot(answer.Limit)
-	unpaid := sl.unpaid()
-	if sl.amends == nil && !countsLeases(answer.Limit) && answer.Used+unpaid > s.spend(e, sl, 0) {
-		sl.state, e.skew = answer.State, skew
-		s.spend(e, sl, unpaid)
+// adoptIfLower adopts Redis's answer for a key that is still spending its share, but only if the
+// answer leaves less room. Less room means that other daemons have spent more. More room may only
+// mean that they have not paid yet.
+func (s *Store) adoptIfLower(e *entry, answer *buckets.Charge, skew int64) {
+	bal := e.balance(answer.Limit)
+	unpaid := bal.unpaid()
+	if bal.amends == nil && !countsLeases(answer.Limit) && answer.Used+unpaid > s.spend(e, bal, 0) {
+		bal.state, e.skew = answer.State, skew
+		s.spend(e, bal, unpaid)
 	}
 }
 
-// due takes the debts of up to repayKeys keys off the books.
+// due removes the debts of up to repayKeys keys from the cache, and returns them as charges.
 func (s *Store) due() (due [][]buckets.Charge) {
 	for i := range s.cache.shards {
 		due = s.appendDue(due, &s.cache.shards[i])
@@ -92,22 +92,22 @@ func (s *Store) due() (due [][]buckets.Charge) {
 func (s *Store) appendDue(due [][]buckets.Charge, sh *shard) [][]buckets.Charge {
 	sh.mu.Lock()
 	defer sh.mu.Unlock()
-	// The walk starts at a random key, and is cut short so that a failing
-	// node's debtors never hold the lock for long.
-	passed := 0
+	// Map iteration starts at a random key. It stops after repayKeys skipped keys, so that the
+	// debtors of a failing node never keep the shard locked for long.
+	skipped := 0
 	for key, e := range sh.debtors {
-		if len(due) == repayKeys || passed == repayKeys {
+		if len(due) == repayKeys || skipped == repayKeys {
 			break
 		}
 		if !s.breaker(key).answering() {
-			passed++
+			skipped++
 			continue
 		}
 		s.cache.setDebtor(key, nil)
 		var charges []buckets.Charge
-		for i := range e.slots {
-			c := buckets.Charge{Key: key, Limit: e.slots[i].limit}
-			s.takeDebt(e, &e.slots[i], &c)
+		for i := range e.balances {
+			c := buckets.Charge{Key: key, Limit: e.balances[i].limit}
+			s.takeDebt(e, &e.balances[i], &c)
 			if carriesDebt(&c) {
 				charges = append(charges, c)
 			}

@@ -40,8 +40,8 @@ type Request struct {
 	// goes on, so Redis is charged, and the breaker counts the outcome, as if the caller had
 	// waited.
 	GiveUp time.Time
-	// Lease, if set between Begin and Add, is the lease to take, end or renew. A Take
-	// without one holds no place, and no InFlight limit denies it.
+	// Lease, if set between Begin and Add, is the lease to take, end or renew. A Take without a
+	// lease holds no place in an InFlight limit, and such a limit never denies it.
 	Lease buckets.LeaseID
 
 	Allowed bool
@@ -58,7 +58,7 @@ type note struct {
 	unavailable bool
 	entry       *entry // valid only under its shard's lock
 	limit       *buckets.Limit
-	cost        int64 // as asked; Charge.Cost may temporarily hold the weighted cost
+	cost        int64 // as requested; Charge.Cost may temporarily hold the weighted cost
 }
 
 // Begin empties the request. Its wait for Redis counts from start.
@@ -84,7 +84,7 @@ func (r *Request) Add(key buckets.Key, limits []buckets.Limit, cost int64, mode 
 // Unavailable reports whether charge i was denied only because its mode is Deny.
 func (r *Request) Unavailable(i int) bool { return r.notes[i].unavailable }
 
-// A part is the run of a request's charges that one Cluster slot holds.
+// A part is a sequence of a request's charges whose keys are in the same Cluster slot.
 type part struct {
 	charges []buckets.Charge
 	notes   []note

@@ -17,7 +17,7 @@ var (
 	watchKey   = buckets.NewKey("\x00probe", nil)
 )
 
-// firstContact is how long a starting daemon waits for a slow Redis before it counts failures.
+// firstContact is how long a starting daemon waits for a slow Redis before it counts timeouts as failures.
 const firstContact = time.Second
 
 // Connect makes first contact with Redis, so that the first checks already
@@ -35,22 +35,22 @@ func (s *Store) Connect(ctx context.Context) {
 	}
 	for range failuresToOpen {
 		if s.watch(s.breaker(watchKey), watchKey) {
-			s.beat(ctx)
+			s.heartbeat(ctx)
 			return
 		}
 	}
 }
 
-// Run counts the fleet, probes failing nodes and pays debts until ctx ends.
-// Then it spends up to a second more on the debts, and leaves the fleet.
+// Run sends heartbeats, probes failing nodes and pays debts until ctx ends. It then spends up to a
+// second more on the debts, and leaves the fleet.
 func (s *Store) Run(ctx context.Context) {
 	if s.redis == nil {
 		return
 	}
 	var loops sync.WaitGroup
-	loops.Go(func() { every(ctx, beatEvery, func() { s.beat(ctx) }) })
-	loops.Go(func() { every(ctx, beatEvery, func() { s.watch(s.breaker(watchKey), watchKey) }) })
-	loops.Go(func() { every(ctx, probeEvery, s.probeTroubled) })
+	loops.Go(func() { every(ctx, heartbeatEvery, func() { s.heartbeat(ctx) }) })
+	loops.Go(func() { every(ctx, heartbeatEvery, func() { s.watch(s.breaker(watchKey), watchKey) }) })
+	loops.Go(func() { every(ctx, probeEvery, s.probeUnhealthy) })
 	loops.Go(func() { every(ctx, probeEvery/3, func() { s.handOver(ctx) }) })
 	loops.Wait()
 
@@ -75,9 +75,9 @@ func (s *Store) watch(b *breaker, key buckets.Key) (up bool) {
 	return true
 }
 
-func (s *Store) probeTroubled() {
+func (s *Store) probeUnhealthy() {
 	var probes sync.WaitGroup
-	for _, b := range s.breakers.troubled() {
+	for _, b := range s.breakers.unhealthy() {
 		probes.Go(func() {
 			if !b.open.Load() {
 				s.watch(b, b.probeKey())

@@ -7,18 +7,17 @@ import (
 	"github.com/adaptived/adaptived/buckets"
 )
 
-// A stall can end before any breaker has opened. Redis then answers the checks that
-// are waiting, and the next ones, before it has heard what the fleet admitted from
-// memory. So until its node has settled, a key that was admitted from memory needs
-// room both in Redis and in this daemon's share, and the shares add up to the limit.
+// A stall is a failure of Redis that ends before any breaker has opened. Redis then answers the
+// waiting checks, and the next ones, before it has been told what the fleet admitted from memory.
+// So until the node has settled, a key that was admitted from memory needs room both in Redis and
+// in this daemon's share. The shares add up to the limit, so the limit holds.
 //
 // Checks that were waiting during the stall are decided by the share alone, as if they too
 // had timed out, because Redis runs them in any order and may give one daemon's share to
 // another.
 
-// onShare reports whether a key was admitted from memory in the present stall. An
-// admission older than longest does not count, because so long a stall would have opened
-// the breaker.
+// onShare reports whether a key was admitted from memory in the current stall. An admission older
+// than longest does not count, because a failure of that length would have opened the breaker.
 func (s *Store) onShare(e *entry, now int64) bool {
 	longest := failuresToOpen*(s.conn.Timeout()+probeEvery) + settleTime
 	return e != nil && e.sharedAt > 0 && time.Duration(now-e.sharedAt)*time.Microsecond < longest
@@ -38,8 +37,8 @@ func (s *Store) overShare(p part) bool {
 	return !s.applyShare(buckets.Peek, p, s.micros(s.now()))
 }
 
-// applyShare applies op to the shares of the keys that are on one, and leaves the
-// part's results as they are. The caller holds the locks.
+// applyShare applies op to the share of each key for which onShare is true. It leaves the part's
+// results unchanged. The caller holds the locks.
 func (s *Store) applyShare(op buckets.Op, p part, now int64) (allowed bool) {
 	var shared part
 	for i, n := range p.notes {

@@ -1,9 +1,9 @@
 // Package fallback keeps checks answered when Redis is not.
 //
-// Its [Store] asks Redis and remembers each key's last answer in an LRU. When a
-// node fails, that node's keys carry on from those balances, each daemon
-// spending only its share, and what they spend is charged to Redis afterwards.
-// Without Redis the same LRU is the only store.
+// Its [Store] asks Redis and remembers each key's last answer in an LRU. When a node fails, checks
+// on that node's keys are decided from the remembered balances. Each daemon then spends only its
+// share of a limit, and charges what it spent to Redis afterwards. If no Redis is configured, the
+// same LRU is the only store.
 package fallback
 
 import (
@@ -20,8 +20,8 @@ import (
 // Options configure a Store.
 type Options struct {
 	Conn    *redisconn.Conn     // nil keeps everything in memory
-	Observe func(time.Duration) // told the length of each round trip for checks
-	ID      string              // this daemon's, unique in the fleet
+	Observe func(time.Duration) // called with the duration of each round trip for checks
+	ID      string              // this daemon's ID, unique in the fleet
 	MaxKeys int
 	Now     func() time.Time
 	Log     *slog.Logger
@@ -37,9 +37,9 @@ type Store struct {
 
 	cache    *cache
 	breakers breakers
-	fleet    census
+	fleet    fleetSize
 	split    atomic.Bool
-	skew     atomic.Int64 // Redis's clock less the local one, in microseconds
+	skew     atomic.Int64 // Redis's clock minus the local one, in microseconds
 }
 
 // New returns a store whose daemons split each limit in an outage.
@@ -70,8 +70,8 @@ func (s *Store) Do(r *Request) {
 	}
 }
 
-// DoAll decides the requests in order and each on its own, in as few trips to Redis as it
-// can. They must share their start and their GiveUp.
+// DoAll decides the requests in order and independently, in as few round trips to Redis as it can.
+// They must have the same start and the same GiveUp.
 func (s *Store) DoAll(requests []*Request) {
 	if len(requests) > 1 && s.redis != nil {
 		s.doTogether(requests)
@@ -82,10 +82,10 @@ func (s *Store) DoAll(requests []*Request) {
 	}
 }
 
-// apply decides one slot's charges in Redis if it can, and else from memory.
+// apply decides the charges of one Cluster slot: in Redis if possible, and otherwise from memory.
 func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, source Source) {
 	b := s.breaker(p.charges[0].Key)
-	if !s.usable(b, op, p, start) {
+	if !s.shouldAsk(b, op, p, start) {
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
 	var o buckets.Outcome
@@ -93,15 +93,15 @@ func (s *Store) apply(op buckets.Op, p part, start time.Time) (allowed bool, sou
 	return s.conclude(b, op, p, start, o)
 }
 
-// usable reports whether Redis is to be asked about a part.
-func (s *Store) usable(b *breaker, op buckets.Op, p part, start time.Time) bool {
+// shouldAsk reports whether to ask Redis about a part.
+func (s *Store) shouldAsk(b *breaker, op buckets.Op, p part, start time.Time) bool {
 	return !b.open.Load() && (!op.Deniable() || !b.unsettled(start) || !s.overShare(p))
 }
 
-// callFor returns the call that decides a part. It carries the part's debts.
+// callFor returns the Redis call that decides a part, and moves the part's debts into that call.
 func (s *Store) callFor(op buckets.Op, p part, start time.Time) buckets.Call {
 	s.collect(p)
-	call, until := s.call(op, p.charges, start), s.patience(start, p.giveUp)
+	call, until := s.call(op, p.charges, start), s.waitUntil(start, p.giveUp)
 	if until.Before(call.Deadline) {
 		call.GiveUp = until
 	}
@@ -112,7 +112,7 @@ func (s *Store) callFor(op buckets.Op, p part, start time.Time) buckets.Call {
 	return call
 }
 
-// conclude takes the outcome of a part's call. If that failed, it decides from memory.
+// conclude handles the outcome of a part's Redis call. If the call failed, it decides from memory.
 func (s *Store) conclude(b *breaker, op buckets.Op, p part, start time.Time, o buckets.Outcome) (allowed bool, source Source) {
 	allowed, err := o.Allowed, o.Err
 	if err == nil {
@@ -126,13 +126,13 @@ func (s *Store) conclude(b *breaker, op buckets.Op, p part, start time.Time, o b
 		}
 		return s.applyLocal(op, p, Fallback, false), Fallback
 	}
-	s.blame(b, p.charges[0].Key, start, err)
+	s.countFailure(b, p.charges[0].Key, start, err)
 	if !redisconn.MayHaveRun(err) {
 		s.restore(p.charges, buckets.Peek)
 		return s.applyLocal(op, p, Fallback, true), Fallback
 	}
-	// What Redis may have done already must not be done again, so the call
-	// is booked only once it is known that it never ran.
+	// Redis may have run the call, and must not be charged twice. The call therefore becomes a debt
+	// only once it is known never to have run.
 	unpaid, done := slices.Clone(p.charges), buckets.Peek
 	s.restoreLeases(unpaid)
 	allowed = s.applyLocal(op, p, Fallback, false)
@@ -143,18 +143,18 @@ func (s *Store) conclude(b *breaker, op buckets.Op, p part, start time.Time, o b
 	return allowed, Fallback
 }
 
-// blame counts a failure against a node. If the caller only stopped waiting early, the
+// countFailure counts a failure against a node. If the caller only stopped waiting early, the
 // node is blamed later, and only if the call itself fails.
-func (s *Store) blame(b *breaker, key buckets.Key, start time.Time, err error) {
+func (s *Store) countFailure(b *breaker, key buckets.Key, start time.Time, err error) {
 	if errors.Is(err, redisconn.ErrImpatient) {
-		redisconn.IfFailed(err, func(err error) { s.blame(b, key, start, err) })
+		redisconn.IfFailed(err, func(err error) { s.countFailure(b, key, start, err) })
 	} else {
 		b.fail(key, start, s.now(), err)
 	}
 }
 
-// patience returns when a caller stops waiting for Redis.
-func (s *Store) patience(start, giveUp time.Time) time.Time {
+// waitUntil returns when a caller stops waiting for Redis.
+func (s *Store) waitUntil(start, giveUp time.Time) time.Time {
 	if timeout := start.Add(s.conn.Timeout()); giveUp.IsZero() || timeout.Before(giveUp) {
 		return timeout
 	}

@@ -126,7 +126,7 @@ func TestAQuotaHoldsAcrossAnOutage(t *testing.T) {
 	total := map[string]int{}
 	for _, phase := range []struct {
 		source       Source
-		small, large int // checks on a key that outlasts the outage, and on one that does not
+		small, large int // checks on a key whose quota lasts through the outage, and on one whose quota does not
 	}{{Redis, 150, 150}, {Fallback, 150, 900}, {Redis, 900, 900}} {
 		f.become(phase.source)
 		for name, limits := range all {
@@ -205,7 +205,7 @@ func TestOneSlowReplyStartsNoOutage(t *testing.T) {
 		testkit.Equal(t, "answered from the fallback", r.Allowed && r.Source == Fallback, true)
 	}
 	testkit.Equal(t, "source", d.Source(), Redis)
-	// Those that were sent are charged by the thaw, and the others as debts.
+	// The checks that were sent are charged when Redis resumes, and the others as debts.
 	testkit.Eventually(t, "each check is charged once", func() bool {
 		r := d.do(buckets.Peek, "k", limits, 1, Local)
 		return r.Source == Redis && r.Charges[0].Remaining == 950

@@ -21,7 +21,8 @@ func (s *Store) parts(r *Request) iter.Seq[part] {
 	}
 }
 
-// slotEnd returns the end of the run of charges in the same slot as from.
+// slotEnd returns the index of the first charge after from that is in another Cluster slot, or the
+// number of charges if there is none.
 func (s *Store) slotEnd(r *Request, from int) int {
 	if s.conn == nil || !s.conn.Clustered() {
 		return len(r.Charges)
@@ -33,7 +34,7 @@ func (s *Store) slotEnd(r *Request, from int) int {
 	return to
 }
 
-// A piece is a part of a request, with its outcome.
+// A piece is a part, with its request and its outcome.
 type piece struct {
 	part
 	of      *Request
@@ -42,15 +43,15 @@ type piece struct {
 	source  Source
 }
 
-// doTogether sends all parts of the requests to Redis at once. No atomic call can decide a
-// request whose keys span Cluster slots, so there a denial in one slot refunds the others.
+// doTogether sends all parts of the requests to Redis at once. A request whose keys span Cluster
+// slots cannot be decided atomically, so if one of its parts is denied, the others are refunded.
 func (s *Store) doTogether(requests []*Request) {
 	pieces, calls := make([]piece, 0, len(requests)), make([]buckets.Call, 0, len(requests))
 	for _, r := range requests {
 		r.Allowed, r.Source = true, Redis
 		for p := range s.parts(r) {
 			next := piece{part: p, of: r}
-			if b := s.breaker(p.charges[0].Key); s.usable(b, r.op, p, r.start) {
+			if b := s.breaker(p.charges[0].Key); s.shouldAsk(b, r.op, p, r.start) {
 				next.breaker, calls = b, append(calls, s.callFor(r.op, p, r.start))
 			}
 			pieces = append(pieces, next)
@@ -68,7 +69,7 @@ func (s *Store) doTogether(requests []*Request) {
 		r.Allowed, r.Source = r.Allowed && p.allowed, max(r.Source, p.source)
 	}
 	if charged := slices.DeleteFunc(pieces, func(p piece) bool { return !p.allowed || p.of.Allowed || p.of.op != buckets.Take }); len(charged) > 0 {
-		s.refund(charged, s.patience(requests[0].start, requests[0].GiveUp))
+		s.refund(charged, s.waitUntil(requests[0].start, requests[0].GiveUp))
 	}
 }
 

@@ -9,11 +9,11 @@ import (
 	"github.com/adaptived/adaptived/internal/redisconn"
 )
 
-const beatEvery = 500 * time.Millisecond
+const heartbeatEvery = 500 * time.Millisecond
 
-// beatScript keeps a sorted set of daemons by when they were last heard. It
-// returns how many were heard in the last 3 s, and the time in microseconds.
-var beatScript = redisconn.NewScript(`#!lua
+// heartbeatScript keeps a sorted set of daemons, scored by their last heartbeat. It returns how many
+// sent one in the last 3 s, and Redis's time in microseconds.
+var heartbeatScript = redisconn.NewScript(`#!lua
 local time = redis.call('TIME')
 redis.call('ZADD', KEYS[1], time[1] + time[2] / 1e6, ARGV[1])
 redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', time[1] + time[2] / 1e6 - 3)
@@ -22,14 +22,14 @@ return { redis.call('ZCARD', KEYS[1]), time[1] * 1e6 + time[2] }`).For("counting
 
 var leaveScript = redisconn.NewScript(`return redis.call('ZREM', KEYS[1], ARGV[1])`)
 
-// A census is the number of live daemons: the largest of the latest counts,
-// because the first daemon to reach a Redis that has come back finds itself alone.
-type census struct {
+// fleetSize is the number of live daemons. It is the largest of the last few counts, because the
+// first daemon to reach a recovered Redis counts only itself.
+type fleetSize struct {
 	size   atomic.Int64
 	recent [4]int64
 }
 
-func (c *census) record(count int64) {
+func (c *fleetSize) record(count int64) {
 	copy(c.recent[1:], c.recent[:])
 	c.recent[0] = count
 	c.size.Store(slices.Max(c.recent[:]))
@@ -40,8 +40,8 @@ func (s *Store) Instances() int { return max(1, int(s.fleet.size.Load())) }
 
 func (s *Store) fleetKey() string { return s.conn.Prefix() + "fleet" }
 
-func (s *Store) beat(ctx context.Context) {
-	reply, err := s.conn.Run(ctx, beatScript, s.fleetKey(), s.id)
+func (s *Store) heartbeat(ctx context.Context) {
+	reply, err := s.conn.Run(ctx, heartbeatScript, s.fleetKey(), s.id)
 	if err != nil {
 		// The last count stands. The probes report an outage, and the connection reports a refusal.
 		return
