@@ -1,3 +1,4 @@
+# docs/production.md, under "Alert", says what to do about each alert.
 groups:
   - name: adaptived
     rules:
@@ -6,7 +7,8 @@ groups:
         for: 1m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.instance }} is answering from memory. Its /status says why Redis fails."
+          summary: "{{ $labels.instance }} cannot use Redis, and is answering checks from memory."
+          description: "The daemon's /status gives the cause. Limits are approximate until Redis is back. See docs/outages.md."
 
       - alert: AdaptivedManyDenied
         expr: >-
@@ -15,7 +17,8 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "Over 5% of the checks under {{ $labels.policy }} are denied."
+          summary: "Over 5% of the checks under the policy {{ $labels.policy }} are denied."
+          description: "Look at the dashboard's checks by reason. The reason overload means that the service needs more capacity, and limited means that keys are exceeding their limits."
 
       - alert: AdaptivedCallsFailing
         expr: >-
@@ -24,7 +27,8 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "Over 1% of calls fail with {{ $labels.error }}, and their requests may pass unlimited."
+          summary: "Over 1% of calls to adaptived fail with the error {{ $labels.error }}."
+          description: "Middleware and proxies may be letting those requests through without a limit. Common causes are a wrong token and an unknown policy."
 
       - alert: AdaptivedRedisSlow
         expr: >-
@@ -33,20 +37,23 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The p95 of {{ $labels.instance }}'s round trips to Redis is over 5 ms."
+          description: "Checks wait for these round trips. Move Redis closer to the daemon, or give it more capacity."
 
       - alert: AdaptivedTargetAtFloor
         expr: max by (job, target) (avg_over_time(adaptived_at_floor[2m])) > 0.8
         for: 2m
         labels: { severity: critical }
         annotations:
-          summary: "{{ $labels.target }} is cut as far as allowed, and still over a threshold."
+          summary: "adaptived has cut the traffic of the service {{ $labels.target }} as far as it may, and a signal is still over its threshold."
+          description: "Clients are being refused. The status page names the signal. Look for a fault in the service. If the signal is wrong, pin the scale at 1 to stop the cut. See docs/controller.md#at_floor."
 
       - alert: AdaptivedTargetDegraded
         expr: max by (job, target) (avg_over_time(adaptived_degraded[2m])) > 0.8
         for: 2m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.target }} is over a threshold. Limiting does not help: look for a cause other than load."
+          summary: "The service {{ $labels.target }} is slow, failing or short of resources, and load is not the cause."
+          description: "Limiting cannot fix this. adaptived's status page names the signal that is over its threshold, and any slow routes. Look for a slow dependency, a bad release, a leak, or another process on the machine. See docs/controller.md#degraded."
 
       - alert: AdaptivedSignalStale
         expr: >-
@@ -55,11 +62,13 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.target }} has traffic, but no recent reading of {{ $labels.signal }}, which therefore protects nothing."
+          summary: "The service {{ $labels.target }} has traffic, but its signal {{ $labels.signal }} has no recent reading."
+          description: "That signal cannot detect an overload until you fix its source. See docs/controller.md#choosing-sources."
 
       - alert: AdaptivedReloadFailed
         expr: adaptived_config_last_reload_successful == 0
         for: 1m
         labels: { severity: warning }
         annotations:
-          summary: "{{ $labels.instance }} runs an older config than its file. Run adaptived validate."
+          summary: "{{ $labels.instance }} could not load its changed config file, and still runs the previous config."
+          description: "Run adaptived validate on the file, and fix the errors that it lists."

@@ -2,7 +2,7 @@
 rule_files: [alerts.yml]
 
 tests:
-  - name: a healthy daemon, with one blip of each kind and an idle target, raises nothing
+  - name: brief faults and an idle target raise no alert
     interval: 1m
     input_series:
       - { series: 'adaptived_redis_up{instance="a"}', values: "1x13 0 1x5" }

@@ -3,7 +3,7 @@
 name: adaptived
 
 services:
-  adaptived: # its health check is the image's
+  adaptived: # the image defines the health check
     image: ${IMAGE:-adaptived:dev}
     pull_policy: never
     ports:
@@ -14,7 +14,7 @@ services:
       ADAPTIVED_API_TOKEN: ${ADAPTIVED_API_TOKEN:?set it to a secret of your own}
       ADAPTIVED_ADMIN_TOKEN: ${ADAPTIVED_ADMIN_TOKEN:-}
     volumes:
-      # The folder, as a mounted file would not follow an editor that saves by renaming.
+      # Mount the folder, because a mounted file is not updated when an editor saves by renaming.
       - .:/etc/adaptived:ro
     depends_on:
       redis:
@@ -22,12 +22,12 @@ services:
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
-    stop_grace_period: 15s # more than server.drain and 11 s
+    stop_grace_period: 15s # more than server.drain plus the 11 s that stopping may take
     restart: unless-stopped
 
   redis: # it has no password, so its port is not published
     image: redis:7
-    # Evicting a key would silently reset its limit. The log keeps quotas through a restart.
+    # Evicting a key would silently reset its limit. The append-only file keeps the counts through a restart.
     command: [redis-server, --maxmemory, 256mb, --maxmemory-policy, noeviction, --appendonly, "yes"]
     user: redis
     volumes:

@@ -1,10 +1,10 @@
 # Fill in a copy, outside version control. The daemon refuses to start while a value is empty.
-# It is apart from kubernetes.yaml, so that applying that file again never blanks it.
+# The Secret is not in kubernetes.yaml, so that applying that file again never erases your values.
 apiVersion: v1
 kind: Secret
 metadata:
   name: adaptived
 stringData:
   api-token: ""    # such as the output of: openssl rand -hex 32
-  admin-token: ""  # another
+  admin-token: ""  # a different random value
   redis-url: ""    # such as redis://:password@redis:6379/0

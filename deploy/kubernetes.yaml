@@ -1,4 +1,4 @@
-# Two daemons on a Redis of yours. Apply kubernetes-secret.yaml first: see docs/containers.md.
+# Two daemons that share your Redis. Fill in and apply kubernetes-secret.yaml first: see docs/containers.md.
 apiVersion: v1
 kind: ConfigMap
 metadata:
@@ -7,21 +7,21 @@ data:
   config.toml: |
     [server]
     listen = "0.0.0.0:8080"
-    drain = "10s"  # longer than the readiness probe takes to fail, and the nodes to hear of it
+    drain = "10s"  # long enough for the readiness probe to fail, and for the nodes to stop sending calls
     log_format = "json"
-    # For a proxy that asks /auth, name its pods' range. Any pod in it can claim any client's address.
+    # For a proxy that asks /auth, name its pods' address range. Any pod in that range can claim any client's address.
     #trusted_proxies = ["10.244.7.0/24"]
 
     [envoy]
-    listen = "0.0.0.0:8081"  # behind the same token
+    listen = "0.0.0.0:8081"  # calls here need the API token too
 
-    # The daemon has a pod of its own, so its CPU says nothing of the service's.
+    # The daemon has a pod of its own, so it cannot measure the service's CPU itself.
     [targets.api]
     latency = { source = "report", percentile = 95, threshold = "200ms" }
-    # The service's CPU against its limits, from the kubelet and kube-state-metrics.
+    # This reads the service's CPU use as a share of its CPU limits. It needs the kubelet's metrics and kube-state-metrics.
     #cpu = { source = "prometheus", threshold = 80, lag = "45s", url = "http://prometheus.monitoring:9090", query = 'sum(rate(container_cpu_usage_seconds_total{namespace="default",container="api"}[1m])) / sum(kube_pod_container_resource_limits{namespace="default",container="api",resource="cpu"})' }
 
-    # Health probes must never get a 429.
+    # Health checks must never get a 429.
     [routes]
     "GET /health" = { skip = true }
     "GET /healthz" = { skip = true }
@@ -57,13 +57,13 @@ spec:
     metadata:
       labels: { app: adaptived }
     spec:
-      terminationGracePeriodSeconds: 30  # more than server.drain and 11 s
+      terminationGracePeriodSeconds: 30  # more than server.drain plus the 11 s that stopping may take
       automountServiceAccountToken: false
       securityContext:
         runAsNonRoot: true
         runAsUser: 65532
         runAsGroup: 65532
-        fsGroup: 65532  # owns the Secret's files
+        fsGroup: 65532  # lets the daemon read the Secret's files
         seccompProfile: { type: RuntimeDefault }
       topologySpreadConstraints:
         - topologyKey: kubernetes.io/hostname
@@ -82,7 +82,7 @@ spec:
           ports:
             - { name: http, containerPort: 8080 }
             - { name: grpc, containerPort: 8081 }
-          # Both pass while Redis is down, as the daemon then answers from memory.
+          # Both probes pass while Redis is down, because the daemon then answers from memory.
           livenessProbe:
             httpGet: { path: /healthz, port: http }
             periodSeconds: 10
@@ -100,7 +100,7 @@ spec:
             readOnlyRootFilesystem: true
             allowPrivilegeEscalation: false
             capabilities: { drop: [ALL] }
-          volumeMounts:  # whole folders, as a subPath is never updated
+          volumeMounts:  # whole folders, because the kubelet never updates a subPath mount
             - { name: config, mountPath: /etc/adaptived, readOnly: true }
             - { name: secrets, mountPath: /run/secrets/adaptived, readOnly: true }
       volumes:
