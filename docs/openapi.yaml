@@ -2,7 +2,7 @@ openapi: 3.0.3
 info:
   title: adaptived
   version: "1"
-  description: An adaptive, load-aware rate limiter. Bodies are read as JSON whatever their Content-Type.
+  description: An adaptive, load-aware rate limiter. Request bodies are read as JSON, whatever their Content-Type.
 servers:
   - url: http://127.0.0.1:8080
 security: [{}, { bearer: [] }, { header: [] }]
@@ -24,7 +24,7 @@ paths:
   /batch:
     post:
       operationId: batch
-      summary: Decide several checks, in order and each on its own
+      summary: Decide several checks, in order and independently
       requestBody:
         required: true
         content:
@@ -33,10 +33,10 @@ paths:
               type: object
               properties:
                 checks: { type: array, maxItems: 256, items: { $ref: "#/components/schemas/CheckRequest" } }
-                releases: { type: array, maxItems: 256, items: { $ref: "#/components/schemas/Release" }, description: These are done first. A faulty one is passed over. }
+                releases: { type: array, maxItems: 256, items: { $ref: "#/components/schemas/Release" }, description: Releases are done before the checks. An invalid release is ignored. }
       responses:
         "200":
-          description: One answer for each check.
+          description: One answer for each check, in the same order.
           content:
             application/json:
               schema:
@@ -48,32 +48,32 @@ paths:
   /release:
     post:
       operationId: release
-      summary: Say that a request with a lease has ended
+      summary: Release a lease when its request has ended
       requestBody:
         required: true
         content:
           application/json:
             schema: { $ref: "#/components/schemas/Release" }
       responses:
-        "204": { description: "The lease has ended, now or before." }
+        "204": { description: "The lease is released, or had already ended." }
         4XX: { $ref: "#/components/responses/Problem" }
   /renew:
     post:
       operationId: renew
-      summary: Give a lease a whole life again
+      summary: Extend a lease to its full duration from now
       requestBody:
         required: true
         content:
           application/json:
             schema: { type: object, required: [lease], properties: { lease: { type: string } } }
       responses:
-        "204": { description: Renewed. }
+        "204": { description: The lease is renewed. }
         "410": { $ref: "#/components/responses/Problem" }
         4XX: { $ref: "#/components/responses/Problem" }
   /charge:
     post:
       operationId: charge
-      summary: Record a cost that is already spent, past the limits too
+      summary: Record the cost of finished work, even if it exceeds the limits
       requestBody:
         required: true
         content:
@@ -85,7 +85,8 @@ paths:
   /refund:
     post:
       operationId: refund
-      summary: Give a cost back, to a debt first, and never past a limit's capacity
+      summary: Give a cost back
+      description: A refund pays off any debt first, and never raises the balance above the limit's capacity.
       requestBody:
         required: true
         content:
@@ -97,19 +98,19 @@ paths:
   /report:
     post:
       operationId: report
-      summary: Send a service's own signals
+      summary: Report a service's latency, errors, CPU and memory
       requestBody:
         required: true
         content:
           application/json:
             schema: { $ref: "#/components/schemas/Report" }
       responses:
-        "204": { description: Taken in. }
+        "204": { description: The report is accepted. }
         4XX: { $ref: "#/components/responses/Problem" }
   /json:
     post:
       operationId: envoyJSON
-      summary: Envoy's ShouldRateLimit, with its messages as protobuf's JSON
+      summary: Envoy's ShouldRateLimit call, in protobuf's JSON encoding
       requestBody:
         required: true
         content: { application/json: { schema: { type: object, description: An envoy.service.ratelimit.v3.RateLimitRequest. } } }
@@ -121,27 +122,27 @@ paths:
     get:
       operationId: auth
       summary: Check a proxied request
-      description: Takes any method. With a further path, that path and the method give the route, in place of the two headers. The key is the policy's key_header, else the client's address. A CORS preflight counts apart, by address.
+      description: Accepts any method. If a path follows the policy's name, the route comes from that path and the call's method, and X-Forwarded-Method and X-Forwarded-Uri are ignored. The key is the value of the policy's key_header, or else the client's address. CORS preflights are counted separately, by address.
       parameters:
         - { name: policy, in: path, required: true, schema: { type: string } }
         - { name: deny_status, in: query, schema: { type: integer, enum: [403, 429] } }
-        - { name: route, in: query, description: "Says that the proxy overwrites the next two headers, which are otherwise ignored.", schema: { type: string, enum: [forwarded] } }
+        - { name: route, in: query, description: "Declares that the proxy overwrites X-Forwarded-Method and X-Forwarded-Uri. Without this parameter, those headers are ignored.", schema: { type: string, enum: [forwarded] } }
         - { name: X-Forwarded-Method, in: header, description: The proxied request's method., schema: { type: string } }
         - { name: X-Forwarded-Uri, in: header, description: The proxied request's path. A query is ignored., schema: { type: string } }
-        - { name: X-Adaptived-Log, in: header, description: "How the proxy sends its access log. Without it, the request takes no lease.", schema: { type: string, enum: [udp, grpc] } }
+        - { name: X-Adaptived-Log, in: header, description: "How the proxy sends its access log to the daemon. Without this header, the request gets no lease.", schema: { type: string, enum: [udp, grpc] } }
       responses:
         "200":
-          description: "Allowed, after any delay. The body is empty."
+          description: The request is allowed, and any leaky-bucket delay has passed. The body is empty.
           headers:
-            X-Adaptived-Ticket: { schema: { type: string }, description: "With server.access_logs, for the proxy to put in its log line. It holds the request's tag and lease, if it has them." }
-            X-Adaptived-Free: { schema: { type: string, enum: ["true"] }, description: "In place of a ticket, for a request that is skipped or costs nothing." }
+            X-Adaptived-Ticket: { schema: { type: string }, description: "A value for the proxy to copy into its access log. It identifies the target if server.access_logs is on, and contains the request's tag and lease, if it has them." }
+            X-Adaptived-Free: { schema: { type: string, enum: ["true"] }, description: Sent instead of X-Adaptived-Ticket if the request is skipped or costs 0. }
         "403": { $ref: "#/components/responses/Denial" }
         "429": { $ref: "#/components/responses/Denial" }
         4XX: { $ref: "#/components/responses/Problem" }
   /admin/reset:
     post:
       operationId: reset
-      summary: Forget a key, with its debt and lockout
+      summary: Clear a key's counts, debt, lockout and leases
       security: [{ bearer: [] }, { header: [] }]
       requestBody:
         required: true
@@ -154,7 +155,7 @@ paths:
   /admin/inspect:
     post:
       operationId: inspect
-      summary: Show how a key stands, and charge nothing
+      summary: Show a key's balances, without charging it
       security: [{ bearer: [] }, { header: [] }]
       requestBody:
         required: true
@@ -173,7 +174,7 @@ paths:
       - { name: name, in: path, required: true, schema: { type: string } }
     put:
       operationId: pin
-      summary: Hold a target's scale by hand, on every daemon
+      summary: Pin a target's scale on every daemon
       security: [{ bearer: [] }, { header: [] }]
       requestBody:
         required: true
@@ -185,13 +186,13 @@ paths:
               properties:
                 scale: { type: number, description: From min_scale to max_scale. }
                 duration: { type: string, default: 15m, description: From 1s to 24h. }
-                shed: { type: boolean, default: false, description: Keep enforcing the budget. }
+                shed: { type: boolean, default: false, description: "If true, the target keeps shedding requests while it is pinned." }
       responses:
         "200": { $ref: "#/components/responses/Pinned" }
         4XX: { $ref: "#/components/responses/Problem" }
     delete:
       operationId: unpin
-      summary: End a pin
+      summary: Remove a target's pin
       security: [{ bearer: [] }, { header: [] }]
       responses:
         "200": { $ref: "#/components/responses/Pinned" }
@@ -199,10 +200,10 @@ paths:
   /status:
     get:
       operationId: status
-      summary: Signals, routes, scales, budgets, recent changes and the store's state
-      description: Needs no token. With the admin token, learnt routes have their whole names.
+      summary: Show signals, routes, scales, budgets, recent changes and the store's state
+      description: Needs no token. With the admin token, the answer has the full names of the routes that the daemon has learnt.
       parameters:
-        - { name: history, in: query, description: "If present, adds the last five minutes.", schema: { type: boolean } }
+        - { name: history, in: query, description: "If this parameter is present, the answer includes the history of the last five minutes.", schema: { type: boolean } }
       responses:
         "200":
           description: The daemon's state.
@@ -212,29 +213,29 @@ paths:
   /:
     get: { operationId: page, summary: The status page, security: [], responses: { "200": { description: HTML. } } }
   /metrics:
-    get: { operationId: metrics, summary: Prometheus metrics, security: [], responses: { "200": { description: The text format. } } }
+    get: { operationId: metrics, summary: Prometheus metrics, security: [], responses: { "200": { description: "The metrics, in Prometheus's text format." } } }
   /healthz:
-    get: { operationId: healthz, summary: Liveness, security: [], responses: { "200": { description: Alive. } } }
+    get: { operationId: healthz, summary: Liveness, security: [], responses: { "200": { description: The daemon is running. } } }
   /healthcheck:
-    get: { operationId: healthcheck, summary: "Readiness, as envoyproxy/ratelimit gives it", security: [], responses: { "200": { description: OK }, "500": { $ref: "#/components/responses/Problem" } } }
+    get: { operationId: healthcheck, summary: "Readiness, in envoyproxy/ratelimit's format", security: [], responses: { "200": { description: OK }, "500": { $ref: "#/components/responses/Problem" } } }
   /readyz:
-    get: { operationId: readyz, summary: Readiness, security: [], responses: { "200": { description: "Ready, in fallback too." }, "503": { $ref: "#/components/responses/Problem" } } }
+    get: { operationId: readyz, summary: Readiness, security: [], responses: { "200": { description: The daemon is ready. It stays ready while Redis is failing. }, "503": { $ref: "#/components/responses/Problem" } } }
 
 components:
   securitySchemes:
-    bearer: { type: http, scheme: bearer, description: "api_token, or admin_token under /admin and for /status." }
+    bearer: { type: http, scheme: bearer, description: "The api_token. Endpoints under /admin need the admin_token instead, and /status also accepts it." }
     header: { type: apiKey, in: header, name: X-Adaptived-Token }
 
   responses:
     Decision:
-      description: The limit that denied for longest, else the one closest to denying.
+      description: The decision, which describes one limit. For a denied request, that is the limit with the longest wait. Otherwise it is the limit closest to denying.
       headers:
         X-RateLimit-Limit: { schema: { type: integer } }
         X-RateLimit-Remaining: { schema: { type: integer } }
-        X-RateLimit-Reset: { schema: { type: integer }, description: Unix seconds. }
+        X-RateLimit-Reset: { schema: { type: integer }, description: "When the whole capacity is free again, in Unix seconds." }
         RateLimit: { schema: { type: string } }
         RateLimit-Policy: { schema: { type: string } }
-        Retry-After: { schema: { type: integer }, description: "Seconds, on a denial that can ever pass." }
+        Retry-After: { schema: { type: integer }, description: The seconds to wait. It is sent with any denial for which a retry can succeed. }
       content:
         application/json:
           schema:
@@ -244,20 +245,20 @@ components:
               allowed: { type: boolean }
               reason: { $ref: "#/components/schemas/Reason" }
               policy: { type: string }
-              limit: { type: integer, description: The capacity now in force. }
+              limit: { type: integer, description: "The limit's current capacity, after scaling." }
               remaining: { type: integer }
-              debt: { type: integer, description: "Cost past the limit; absent when there is none." }
-              reset_ms: { type: integer, description: Until the whole capacity is free. }
+              debt: { type: integer, description: The cost recorded beyond the limit. It is absent if there is no debt. }
+              reset_ms: { type: integer, description: The time until the whole capacity is free again. }
               retry_after_ms: { type: integer }
-              delay_ms: { type: integer, description: A leaky bucket's wait. }
+              delay_ms: { type: integer, description: "Under a leaky bucket, the time that the caller must wait before it serves the request." }
               scale: { type: number }
               source: { $ref: "#/components/schemas/Source" }
               tag: { $ref: "#/components/schemas/Tag" }
-              lease: { type: string, description: "For /release and /renew, where a policy needs to hear how the request ends." }
-              lease_ms: { type: integer, description: "Until the lease lapses, unless it is renewed." }
-              free: { type: boolean, description: "The request was skipped or cost nothing, so it is not to be reported." }
+              lease: { type: string, description: The lease to send to /renew and /release. An allowed check has one under a policy with in_flight or count_statuses. }
+              lease_ms: { type: integer, description: "The time until the lease expires, unless it is renewed." }
+              free: { type: boolean, description: True if the request was skipped or cost nothing. Leave such a request out of your reports. }
     Denial:
-      description: A denial, written for the end client, with the headers of a decision.
+      description: The request is denied. The body is meant for the end client, and the headers are the same as for a decision.
       content:
         application/json:
           schema:
@@ -266,9 +267,9 @@ components:
             properties:
               error: { type: string, enum: [limited, overload, cost_exceeds_limit, store_unavailable, blocked] }
               message: { type: string }
-              retry_after: { type: integer, description: Seconds. }
+              retry_after: { type: integer, description: The seconds to wait before a retry. }
     Problem:
-      description: A faulty request. Nothing was charged.
+      description: The call failed, for example because the request is invalid. Nothing was charged.
       content:
         application/json:
           schema:
@@ -281,7 +282,7 @@ components:
       description: An envoy.service.ratelimit.v3.RateLimitResponse.
       content: { application/json: { schema: { type: object } } }
     Pinned:
-      description: The pin now in force.
+      description: The target's current pin, or null if it has none.
       content:
         application/json:
           schema:
@@ -289,16 +290,16 @@ components:
             required: [pin, fleet]
             properties:
               pin: { $ref: "#/components/schemas/Pin" }
-              fleet: { type: boolean, description: False while Redis is failing and only this daemon knows. }
+              fleet: { type: boolean, description: "False if Redis is failing, so that only this daemon knows of the change so far." }
 
   schemas:
     Key:
-      description: 1 to 1,024 bytes. A whole number is the same key as its digits.
+      description: A string of 1 to 1,024 bytes, or a whole number. 42 and "42" are the same key.
       oneOf: [{ type: string, minLength: 1, maxLength: 1024 }, { type: integer }]
-    Cost: { type: integer, minimum: 0, maximum: 1000000000, description: "Without it, the cost of the route's rule, or 1." }
+    Cost: { type: integer, minimum: 0, maximum: 1000000000, description: "The default is the route rule's cost, or else 1." }
     OwnLimits:
       type: object
-      description: The key's own rates, by the names of its policy's limits. A cap on requests in flight takes a whole number.
+      description: Caller-supplied limits. Each name is one of the policy's limits, and each value is a rate such as 5000/day. An in_flight limit takes a whole number.
       maxProperties: 8
       additionalProperties: { oneOf: [{ type: string, maxLength: 64 }, { type: integer }] }
     Release:
@@ -306,7 +307,7 @@ components:
       required: [lease]
       properties:
         lease: { type: string }
-        status: { type: integer, minimum: 100, maximum: 599, description: "Of the request's answer. Without it, the request stays counted." }
+        status: { type: integer, minimum: 100, maximum: 599, description: "The HTTP status of the service's answer. Without it, the request stays counted under count_statuses." }
     Check:
       type: object
       required: [key]
@@ -317,21 +318,21 @@ components:
         limits: { $ref: "#/components/schemas/OwnLimits" }
     CheckRequest:
       type: object
-      description: Either key, with policy and cost, or checks.
+      description: Give either key, with optional policy, cost and limits, or a list of checks.
       properties:
         key: { $ref: "#/components/schemas/Key" }
         policy: { type: string }
         cost: { type: integer, minimum: 0, maximum: 1000000000 }
         limits: { $ref: "#/components/schemas/OwnLimits" }
         checks: { type: array, minItems: 1, maxItems: 16, items: { $ref: "#/components/schemas/Check" } }
-        peek: { type: boolean, description: Answer without spending. }
-        preflight: { type: boolean, description: "The request is a CORS preflight, which is counted apart." }
+        peek: { type: boolean, description: Answers without spending the cost. }
+        preflight: { type: boolean, description: "Marks a CORS preflight. Preflights are counted separately, under the same limits." }
         method: { $ref: "#/components/schemas/Method" }
         path: { $ref: "#/components/schemas/Path" }
         route: { $ref: "#/components/schemas/Route" }
     BatchAnswer:
       type: object
-      description: The body that /check would give, with its status and its headers. An error has only status, error and message.
+      description: The body that /check would return, plus its status and headers. The answer to an invalid check has only status, error and message.
       required: [status]
       properties:
         <<: *decision
@@ -341,7 +342,7 @@ components:
         message: { type: string }
     Checks:
       type: object
-      description: Either key, with policy and cost, or checks.
+      description: Give either key, with optional policy, cost and limits, or a list of checks.
       properties:
         key: { $ref: "#/components/schemas/Key" }
         policy: { type: string }
@@ -351,20 +352,20 @@ components:
         method: { $ref: "#/components/schemas/Method" }
         path: { $ref: "#/components/schemas/Path" }
         route: { $ref: "#/components/schemas/Route" }
-    Method: { type: string, description: "The request's method, cut to 32 bytes." }
-    Path: { type: string, description: "The request's path, cut to 2,048 bytes." }
-    Route: { type: string, description: "The route's name, such as a framework's template, in place of the path. It is cut to 256 bytes." }
+    Method: { type: string, description: The request's method. The daemon truncates it to 32 bytes. }
+    Path: { type: string, description: "The request's path. The daemon truncates it to 2,048 bytes." }
+    Route: { type: string, description: "The route's name, such as a framework's template. The request is timed under this name, but route rules still match on path. The daemon truncates it to 256 bytes." }
     Tag:
       type: string
       pattern: '^([0-9a-f]{8}\.[0-9a-f]{6})?$'
-      description: An allowed check with a path or route has one, if its policy has a target. It goes back in the request's report, where "" is no tag.
+      description: An allowed check has a tag if it gives a path or route and its policy has a target. Send the tag back in the request's report. In a report, use "" for a request without a tag.
     Subject:
       type: object
       required: [key]
       properties: &subject
         key: { oneOf: [{ type: string, minLength: 1, maxLength: 16384 }, { type: integer }] }
         policy: { type: string, default: default }
-        keyless: { type: boolean, description: The key is the address of a client that sends /auth no key. }
+        keyless: { type: boolean, description: "If true, key is the address of a client that sends no key to /auth." }
     InspectRequest:
       type: object
       required: [key]
@@ -378,10 +379,10 @@ components:
     Standing:
       type: object
       properties: &standing
-        policy: { type: string, description: The one that applies. }
+        policy: { type: string, description: The policy that applies to the key. }
         rules:
           type: array
-          description: The entries that match the key.
+          description: The entries in deny, exempt and overrides that match the key.
           items:
             type: object
             properties: { policy: { type: string }, list: { type: string, enum: [deny, exempt, overrides] }, entry: { type: string } }
@@ -396,46 +397,46 @@ components:
               per: { type: string, description: "The period, in words." }
               capacity: { type: integer }
               configured_capacity: { type: integer }
-              remaining: { type: integer, description: "The balance, in a lockout too." }
+              remaining: { type: integer, description: The key's balance. It is shown even during a lockout. }
               debt: { type: integer }
-              leases: { type: integer, description: "Those that are held, under a cap on requests in flight." }
-              locked_ms: { type: integer, description: Until the lockout ends. }
-              reset_ms: { type: integer, description: Until the whole capacity is free. }
+              leases: { type: integer, description: "For an in_flight limit, the number of leases that the key holds." }
+              locked_ms: { type: integer, description: The time until the lockout ends. }
+              reset_ms: { type: integer, description: The time until the whole capacity is free again. }
     Inspection:
       type: object
       properties:
         <<: *standing
         routes:
           type: array
-          description: The route rules that the method and the path meet.
+          description: The route rules that match the method and path.
           items: { type: object, properties: { pattern: { type: string }, does: { type: string } } }
-        route_policies: { type: array, items: { $ref: "#/components/schemas/Standing" }, description: Those that the rules add. }
-        cost: { type: integer, description: Of a check that gives none. }
-        allowed: { type: boolean, description: Whether such a check would be. }
+        route_policies: { type: array, items: { $ref: "#/components/schemas/Standing" }, description: The key's balances under each policy that the route rules add. }
+        cost: { type: integer, description: The cost of a check that does not give a cost. }
+        allowed: { type: boolean, description: Whether a check with that cost would be allowed. }
         reason: { $ref: "#/components/schemas/Reason" }
         retry_after_ms: { type: integer }
         source: { $ref: "#/components/schemas/Source" }
     Report:
       type: object
-      description: Names either target, or a policy that has it as its target.
+      description: Give either target, or a policy that has a target.
       properties:
         target: { type: string }
         policy: { type: string }
         instance: { type: string, maxLength: 256 }
-        latencies_ms: { type: array, items: { type: number, minimum: 0 }, description: "One for each request finished since the last report, or a fair sample." }
-        requests: { type: integer, minimum: 0, description: "How many requests the latencies stand for, where they are a sample." }
-        errors: { type: integer, minimum: 0, description: How many of the requests failed. }
+        latencies_ms: { type: array, items: { type: number, minimum: 0 }, description: "The latency of each request that has finished since the last report, or a uniform sample of those latencies." }
+        requests: { type: integer, minimum: 0, description: "If latencies_ms is a sample, the number of requests that finished." }
+        errors: { type: integer, minimum: 0, description: How many of the finished requests failed. }
         cpu: { type: number, minimum: 0, maximum: 100 }
         memory: { type: number, minimum: 0, maximum: 100 }
-        tags: { type: array, items: { $ref: "#/components/schemas/Tag" }, description: One for each of latencies_ms. }
+        tags: { type: array, items: { $ref: "#/components/schemas/Tag" }, description: "The tag of each request in latencies_ms, in the same order." }
         in_flight:
           type: object
-          description: The requests that the instance is still working on, by route id, which is the part of a tag before its dot.
+          description: How many requests the instance is still working on, by route id. A route's id is the part of a tag before the dot.
           maxProperties: 256
           additionalProperties: { type: integer, minimum: 0, maximum: 1000000000 }
         cancelled:
           type: array
-          description: The requests whose clients left before an answer. They are not among latencies_ms, requests or errors.
+          description: The requests whose clients left before an answer. Do not also count them in latencies_ms, requests or errors.
           maxItems: 4096
           items:
             type: object
@@ -452,16 +453,16 @@ components:
       properties: { scale: { type: number }, shed: { type: boolean }, until: { $ref: "#/components/schemas/Time" } }
     Rates:
       type: object
-      description: Per second.
+      description: Each value is a rate per second.
       properties: { allowed: { type: number }, limited: { type: number }, shed: { type: number } }
     Scales:
       type: object
       properties: { high: { type: number }, normal: { type: number }, low: { type: number } }
-    Budget: { type: number, nullable: true, description: Cost per second; null while unlimited. }
+    Budget: { type: number, nullable: true, description: "The cost per second that the target admits, or null while it is unlimited." }
     Would:
       type: object
       nullable: true
-      description: What would be in force; null unless the target is only observed.
+      description: For a target in observe mode, what would apply if the target were enforced. Otherwise null.
       properties:
         phase: { $ref: "#/components/schemas/Phase" }
         budget: { $ref: "#/components/schemas/Budget" }
@@ -477,7 +478,7 @@ components:
           type: object
           properties:
             source: { $ref: "#/components/schemas/Source" }
-            redis: { type: string, description: The URL without its secrets. }
+            redis: { type: string, description: "Redis's URL, without its secrets." }
             instances: { type: integer }
             fallback_keys: { type: integer }
             fallback_max_keys: { type: integer }
@@ -488,7 +489,7 @@ components:
                 properties: { node: { type: string }, since: { $ref: "#/components/schemas/Time" }, cause: { type: string } }
             refusals:
               type: array
-              description: Jobs other than checks that Redis has lately refused, as under a narrow ACL.
+              description: Operations other than checks that Redis has recently refused, for example because an ACL forbids them.
               items:
                 type: object
                 properties: { job: { type: string }, cause: { type: string } }
@@ -516,7 +517,7 @@ components:
         scales: { $ref: "#/components/schemas/Scales" }
         min_scale: { type: number }
         max_scale: { type: number }
-        shed_at_min_scale: { type: array, items: { type: string }, description: Priorities that are shed with their scale at min_scale. }
+        shed_at_min_scale: { type: array, items: { type: string }, description: "The priorities whose scale is down to min_scale, and whose requests are being shed." }
         pin: { $ref: "#/components/schemas/Pin" }
         signals:
           type: array
@@ -526,16 +527,16 @@ components:
               name: { type: string }
               kind: { type: string, enum: [cpu, memory, latency, errors, custom] }
               source: { type: string }
-              value: { type: number, nullable: true, description: A ratio or seconds; null when stale. }
+              value: { type: number, nullable: true, description: "The current value, such as a ratio or a time in seconds. It is null while the signal is stale." }
               threshold: { type: number }
               stale: { type: boolean }
-              usual: { type: number, nullable: true, description: Its level on an ordinary day. }
-              suggested_threshold: { type: number, nullable: true, description: A threshold that would suit that level. }
+              usual: { type: number, nullable: true, description: "The signal's usual level, or null until that is known." }
+              suggested_threshold: { type: number, nullable: true, description: "A threshold that would suit the signal's usual level, or null if there is no suggestion." }
               error: { type: string }
-        routes: { type: array, items: { $ref: "#/components/schemas/RouteStatus" }, description: "Those that are cut first, and then the busiest." }
+        routes: { type: array, items: { $ref: "#/components/schemas/RouteStatus" }, description: "The target's routes. Routes that are being cut come first, followed by the busiest." }
         changes:
           type: array
-          description: The latest 50, newest first.
+          description: The latest 50 changes, newest first.
           items:
             type: object
             properties:
@@ -545,17 +546,17 @@ components:
               message: { type: string }
     RouteStatus:
       type: object
-      description: One route, across the fleet.
+      description: The state of one route, across the fleet.
       required: [id, name, state, cut, in_flight, limit, latency, baseline, admitted, shed]
       properties:
-        id: { type: string, pattern: '^[0-9a-f]{8}$', description: The part of a tag before its dot. }
-        name: { type: string, description: "Without the admin token, a learnt route shows only its first segment, so names can repeat." }
+        id: { type: string, pattern: '^[0-9a-f]{8}$', description: "The route's id, which is the part of a tag before the dot." }
+        name: { type: string, description: "Without the admin token, a route that the daemon has learnt shows only its first path segment, so two routes can have the same name." }
         state: { type: string, enum: [healthy, degraded, at_ceiling, probing, limited, yielding] }
-        cut: { type: boolean, description: "Whether it is being cut, or for an observed target, would be." }
+        cut: { type: boolean, description: "Whether the route is being cut. For a target in observe mode, whether the route would be cut." }
         in_flight: { type: number }
-        limit: { type: number, nullable: true, description: "Its limit on requests in flight, or else its ceiling; null with neither." }
-        latency: { type: number, description: The mean in seconds; 0 until it is known. }
-        baseline: { type: number, description: The mean latency without a queue; 0 until it is known. }
+        limit: { type: number, nullable: true, description: "The route's limit on requests in flight, or its ceiling if it has no limit. It is null if the route has neither." }
+        latency: { type: number, description: "The mean latency in seconds, or 0 until it is known." }
+        baseline: { type: number, description: "The mean latency without a queue, in seconds, or 0 until it is known." }
         admitted: { type: number, description: Requests a second. }
         shed: { type: number, description: Requests a second. }
     Policy:
@@ -574,8 +575,8 @@ components:
               algorithm: { type: string }
               adaptive: { type: boolean }
               count: { type: number }
-              period_ms: { type: number, description: Nominal for a calendar window. }
-              lease_ms: { type: number, description: "In place of period_ms, for a cap on requests in flight." }
+              period_ms: { type: number, description: "The limit's period. For a calendar window this is the nominal length, such as 30 days for a month." }
+              lease_ms: { type: number, description: How long a lease lasts. An in_flight limit has this field instead of period_ms. }
               calendar: { type: string, enum: [day, week, month, year] }
               timezone: { type: string }
               block_for_ms: { type: integer }
