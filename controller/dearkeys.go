@@ -23,7 +23,7 @@ func (g *Gate) compare(t Tag, seconds float64) {
 	twin := t.Route&dearTwin != 0
 	// Behind a long queue a dear request does not stand out, so one in between says nothing.
 	if excess := seconds - others.recent - g.threshold/2; excess < 0 || excess > others.recent/2 {
-		g.dear.note(t, excess > 0 && (twin || others.variety > minVariety))
+		g.expensive.note(t, excess > 0 && (twin || others.variety > minVariety))
 	}
 	if twin {
 		return

@@ -14,7 +14,7 @@ func TestAKeyIsDearWhileItsSlowRequestsPrevail(t *testing.T) {
 	rival := Tag{2, [3]byte{1, 0, 1}} // has the same slot
 	for _, c := range []struct {
 		name, requests string // S is slow and f fast; R and r are the rival's
-		dear           bool
+		expensive      bool
 	}{
 		{"one slow request is chance", "S", false},
 		{"two are not", "SS", true},
@@ -29,14 +29,14 @@ func TestAKeyIsDearWhileItsSlowRequestsPrevail(t *testing.T) {
 		for _, r := range c.requests {
 			d.note(map[rune]Tag{'S': key, 'f': key, 'R': rival, 'r': rival}[r], r == 'S' || r == 'R')
 		}
-		testkit.Equal(t, c.name, d.has(key), c.dear)
+		testkit.Equal(t, c.name, d.has(key), c.expensive)
 		testkit.Equal(t, c.name+", on another route", d.has(Tag{4, key.Key}), false)
 	}
 }
 
 func TestADearKeyIsCountedApartFromItsRoute(t *testing.T) {
 	s := newService()
-	phase := func(usual, ofKey3 time.Duration) (dear []uint64) {
+	phase := func(usual, ofKey3 time.Duration) (expensive []uint64) {
 		s.latency = func(key uint64) time.Duration {
 			if key == 3 {
 				return ofKey3
@@ -48,15 +48,15 @@ func TestADearKeyIsCountedApartFromItsRoute(t *testing.T) {
 		for key := range uint64(10) {
 			c := Claim{Key: keyHash(key), Route: route}
 			if s.Gate().WouldAdmit(&c, s.now); c.Tag().Route != route {
-				dear = append(dear, key)
+				expensive = append(expensive, key)
 			}
 		}
-		return dear
+		return expensive
 	}
 	const fast, slow = 20 * time.Millisecond, 600 * time.Millisecond
 	testkit.Equal(t, "dear keys while all are fast", len(phase(fast, fast)), 0)
-	if dear := phase(fast, slow); !slices.Equal(dear, []uint64{3}) {
-		t.Errorf("the dear keys are %v, want only 3", dear)
+	if expensive := phase(fast, slow); !slices.Equal(expensive, []uint64{3}) {
+		t.Errorf("the dear keys are %v, want only 3", expensive)
 	}
 	latencies := map[string]float64{}
 	for _, r := range s.View().Routes {
@@ -72,7 +72,7 @@ func TestAKeyIsDearOnlyBesideOtherKeys(t *testing.T) {
 	key := Tag{2, [3]byte{1}}
 	for _, c := range []struct {
 		name, before string // the keys of the fast requests before its slow ones
-		dear         bool
+		expensive    bool
 	}{
 		{"a new route's only key", "", false},
 		{"an old route's only key", strings.Repeat("\x01", 50), false},
@@ -86,6 +86,6 @@ func TestAKeyIsDearOnlyBesideOtherKeys(t *testing.T) {
 		for i := range 5 {
 			g.End(End{Tag: key, Seconds: float64(1 + i), Requests: 1})
 		}
-		testkit.Equal(t, c.name, g.dear.has(key), c.dear)
+		testkit.Equal(t, c.name, g.expensive.has(key), c.expensive)
 	}
 }

@@ -26,8 +26,8 @@ func explain(t *law.Target, s *law.State) string {
 		return "Limits are shrinking: " + reason(t, s)
 	}
 	what := "Admitting " + admitting(s)
-	switch sig, standing, _ := cause(t, s); {
-	case standing.Probing && !byRoutes(sig, s):
+	switch sig, status, _ := cause(t, s); {
+	case status.Probing && !byRoutes(sig, s):
 		what += " for a moment, to learn whether limiting helps"
 	case s.Phase == law.AtFloor:
 		what += ", which is the floor"
@@ -73,12 +73,12 @@ func stillCut(s *law.State) (text string) {
 	return text
 }
 
-func cause(t *law.Target, s *law.State) (sig law.Signal, standing law.Standing, found bool) {
+func cause(t *law.Target, s *law.State) (sig law.Signal, status law.SignalStatus, found bool) {
 	i := slices.IndexFunc(t.Signals, func(sig law.Signal) bool { return sig.Name == s.Cause })
 	if i < 0 {
-		return sig, standing, false
+		return sig, status, false
 	}
-	return t.Signals[i], s.Standing(t, t.Signals[i]), true
+	return t.Signals[i], s.SignalStatus(t, t.Signals[i]), true
 }
 
 // byRoutes reports whether the routes' limits act for this signal, in place of a budget.
@@ -87,24 +87,24 @@ func byRoutes(sig law.Signal, s *law.State) bool { return sig.Kind == law.Latenc
 func reason(t *law.Target, s *law.State) string { return aboutSignal(t, s) + aboutRoutes(t, s) }
 
 func aboutSignal(t *law.Target, s *law.State) string {
-	sig, standing, found := cause(t, s)
-	over, side := standing.Value > sig.Threshold, "is %s, under"
+	sig, status, found := cause(t, s)
+	over, side := status.Value > sig.Threshold, "is %s, under"
 	switch {
 	case !found:
 		return "no signal is over its threshold."
-	case standing.Stale:
+	case status.Stale:
 		return sig.Name + " is unknown."
 	case over && s.Phase == law.AtFloor:
 		side = "is still %s, over"
 	case over:
 		side = "is %s, over"
-	case standing.Tolerated && (s.Phase == law.Degraded || !byRoutes(sig, s)):
+	case status.Tolerated && (s.Phase == law.Degraded || !byRoutes(sig, s)):
 		side = "is %s just now, but has lately been over"
 	case s.Budget > 0:
 		side = "is held at %s, under"
 	}
-	text := fmt.Sprintf("%s "+side+" its threshold of %s.", sig.Name, sig.Kind.Format(standing.Value), sig.Kind.Format(sig.Threshold))
-	if standing.Tolerated && s.Phase != law.Degraded && !byRoutes(sig, s) {
+	text := fmt.Sprintf("%s "+side+" its threshold of %s.", sig.Name, sig.Kind.Format(status.Value), sig.Kind.Format(sig.Threshold))
+	if status.Tolerated && s.Phase != law.Degraded && !byRoutes(sig, s) {
 		text += " Limiting does not help with that, so only the load on top of it is cut."
 	}
 	return text

@@ -38,12 +38,12 @@ type Gate struct {
 	threshold  float64 // of the latency signal
 	cost       float64 // of a typical request
 
-	names   routeTable
-	usage   keyUsage
-	dear    dearKeys
-	running map[string]map[RouteID]int // what each instance has last said is in flight
-	seen    law.Sample                 // since the last step
-	rates   law.Flows                  // this daemon's own
+	names     routeTable
+	usage     keyUsage
+	expensive dearKeys
+	running   map[string]map[RouteID]int // what each instance has last said is in flight
+	seen      law.Sample                 // since the last step
+	rates     law.Flows                  // this daemon's own
 }
 
 // A gateRoute is one route's part of a Gate.
@@ -72,7 +72,7 @@ type Claim struct {
 	Need     float64 // the least scale at which the cost fits the key's limits
 	Route    RouteID // as Gate.Route gives it
 
-	lane  int
+	class int
 	route RouteID // Route, or its twin for a dear key
 }
 
@@ -109,7 +109,7 @@ func (g *Gate) Admit(c *Claim, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	r, by := g.offer(c)
-	if !g.budget.hasRoom(c.lane, now) || !by.lanes.hasRoom(c.lane, now) {
+	if !g.budget.hasRoom(c.class, now) || !by.lanes.hasRoom(c.class, now) {
 		g.refuse(c, r, law.Flow{Shed: 1})
 		return false
 	}
@@ -122,7 +122,7 @@ func (g *Gate) WouldAdmit(c *Claim, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	_, by := g.place(c)
-	return g.budget.hasRoom(c.lane, now) && by.lanes.hasRoom(c.lane, now)
+	return g.budget.hasRoom(c.class, now) && by.lanes.hasRoom(c.class, now)
 }
 
 // Return undoes Admit for a request that was then denied.
@@ -173,12 +173,12 @@ func (g *Gate) route(id RouteID) (r, by *gateRoute) {
 // place gives a claim its lane and its route.
 func (g *Gate) place(c *Claim) (r, by *gateRoute) {
 	// A new key is light even while the fair share is 0.
-	c.lane = law.LightLane(law.Priority(c.Priority))
+	c.class = law.LightClass(law.Priority(c.Priority))
 	if g.usage.weight(c.Key, -2*g.cost) > g.fairShare[c.Priority] {
-		c.lane = law.HeavyLane(law.Priority(c.Priority))
+		c.class = law.HeavyClass(law.Priority(c.Priority))
 	}
 	c.route = c.Route
-	if g.dear.has(c.Tag()) {
+	if g.expensive.has(c.Tag()) {
 		c.route |= dearTwin
 	}
 	return g.route(c.route)
@@ -196,10 +196,10 @@ func (g *Gate) offer(c *Claim) (r, by *gateRoute) {
 
 // take admits a claim once, or with -1 takes that back.
 func (g *Gate) take(c *Claim, r, by *gateRoute, times float64) {
-	g.budget.spend(c.lane, times*c.Cost)
-	by.lanes.spend(c.lane, times)
-	g.seen.Counts[c.lane].Admitted += times * c.Cost
-	r.seen.Counts[c.lane].Admitted += times
+	g.budget.spend(c.class, times*c.Cost)
+	by.lanes.spend(c.class, times)
+	g.seen.Counts[c.class].Admitted += times * c.Cost
+	r.seen.Counts[c.class].Admitted += times
 	g.usage.admitted.add(c.Key, times*c.Cost)
 	g.usage.asked.add(c.Key, times*c.Cost)
 }
@@ -208,8 +208,8 @@ func (g *Gate) take(c *Claim, r, by *gateRoute, times float64) {
 // cannot outweigh all of the traffic.
 func (g *Gate) refuse(c *Claim, r *gateRoute, how law.Flow) {
 	cost := min(c.Cost, g.burstCost())
-	g.seen.Counts[c.lane].Add(how, cost)
-	r.seen.Counts[c.lane].Add(how, 1)
+	g.seen.Counts[c.class].Add(how, cost)
+	r.seen.Counts[c.class].Add(how, 1)
 	g.usage.asked.add(c.Key, cost)
 }
 

@@ -15,7 +15,7 @@ func (g *Gate) drain(dt float64) law.Sample {
 	for instance, counts := range g.running {
 		for id, n := range counts {
 			if r, _ := g.route(id); n > 0 {
-				r.seen.State(uint32(hashOf(0, []byte(instance))), float64(n))
+				r.seen.SetRunning(uint32(hashOf(0, []byte(instance))), float64(n))
 			}
 		}
 	}
@@ -37,7 +37,7 @@ func (g *Gate) drain(dt float64) law.Sample {
 			r.rates.Follow(&sample.Counts, dt)
 		}
 		admitted += sample.Counts.Total().Admitted
-		if sample.Counts != (law.Flows{}) || sample.Heard() {
+		if sample.Counts != (law.Flows{}) || sample.Reported() {
 			sample.Name = g.names.label(id, false)
 			seen.Routes[law.RouteID(id)] = sample
 		} else if id != 0 && !r.followed {
@@ -98,7 +98,7 @@ func (g *Gate) set(t *law.Target, s *law.State, d law.Decision, keyPart float64,
 		r.set(s.Routes[law.RouteID(id)], d.Allowances, s.Daemons, now)
 		cutting = cutting || id != 0 && r.cut && r.lanes.on
 	}
-	g.newcomers.lanes.set([law.Lanes]float64(slices.Repeat([]float64{newcomerRate}, law.Lanes)), minBurst, now)
+	g.newcomers.lanes.set([law.Classes]float64(slices.Repeat([]float64{newcomerRate}, law.Classes)), minBurst, now)
 	g.newcomers.lanes.on = cutting
 }
 

@@ -51,7 +51,7 @@ func (j *journal) note(t *law.Target, old, s *law.State, now time.Time) {
 
 func (j *journal) noteSignals(t *law.Target, old, s *law.State, now time.Time) {
 	for _, sig := range t.Signals {
-		was, is := old.Standing(t, sig), s.Standing(t, sig)
+		was, is := old.SignalStatus(t, sig), s.SignalStatus(t, sig)
 		switch {
 		case is.Stale && !was.Stale:
 			j.add(slog.LevelWarn, Change{now, Phase(s.Phase), sig.Name, sig.Name + " has no recent reading, so it is unknown."})
@@ -66,8 +66,8 @@ func (j *journal) noteLimits(t *law.Target, old, s *law.State, now time.Time) {
 	if s.Phase == law.Pinned {
 		d = s.Decision
 	}
-	_, standing, _ := cause(t, s)
-	probing := standing.Probing
+	_, status, _ := cause(t, s)
+	probing := status.Probing
 	level, news := j.weigh(d, now)
 	switch {
 	case probing && !j.probing, s.Phase == law.Pinned && s.Scales != old.Scales:

@@ -11,8 +11,8 @@ import (
 type lanes struct {
 	on     bool
 	burst  float64
-	rates  [law.Lanes]float64
-	tokens [law.Lanes]float64 // may go below zero, so a large cost waits no longer than a small one
+	rates  [law.Classes]float64
+	tokens [law.Classes]float64 // may go below zero, so a large cost waits no longer than a small one
 	at     time.Time
 }
 
@@ -25,25 +25,25 @@ func (l *lanes) refill(now time.Time) {
 	}
 }
 
-func (l *lanes) hasRoom(lane int, now time.Time) bool {
+func (l *lanes) hasRoom(class int, now time.Time) bool {
 	if !l.on {
 		return true
 	}
 	l.refill(now)
-	return l.tokens[lane] > 0
+	return l.tokens[class] > 0
 }
 
 // spend takes cost from a lane and from all after it. Their debt is bounded. A negative cost
 // gives tokens back.
-func (l *lanes) spend(lane int, cost float64) {
-	for i := lane; l.on && i < law.Lanes; i++ {
+func (l *lanes) spend(class int, cost float64) {
+	for i := class; l.on && i < law.Classes; i++ {
 		l.tokens[i] = max(min(l.burst, l.tokens[i]-cost), min(l.tokens[i], -max(cost, l.burst)))
 	}
 }
 
 // set changes the rates and the burst. Buckets that were off start with one token, as a cut
 // must not begin with a burst.
-func (l *lanes) set(rates [law.Lanes]float64, burst float64, now time.Time) {
+func (l *lanes) set(rates [law.Classes]float64, burst float64, now time.Time) {
 	l.refill(now)
 	if !l.on {
 		l.fill(1)
@@ -66,7 +66,7 @@ const evenShare = 0.02
 
 // localRates returns this daemon's rate for each lane's bucket. Its part of a lane's share
 // follows its part of the lane's demand, and is even when there is hardly any.
-func localRates(shares [law.Lanes]float64, mine, fleet *law.Flows, daemons int) (rates [law.Lanes]float64) {
+func localRates(shares [law.Classes]float64, mine, fleet *law.Flows, daemons int) (rates [law.Classes]float64) {
 	var before float64 // what the earlier lanes are expected to take here
 	for i, share := range shares {
 		part := partOf(mine[i].Admitted+mine[i].Shed, fleet[i].Admitted+fleet[i].Shed, evenShare*share, daemons)

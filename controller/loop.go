@@ -224,7 +224,7 @@ func (l *Loop) miss(t *law.Target, now time.Time) {
 // So the state stays in the fleet's units, and any daemon can hand it back.
 func (l *Loop) stepAlone(t *law.Target, now time.Time) {
 	current, pin := l.current(now)
-	l.adopt(t, law.Step(t, current, l.mine.StandingFor(current.Daemons, l.part), pin), "", now)
+	l.adopt(t, law.Step(t, current, l.mine.Extrapolate(current.Daemons, l.part), pin), "", now)
 }
 
 func (l *Loop) current(now time.Time) (law.State, *law.Pin) {

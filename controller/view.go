@@ -73,7 +73,7 @@ func (l *Loop) View() View {
 		v.Priorities[p] = PriorityView{Scale: s.Scales[p], Floored: floored}
 	}
 	for _, sig := range t.Signals {
-		is := s.Standing(t, sig)
+		is := s.SignalStatus(t, sig)
 		v.Moves[Move{true, sig.Name}], v.Moves[Move{false, sig.Name}] = 0, 0
 		v.Signals = append(v.Signals, SignalView{Value: is.Value, Stale: is.Stale, Seen: is.Seen, Usual: is.Usual, Suggested: is.Suggested, HasUsual: is.HasUsual})
 	}

@@ -1,21 +1,22 @@
 package law
 
-// An Allowance is how a limit on requests in flight is put in force until the next step: as a
-// token bucket that each daemon takes its part of. So no check waits for the fleet's count.
+// An Allowance enforces a limit on requests in flight until the next step. It describes a token bucket.
+// Each daemon enforces its part of that bucket, so no check waits for the fleet's count.
 type Allowance struct {
 	Limit   float64 `json:"limit,omitempty"` // the limit or the ceiling; 0 if there is neither
 	Rate    float64 `json:"rate,omitempty"`
 	Burst   float64 `json:"burst,omitempty"`
 	Room    float64 `json:"room,omitempty"`    // how many more requests fit under the limit
-	Reserve float64 `json:"reserve,omitempty"` // the rate kept for the first lanes; see Split
+	Reserve float64 `json:"reserve,omitempty"` // the rate kept for the first classes; see Split
 	AtFloor bool    `json:"at_floor,omitempty"`
 }
 
-// horizon returns the time in which the requests in flight are brought to the limit. In less than
-// two reports, they would overshoot it.
+// horizon returns the time allowed for bringing the requests in flight to the limit. It spans two reports,
+// because a faster correction would overshoot.
 func (r *Route) horizon(c *routeStep) float64 { return 2 * max(c.dt, r.Gap) }
 
-// allow turns a limit into an allowance: what leaves may be replaced, and the gap is closed.
+// allow turns a limit into an allowance. The rate replaces the requests that end, and closes the gap
+// between the limit and the requests in flight.
 func (r *Route) allow(c *routeStep, limit, floor float64) {
 	room, rate := limit-r.Expected(), r.Throughput
 	if r.Limit > 0 || room < 0 {
@@ -26,11 +27,11 @@ func (r *Route) allow(c *routeStep, limit, floor float64) {
 	}
 	r.Allowance = Allowance{
 		Limit: limit, Rate: max(rate, floor), AtFloor: rate <= floor,
-		Burst: min(r.Throughput*c.dt/2, burst), Room: room, Reserve: stayed * r.Throughput,
+		Burst: min(r.Throughput*c.dt/2, ceilingBurst), Room: room, Reserve: dropRatio * r.Throughput,
 	}
 }
 
-// Cut reports whether the route is being held back, by its limit or at its ceiling.
+// Cut reports whether the route has a limit, or is shedding at its ceiling.
 func (r *Route) Cut() bool {
 	return r.Limit > 0 || r.Allowance.Limit > 0 && r.Rates.Total().Sheds() && r.Allowance.Room < r.Allowance.Limit/2
 }

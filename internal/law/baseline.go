@@ -3,66 +3,68 @@ package law
 import "math"
 
 const (
-	// The goal is the baseline with its spare, plus wait thresholds. It is at least holdAt
-	// thresholds, because a service stays busy only if it has some queue.
-	holdAt, wait = 0.35, 0.1
-	// The spare is usualSpare baselines or, if that is more, spareDeviations standard deviations of the latency.
-	usualSpare, spareDeviations = 0.3, 0.7
+	// The goal is the baseline, plus its margin, plus thresholdMargin times the threshold. It is at least
+	// minGoal times the threshold, because a service stays busy only if it has some queue.
+	minGoal, thresholdMargin = 0.35, 0.1
+	// The margin is usualMargin times the baseline, or marginDeviations standard deviations of the latency
+	// if that is more.
+	usualMargin, marginDeviations = 0.3, 0.7
 )
 
 // goal returns the mean latency at which the route is held.
 func (r *Route) goal(c *routeStep) float64 {
 	threshold := r.meanThreshold(c)
-	return max(holdAt*threshold, (1+r.spare(c))*r.Baseline+wait*threshold)
+	return max(minGoal*threshold, (1+r.margin(c))*r.Baseline+thresholdMargin*threshold)
 }
 
-// spare returns the wait that a route may have, in baselines. The more its latencies differ, the
-// longer a wait must be before it can be told from chance. If they are all alike, a threshold is enough.
-func (r *Route) spare(c *routeStep) float64 {
+// margin returns how long the route's requests may queue, as a multiple of its baseline. The more the
+// latencies vary, the longer a wait must be to stand out from noise. If they hardly vary, the margin is at
+// most about one threshold.
+func (r *Route) margin(c *routeStep) float64 {
 	deviation := math.Sqrt(r.Spread)
-	return max(spareDeviations*deviation, min(usualSpare, deviation+c.Threshold/max(r.Baseline, negligible)))
+	return max(marginDeviations*deviation, min(usualMargin, deviation+c.Threshold/max(r.Baseline, negligible)))
 }
 
-// meanThreshold returns the threshold as it applies to the mean. That is less than the whole
-// threshold where latencies are so spread that the watched percentile is over twice their mean.
+// meanThreshold converts the threshold, which applies to a percentile, into one for the mean latency. The
+// two are equal unless the latencies vary so much that the percentile is over twice the mean.
 func (r *Route) meanThreshold(c *routeStep) float64 {
 	deviations := math.Sqrt2 * math.Erfinv(clamp(c.Percentile/50-1, 0, 0.999))
 	return c.Threshold * min(1, 2/(1+deviations*math.Sqrt(r.Spread)))
 }
 
-// fullness returns how far the latency has gone from the baseline, at 0, to the goal, at 1.
+// fullness returns where the latency lies between the baseline (0) and the goal (1).
 func (r *Route) fullness(c *routeStep) float64 {
 	return (r.Latency - r.Baseline) / (r.goal(c) - r.Baseline)
 }
 
 func (r *Route) queueing(c *routeStep) bool { return r.fullness(c) > 0.5 }
 
-// followBaseline lets the baseline fall with the latency. It rises only slowly, and only where
-// the latency is harmless or cannot come from a queue. Any higher baseline takes a probe.
+// followBaseline lowers the baseline when the latency falls. It raises the baseline slowly, and only while
+// the latency is harmless or cannot come from a queue. Any other rise needs a probe.
 func (r *Route) followBaseline(c *routeStep, k float64, keepingUp bool) {
 	if r.Baseline == 0 {
-		r.Baseline = min(r.Latency, holdAt*c.Threshold/2) // the first report may come from a queue
+		r.Baseline = min(r.Latency, minGoal*c.Threshold/2) // the first report may come from a queue
 	}
-	fade := Weight(r.Quiet, memory)
-	harmless := r.Latency < max(c.Threshold, 2*r.Tolerated) || r.InFlight < few && c.mayProbe
-	if highest := (1 + r.spare(c)) * r.Latency; highest < r.Baseline {
-		r.Baseline = Toward(r.Baseline, highest, k*samples/r.enough())
+	fade := Weight(r.SinceReport, longMemory)
+	harmless := r.Latency < max(c.Threshold, 2*r.ProbedBaseline) || r.InFlight < fewInFlight && c.mayProbe
+	if highest := (1 + r.margin(c)) * r.Latency; highest < r.Baseline {
+		r.Baseline = Toward(r.Baseline, highest, k*minSamples/r.samplesNeeded())
 	} else if r.Latency > r.Baseline && harmless && keepingUp && !r.Cut() {
-		r.Baseline = Toward(r.Baseline, r.Latency, max(fade, r.Quiet/r.Age))
+		r.Baseline = Toward(r.Baseline, r.Latency, max(fade, r.SinceReport/r.Age))
 	}
-	r.Tolerated = max(r.Tolerated*(1-fade/2), min(r.Tolerated, r.Baseline))
+	r.ProbedBaseline = max(r.ProbedBaseline*(1-fade/2), min(r.ProbedBaseline, r.Baseline))
 }
 
 // forgetBaseline drops a baseline that a probe has found.
 func (r *Route) forgetBaseline() {
-	if r.Tolerated > 0 {
-		r.Baseline, r.Tolerated = 0, 0
+	if r.ProbedBaseline > 0 {
+		r.Baseline, r.ProbedBaseline = 0, 0
 	}
 }
 
-// Typical returns the latency beside which a request of this route may be called a straggler.
+// Typical returns the latency of an ordinary request on this route, against which outliers are judged.
 func (r *Route) Typical() float64 {
-	if r.SlowShare > hopeless {
+	if r.SlowShare > nearlyAll {
 		return max(r.Baseline, r.Latency)
 	}
 	return r.Baseline

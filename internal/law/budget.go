@@ -2,24 +2,24 @@ package law
 
 import "math"
 
-// A budget is the cost per second that one signal lets the fleet admit. It is for the signals
-// that count no requests: CPU, memory, errors, probes and Prometheus.
+// A budget is the cost per second that one signal lets the fleet admit. Budgets serve the signals that do
+// not count requests in flight: CPU, memory, errors, HTTP probes and Prometheus.
 type budget struct {
-	Rate     float64 `json:"rate,omitempty"`  // 0 is unlimited
-	Admitted float64 `json:"admitted"`        // the rate during the time that a reading describes
-	Capacity float64 `json:"capacity"`        // the rate that would keep the signal where it should be
-	Speed    float64 `json:"speed,omitempty"` // of a backlog: the fastest that it has lately moved
-	RoomFor  float64 `json:"room_for,omitempty"`
+	Rate     float64 `json:"rate,omitempty"`     // 0 is unlimited
+	Admitted float64 `json:"admitted"`           // the rate admitted in the time that a reading covers
+	Capacity float64 `json:"capacity"`           // the rate that would hold the signal at its setpoint
+	Speed    float64 `json:"speed,omitempty"`    // the fastest recent change of a backlog, per second
+	RoomFor  float64 `json:"room_for,omitempty"` // how long the signal has been well under its setpoint
 
-	Mean      float64 `json:"mean"`                // of the last few seconds
-	Baseline  float64 `json:"baseline,omitempty"`  // a level that a probe found no cut to lower
-	Threshold float64 `json:"threshold,omitempty"` // as configured when it did
-	HeldFor   float64 `json:"held_for,omitempty"`  // for how long traffic has been shed since
+	Mean      float64 `json:"mean"`                // the signal's mean over the last few seconds
+	Baseline  float64 `json:"baseline,omitempty"`  // the level that remained during a probe
+	Threshold float64 `json:"threshold,omitempty"` // the configured threshold at that probe
+	ShedFor   float64 `json:"shed_for,omitempty"`  // the time spent shedding since that probe
 
 	Probe signalProbe `json:"probe,omitzero"`
 }
 
-// A signalStep is one reading in its surroundings.
+// A signalStep holds the inputs of one step for one signal.
 type signalStep struct {
 	Signal
 	state        *State
@@ -35,24 +35,25 @@ func (c *signalStep) delay() float64 {
 }
 
 const (
-	// floorShare of the usual throughput is admitted whatever a signal says, so that none can
-	// turn a bad day into an outage.
+	// floorShare of the usual throughput is always admitted, so that no signal can turn a slow service
+	// into an unavailable one.
 	floorShare = 0.1
-	// trickle is a rate too low to be worth cutting, such as what a stray check leaves.
-	trickle = 0.5
-	// saturated is a CPU reading that says only that the load is too great, not by how much.
+	// A rate under minTraffic is not worth cutting. A single stray check leaves such a rate.
+	minTraffic = 0.5
+	// A CPU reading of saturated or more shows that the load is too high, but not by how much.
 	saturated = 0.98
 )
 
-// setpointShare is the share of its threshold at which each kind is held. The
-// more a kind wanders from one reading to the next, the wider its margin.
+// setpointShare is the share of its threshold at which each kind of signal is held. The noisier the kind,
+// the further under its threshold it is held.
 var setpointShare = [...]float64{CPU: 0.95, Memory: 0.95, Latency: 0.55, Errors: 0.5, Custom: 0.6}
 
-// threshold returns the configured threshold or, if the baseline is over that, one counted from there.
+// threshold returns the level at which cutting begins. That is the configured threshold, unless a probe
+// has found a high baseline. The threshold is then set above that baseline.
 func (b *budget) threshold(sig Signal) float64 {
 	switch {
 	case sig.Kind == CPU && b.Baseline > 0:
-		return math.MaxFloat32 // a neighbour takes whatever is left, so no level means anything
+		return math.MaxFloat32 // another process uses all spare CPU, so no level shows overload
 	case b.Baseline < setpointShare[sig.Kind]*sig.Threshold || sig.Kind == Memory && b.Baseline < sig.Threshold:
 		return sig.Threshold
 	case sig.Kind == Memory:
@@ -68,13 +69,13 @@ func (b *budget) setpoint(sig Signal) float64 {
 	return max(setpointShare[sig.Kind]*sig.Threshold, (b.Baseline+b.threshold(sig))/2)
 }
 
-// follow takes in the traffic of a step, with a reading or without.
+// follow records the traffic of a step, whether or not the step has a reading.
 func (b *budget) follow(c *signalStep, in *Sample) {
 	admitted := in.Counts.Total().Admitted / in.Seconds
-	b.Admitted = Toward(b.Admitted, admitted, in.Seconds/max(in.Seconds, min(c.since, memory/2)+c.Lag.Seconds()))
+	b.Admitted = Toward(b.Admitted, admitted, in.Seconds/max(in.Seconds, min(c.since, longMemory/2)+c.Lag.Seconds()))
 	b.Probe.follow(admitted, c.state.Usual, in.Seconds)
 	if b.Baseline > 0 && c.state.SignalBudget > 0 && in.Counts.Total().Sheds() {
-		b.HeldFor += in.Seconds
+		b.ShedFor += in.Seconds
 	}
 }
 
@@ -83,11 +84,11 @@ func (b *budget) step(c *signalStep, confirmed bool) {
 	b.fadeBaseline(c)
 	rate, offered := b.model(c), c.state.Rates.Total()
 	switch {
-	case b.Rate == 0 && (!confirmed || offered.Offered() < trickle):
+	case b.Rate == 0 && (!confirmed || offered.Offered() < minTraffic):
 		b.Probe = signalProbe{Backlog: b.Probe.Backlog, Tested: max(c.state.Usual, b.Admitted/4)}
 		return
 	case b.Rate > 0 && c.value < b.setpoint(c.Signal) && min(offered.Demand(), c.state.Budget) < 0.9*b.Rate:
-		rate = max(rate, b.Rate) // a lull, or another signal's cut, says nothing of the capacity
+		rate = max(rate, b.Rate) // low demand, or another signal's cut, says nothing about the capacity
 	}
 	if !b.Probe.On {
 		b.Rate = max(rate, negligible)
@@ -108,15 +109,15 @@ func (b *budget) model(c *signalStep) float64 {
 		b.RoomFor = 0
 	}
 	switch c.Kind {
-	case CPU: // in proportion to the rate
-		b.Capacity = Toward(b.Capacity, b.Admitted*min(setpoint/max(c.value, chance), 4), k)
-		if c.value >= saturated && c.slope < chance {
+	case CPU: // CPU use is proportional to the rate
+		b.Capacity = Toward(b.Capacity, b.Admitted*min(setpoint/max(c.value, tolerance), 4), k)
+		if c.value >= saturated && c.slope < tolerance {
 			b.Capacity = min(b.Capacity, b.Admitted/2)
 		}
 		return b.Capacity
-	case Errors: // the successes are the capacity
-		b.Capacity = Toward(b.Capacity, b.Admitted*(1-c.value)/max(1-setpoint, chance), k)
-	default: // a backlog, which fills under excess and drains without it
+	case Errors: // the rate of successes is the capacity
+		b.Capacity = Toward(b.Capacity, b.Admitted*(1-c.value)/max(1-setpoint, tolerance), k)
+	default: // a backlog, which grows above the capacity and drains below it
 		speed := b.speed(c, horizon)
 		b.Capacity = Toward(b.Capacity, b.Admitted/clamp(1+c.slope/speed, 0.5, 2), k)
 		correction = (setpoint - c.value - c.slope*c.delay()) / speed / horizon
@@ -127,33 +128,33 @@ func (b *budget) model(c *signalStep) float64 {
 	return b.Capacity * (1 + clamp(correction, floorShare-1, maxGrowth))
 }
 
-// speed returns how far a backlog rises for one second of excess work. A latency rises by a
-// second. For other units, the fastest that the signal has lately moved stands for that.
+// speed returns how far a backlog signal rises for one second of excess work. A latency rises by one
+// second. For other units the answer is unknown, so the signal's fastest recent change is used.
 func (b *budget) speed(c *signalStep, horizon float64) float64 {
 	if c.Kind == Latency {
 		return 1
 	}
-	band := 2*b.threshold(c.Signal) - b.setpoint(c.Signal) // from the setpoint up to real trouble
+	band := 2*b.threshold(c.Signal) - b.setpoint(c.Signal) // from the setpoint to well over the threshold
 	if c.Kind == Memory {
 		band = max(1-b.setpoint(c.Signal), 0.1)
 	}
 	if b.Rate == 0 {
-		b.Speed *= 1 - Weight(c.since, reprobe*horizon)
+		b.Speed *= 1 - Weight(c.since, reprobeAfter*horizon)
 	}
-	b.Speed = clamp(max(b.Speed, math.Abs(c.slope)), band/(reprobe*horizon), 4*band/horizon)
+	b.Speed = clamp(max(b.Speed, math.Abs(c.slope)), band/(reprobeAfter*horizon), 4*band/horizon)
 	return b.Speed
 }
 
-// fadeBaseline lets the baseline fall with the signal. It is forgotten once the signal is well
-// again, or the settings have changed, or it has long been the cause of shedding.
+// fadeBaseline lowers the baseline when the signal falls. It drops the baseline once the signal is healthy
+// again, the settings have changed, or traffic has been shed for a long time.
 func (b *budget) fadeBaseline(c *signalStep) {
 	b.Mean = Toward(b.Mean, c.value, Weight(c.since, 3*c.window()))
 	if c.Kind == Memory && b.Mean < c.Threshold {
 		b.Baseline = min(b.Baseline, b.Mean)
 	}
-	b.Baseline = min(b.Baseline, b.Mean/stayed)
-	well := b.Mean < 0.9*setpointShare[c.Kind]*c.Threshold
-	if well || b.Threshold != c.Threshold || !c.target.mayProbe(c.Signal) || b.HeldFor > reprobe*c.window() {
-		b.Baseline, b.HeldFor = 0, 0
+	b.Baseline = min(b.Baseline, b.Mean/dropRatio)
+	healthy := b.Mean < 0.9*setpointShare[c.Kind]*c.Threshold
+	if healthy || b.Threshold != c.Threshold || !c.target.mayProbe(c.Signal) || b.ShedFor > reprobeAfter*c.window() {
+		b.Baseline, b.ShedFor = 0, 0
 	}
 }

@@ -29,7 +29,7 @@ func TestTheRateThatASignalAsksFor(t *testing.T) {
 	} {
 		b := budget{Admitted: 100, Capacity: 100}
 		rate := b.model(&signalStep{Signal: c.Signal, target: target(), value: c.value, slope: c.slope, since: tick})
-		testkit.Between(t, name, rate, c.low-chance, c.high+chance)
+		testkit.Between(t, name, rate, c.low-tolerance, c.high+tolerance)
 	}
 }
 
@@ -84,21 +84,21 @@ func TestASignalsBaselineEndsJustUnderTheThreshold(t *testing.T) {
 }
 
 func TestSplit(t *testing.T) {
-	high, normal, low := HeavyLane(High), HeavyLane(Normal), HeavyLane(Low)
+	high, normal, low := HeavyClass(High), HeavyClass(Normal), HeavyClass(Low)
 	for name, c := range map[string]struct {
 		budget, reserve float64
 		demand, want    [3]float64
 	}{
-		"every priority keeps a floor":      {1000, 0, [3]float64{5000, 5000, 5000}, [3]float64{960, 20, 20}},
-		"a lane may take all that is left":  {1000, 0, [3]float64{100, 5000, 0}, [3]float64{980, 900, 20}},
-		"the reserve serves a small lane":   {10, 700, [3]float64{100, 0, 5000}, [3]float64{700, 600, 0.2}},
-		"but not the lane that is to blame": {10, 700, [3]float64{5000, 0, 0}, [3]float64{10, 0.2, 0.2}},
+		"every priority keeps a floor":       {1000, 0, [3]float64{5000, 5000, 5000}, [3]float64{960, 20, 20}},
+		"a class may take all that is left":  {1000, 0, [3]float64{100, 5000, 0}, [3]float64{980, 900, 20}},
+		"the reserve serves a small class":   {10, 700, [3]float64{100, 0, 5000}, [3]float64{700, 600, 0.2}},
+		"but not the class that is to blame": {10, 700, [3]float64{5000, 0, 0}, [3]float64{10, 0.2, 0.2}},
 	} {
 		var rates Flows
 		rates[high].Shed, rates[normal].Shed, rates[low].Shed = c.demand[0], c.demand[1], c.demand[2]
 		shares := Split(c.budget, c.reserve, &rates)
-		for i, lane := range []int{high, normal, low} {
-			near(t, fmt.Sprint(name, ": ", Priority(i)), shares[lane], c.want[i])
+		for i, class := range []int{high, normal, low} {
+			near(t, fmt.Sprint(name, ": ", Priority(i)), shares[class], c.want[i])
 		}
 	}
 }

@@ -11,21 +11,21 @@ import (
 func TestTheCeiling(t *testing.T) {
 	for name, c := range map[string]struct {
 		*Route
-		othersBehind int
-		want         float64
+		othersBacklogged int
+		want             float64
 	}{
-		"is three thresholds of the usual traffic":   {healthy(), 0, 89},
-		"is about half of that in a surge":           {healthy(offered(100, 200)), 0, 49},
-		"leaves an idle route a burst":               {&Route{}, 0, 24},
-		"shares that burst among routes that lag":    {&Route{}, 11, 2},
-		"has room for a baseline that was tolerated": {healthy(func(r *Route) { r.Tolerated = 1 }), 0, 276},
+		"is three thresholds of the usual traffic":  {healthy(), 0, 89},
+		"is about half of that in a surge":          {healthy(offered(100, 200)), 0, 49},
+		"leaves an idle route a burst":              {&Route{}, 0, 24},
+		"shares that burst among backlogged routes": {&Route{}, 11, 2},
+		"has room for a probed baseline":            {healthy(func(r *Route) { r.ProbedBaseline = 1 }), 0, 276},
 	} {
-		near(t, name, c.ceiling(aStep(), c.othersBehind), c.want)
+		near(t, name, c.ceiling(aStep(), c.othersBacklogged), c.want)
 	}
 }
 
 func TestTheLimit(t *testing.T) {
-	dear := func(r *Route) {
+	expensive := func(r *Route) {
 		r.Latency, r.Baseline, r.Throughput, r.Capacity, r.Usual, r.Limit = 1, 1, 10, 10, 10, 10
 	}
 	for name, c := range map[string]struct {
@@ -33,42 +33,42 @@ func TestTheLimit(t *testing.T) {
 		want         float64
 		yields       bool
 	}{
-		"is the throughput times the goal":              {healthy(taking(0.3), limited(30)), nil, 8.5, false},
-		"falls with the capacity":                       {healthy(finishing(50), taking(0.3), limited(30)), nil, 4.25, false},
-		"grows fast after a long time without a queue":  {healthy(limited(9), func(r *Route) { r.RoomFor = 5 }), nil, 30, false},
-		"does not fall in a lull":                       {healthy(finishing(10), limited(9), func(r *Route) { r.CalmFor = 1 }), nil, 9, false},
-		"is twice as high when another route gives way": {healthy(taking(0.3), limited(30), func(r *Route) { r.Favoured = true }), nil, 17, false},
-		"grows gently beside a cheaper route":           {healthy(dear), healthy(), 10.9, false},
-		"shrinks while that route queues":               {healthy(dear), healthy(taking(0.1)), 8.8, true},
+		"is the throughput times the goal":             {healthy(taking(0.3), limited(30)), nil, 8.5, false},
+		"falls with the capacity":                      {healthy(finishing(50), taking(0.3), limited(30)), nil, 4.25, false},
+		"grows fast after a long time without a queue": {healthy(limited(9), func(r *Route) { r.RoomFor = 5 }), nil, 30, false},
+		"does not fall while the demand is low":        {healthy(finishing(10), limited(9), func(r *Route) { r.UnneededFor = 1 }), nil, 9, false},
+		"is twice as high when another route yields":   {healthy(taking(0.3), limited(30), func(r *Route) { r.YieldedTo = true }), nil, 17, false},
+		"grows gently beside a cheaper route":          {healthy(expensive), healthy(), 10.9, false},
+		"shrinks while that route queues":              {healthy(expensive), healthy(taking(0.1)), 8.8, true},
 	} {
 		routes := []*Route{c.route}
 		if c.other != nil {
 			routes = append(routes, c.other)
 		}
-		c.route.steer(aStep(), routes, 0)
+		c.route.adjustLimit(aStep(), routes, 0)
 		near(t, name, c.route.Limit, c.want)
 		testkit.Equal(t, name+": yields", c.route.Yields, c.yields)
 	}
 }
 
-func TestWhichRouteGivesWay(t *testing.T) {
-	high := func(r *Route) { r.Rates = Flows{}; r.Rates[HeavyLane(High)].Admitted = r.Throughput }
-	dear, flooded := healthy(finishing(10), offered(10, 0), taking(1)), healthy(finishing(300), offered(300, 700))
+func TestWhichRouteYields(t *testing.T) {
+	high := func(r *Route) { r.Rates = Flows{}; r.Rates[HeavyClass(High)].Admitted = r.Throughput }
+	expensive, flooded := healthy(finishing(10), offered(10, 0), taking(1)), healthy(finishing(300), offered(300, 700))
 	for name, c := range map[string]struct {
 		route, other *Route
 		want         bool
 	}{
-		"a dear one, to a cheap one":            {dear, healthy(), true},
+		"an expensive one, to a cheap one":      {expensive, healthy(), true},
 		"a flooded one, to one that is usual":   {flooded, healthy(), true},
 		"any, to a higher priority that is cut": {healthy(), healthy(finishing(300), high, limited(30)), true},
 		"none, to a lower priority":             {healthy(finishing(10), taking(1), high), healthy(), false},
-		"not a cheap one, to a dear one":        {healthy(), dear, false},
-		"not to one that is flooded":            {dear, flooded, false},
-		"not to its like":                       {healthy(), healthy(), false},
-		"not to one that is silent":             {dear, healthy(func(r *Route) { r.Quiet = 5 }), false},
+		"not a cheap one, to an expensive one":  {healthy(), expensive, false},
+		"not to one that is flooded":            {expensive, flooded, false},
+		"not to a similar one":                  {healthy(), healthy(), false},
+		"not to one that is silent":             {expensive, healthy(func(r *Route) { r.SinceReport = 5 }), false},
 		"not to one with hardly any traffic":    {flooded, healthy(finishing(1), offered(1, 0)), false},
 	} {
-		testkit.Equal(t, name, c.route.givesWayTo(c.other), c.want)
+		testkit.Equal(t, name, c.route.yieldsTo(c.other), c.want)
 	}
 }
 
@@ -86,7 +86,7 @@ func TestWhenALowerPriorityIsCutInstead(t *testing.T) {
 		"not while its limit fails to help":    {healthy(high(20)), healthy(limited(9), func(r *Route) { r.SlowFor = 1 }), false},
 		"not for a route of the same priority": {healthy(), healthy(limited(9)), false},
 	} {
-		testkit.Equal(t, name, c.route.sheltered([]*Route{c.route, c.other}), c.want)
+		testkit.Equal(t, name, c.route.protected([]*Route{c.route, c.other}), c.want)
 	}
 }
 

@@ -12,30 +12,30 @@ func TestWhatIsDoneAboutASlowRoute(t *testing.T) {
 		offered(100, 900)(r)
 		r.Allowance = Allowance{Limit: 50}
 	}
-	tolerating := func(seconds float64) change { return func(r *Route) { r.Tolerated = seconds } }
-	heldFor := func(seconds float64) change { return func(r *Route) { r.HeldFor = seconds } }
+	tolerating := func(seconds float64) change { return func(r *Route) { r.ProbedBaseline = seconds } }
+	shedFor := func(seconds float64) change { return func(r *Route) { r.ShedFor = seconds } }
 	for name, c := range map[string]struct {
 		*Route
 		seconds float64
 		want    string
 	}{
-		"under the threshold":                    {healthy(taking(0.19)), 10, nothing},
-		"slow for a moment":                      {healthy(taking(0.5)), 0.75, nothing},
-		"slow at its usual traffic":              {healthy(taking(0.5)), 1, probed},
-		"very slow, for less than its latency":   {healthy(taking(4)), 2, nothing},
-		"slow, with few in flight":               {healthy(finishing(4), offered(4, 0), taking(0.5)), 10, nothing},
-		"slow, and draining":                     {healthy(taking(0.5), func(r *Route) { r.Draining = true }), 10, nothing},
-		"as slow as a probe has lately found it": {healthy(taking(0.5), tolerating(0.5)), 10, nothing},
-		"slow in a surge":                        {healthy(taking(0.5), flooded), tick, limit},
-		"slow in a surge, and new":               {healthy(taking(0.5), flooded, func(r *Route) { r.Age = 1 }), tick, probed},
-		"slow under a limit, for a moment":       {healthy(taking(0.5), limited(9)), 1, limit},
-		"slow under a limit, for long":           {healthy(taking(0.5), limited(9)), 2, probed},
-		"squeezed by its limit":                  {healthy(finishing(30), taking(0.1), limited(3)), tick, probed},
-		"held at a raised baseline":              {healthy(baseline(1), taking(1.3), limited(130), heldFor(30)), tick, limit},
-		"long held at a raised baseline":         {healthy(baseline(1), taking(1.3), limited(130), heldFor(60)), tick, probed},
+		"under the threshold":                      {healthy(taking(0.19)), 10, nothing},
+		"slow for a moment":                        {healthy(taking(0.5)), 0.75, nothing},
+		"slow at its usual traffic":                {healthy(taking(0.5)), 1, probed},
+		"very slow, for less than its latency":     {healthy(taking(4)), 2, nothing},
+		"slow, with few in flight":                 {healthy(finishing(4), offered(4, 0), taking(0.5)), 10, nothing},
+		"slow, and draining":                       {healthy(taking(0.5), func(r *Route) { r.Draining = true }), 10, nothing},
+		"as slow as a probe has recently found it": {healthy(taking(0.5), tolerating(0.5)), 10, nothing},
+		"slow in a surge":                          {healthy(taking(0.5), flooded), tick, limit},
+		"slow in a surge, and new":                 {healthy(taking(0.5), flooded, func(r *Route) { r.Age = 1 }), tick, probed},
+		"slow under a limit, for a moment":         {healthy(taking(0.5), limited(9)), 1, limit},
+		"slow under a limit, for long":             {healthy(taking(0.5), limited(9)), 2, probed},
+		"squeezed by its limit":                    {healthy(finishing(30), taking(0.1), limited(3)), tick, probed},
+		"held at a raised baseline":                {healthy(baseline(1), taking(1.3), limited(130), shedFor(30)), tick, limit},
+		"long held at a raised baseline":           {healthy(baseline(1), taking(1.3), limited(130), shedFor(60)), tick, probed},
 	} {
 		for range int(c.seconds / tick) {
-			c.watch(aStep())
+			c.trackSlow(aStep())
 			setLimits(aStep(), []*Route{c.Route})
 		}
 		got := nothing
@@ -49,9 +49,9 @@ func TestWhatIsDoneAboutASlowRoute(t *testing.T) {
 }
 
 func TestRoutesThatWaitAlikeAreCutTogether(t *testing.T) {
-	stuck, waiting, apart := healthy(taking(0.5)), healthy(taking(0.4)), healthy()
-	stuck.SlowFor = 1
-	setLimits(aStep(), []*Route{stuck, waiting, apart})
+	slow, waiting, apart := healthy(taking(0.5)), healthy(taking(0.4)), healthy()
+	slow.SlowFor = 1
+	setLimits(aStep(), []*Route{slow, waiting, apart})
 	testkit.Equal(t, "the route that waits too is probed", waiting.Probing(), true)
 	testkit.Equal(t, "the limit of the route that does not", apart.Limit, 0)
 }
@@ -64,11 +64,11 @@ func TestWhatAProbeFinds(t *testing.T) {
 		keepsItsLimit   bool
 		goesOn          bool
 	}{
-		"a queue":                           {latency: 0.05, alone: true, baseline: 0.05, keepsItsLimit: true},
-		"a slow dependency":                 {latency: 0.5, alone: true, baseline: 0.5},
-		"slower work behind a queue":        {latency: 0.2, alone: true, baseline: 0.2, keepsItsLimit: true},
-		"a dear route beside a cheap one":   {latency: 0.5, baseline: 0.5, keepsItsLimit: true},
-		"timeouts, which may hide anything": {latency: 0.5, failed: 1, alone: true, baseline: 0.05, keepsItsLimit: true, goesOn: true},
+		"a queue":                               {latency: 0.05, alone: true, baseline: 0.05, keepsItsLimit: true},
+		"a slow dependency":                     {latency: 0.5, alone: true, baseline: 0.5},
+		"slower work behind a queue":            {latency: 0.2, alone: true, baseline: 0.2, keepsItsLimit: true},
+		"an expensive route beside a cheap one": {latency: 0.5, baseline: 0.5, keepsItsLimit: true},
+		"timeouts, which may hide anything":     {latency: 0.5, failed: 1, alone: true, baseline: 0.05, keepsItsLimit: true, goesOn: true},
 	} {
 		r := healthy(taking(0.5))
 		r.beginProbe(true)
@@ -96,7 +96,7 @@ func TestAProbeEndsEarlyOnceTheRouteIsFastAgain(t *testing.T) {
 		"not while others are in flight":  {healthy(inFlight(30)), report(10, 10, 0.05), false},
 		"not at a raised baseline":        {healthy(baseline(1)), report(10, 10, 1), false},
 		"not on a few of mixed latencies": {healthy(func(r *Route) { r.Spread = 4 }), report(10, 10, 0.05), false},
-		"not again, if that did not help": {healthy(finishing(50), func(r *Route) { r.Probe.Hasty = true }), report(10, 10, 0.05), false},
+		"not again, if that did not help": {healthy(finishing(50), func(r *Route) { r.Probe.EndedEarly = true }), report(10, 10, 0.05), false},
 	} {
 		c.Limit, c.Probe.Rate = 10, 50
 		c.measure(c.in, aStep(), true)
@@ -107,22 +107,22 @@ func TestAProbeEndsEarlyOnceTheRouteIsFastAgain(t *testing.T) {
 func TestWhenARouteIsDegraded(t *testing.T) {
 	for name, c := range map[string]struct {
 		was                       bool
-		overShare, quiet, seconds float64
+		slowShare, quiet, seconds float64
 		want                      bool
 	}{
-		"over its threshold for a moment": {overShare: 0.1, seconds: 5},
-		"over it for long":                {overShare: 0.1, seconds: 6, want: true},
-		"just under it, for a moment":     {was: true, overShare: 0.04, seconds: 2, want: true},
-		"just under it, for long":         {was: true, overShare: 0.04, seconds: 6},
-		"well under it":                   {was: true, overShare: 0.01, seconds: tick},
-		"without traffic":                 {was: true, overShare: 0.1, quiet: 6, seconds: tick},
+		"over its threshold for a moment": {slowShare: 0.1, seconds: 5},
+		"over it for long":                {slowShare: 0.1, seconds: 6, want: true},
+		"just under it, for a moment":     {was: true, slowShare: 0.04, seconds: 2, want: true},
+		"just under it, for long":         {was: true, slowShare: 0.04, seconds: 6},
+		"well under it":                   {was: true, slowShare: 0.01, seconds: tick},
+		"without traffic":                 {was: true, slowShare: 0.1, quiet: 6, seconds: tick},
 	} {
-		r := healthy(func(r *Route) { r.Degraded, r.OverShare, r.Quiet = c.was, c.overShare, c.quiet })
+		r := healthy(func(r *Route) { r.Degraded, r.SteadySlowShare, r.SinceReport = c.was, c.slowShare, c.quiet })
 		if c.was {
 			r.OverFor = 60
 		}
 		for range int(c.seconds / tick) {
-			r.watchPercentile(aStep())
+			r.trackDegraded(aStep())
 		}
 		testkit.Equal(t, name, r.Degraded, c.want)
 	}

@@ -21,9 +21,9 @@ type Reading struct {
 	Sum    float64 `json:"sum,omitempty"`
 	Weight float64 `json:"weight,omitempty"`
 	Max    float64 `json:"max,omitempty"`
-	// Requests is how many requests were judged, when the signal is about them.
+	// Requests is how many requests the reading covers. It is 0 for a level, such as CPU.
 	Requests float64 `json:"requests,omitempty"`
-	// Unsampled is how many of those a sample of their latencies stood in for.
+	// Unsampled is how many of those requests had no latency of their own in the report.
 	Unsampled float64 `json:"unsampled,omitempty"`
 	// Failed is how many of the latencies are those of a failure or a timeout.
 	Failed float64 `json:"failed,omitempty"`
@@ -39,7 +39,7 @@ func (r *Reading) AddLevel(value float64) {
 // AddLatency records one request's latency in seconds.
 func (r *Reading) AddLatency(seconds float64) { r.AddLatencies([]float64{seconds}, 1) }
 
-// AddLatencies records latencies in seconds that are a fair sample of so many requests.
+// AddLatencies records latencies in seconds that are a random sample of the given number of requests.
 func (r *Reading) AddLatencies(seconds []float64, requests float64) {
 	if len(seconds) == 0 {
 		return
@@ -55,7 +55,7 @@ func (r *Reading) AddLatencies(seconds []float64, requests float64) {
 	r.Requests, r.Unsampled = r.Requests+requests, r.Unsampled+requests-sampled
 }
 
-// AddErrors records that failed of so many requests failed.
+// AddErrors records a number of requests, and how many of them failed.
 func (r *Reading) AddErrors(failed, requests float64) {
 	r.Sum, r.Weight, r.Requests = r.Sum+failed, r.Weight+requests, r.Requests+requests
 }
@@ -74,8 +74,8 @@ func (r Reading) plus(o Reading) Reading {
 	return r
 }
 
-// Value returns the signal's value, or false if nothing was seen. Instances
-// merge by their mean, but memory by its maximum: one instance can run out alone.
+// Value returns the signal's value, or false if nothing was seen. The value is the mean of the instances.
+// For memory it is their maximum, because one instance can run out alone.
 func (r Reading) Value(sig Signal) (value float64, ok bool) {
 	switch {
 	case len(r.Latencies) > 0:
@@ -99,8 +99,8 @@ func (r Reading) percentile(p float64) (seconds float64) {
 	return seconds
 }
 
-// excess returns how many more requests were slow, or failed, than the threshold allows.
-// It is +Inf for a reading that does not come from requests, as any such reading counts.
+// excess returns how many more requests were slow, or failed, than the threshold allows. It is +Inf for a
+// reading that does not come from requests, because such a reading needs no minimum count.
 func (r Reading) excess(sig Signal, threshold float64) (requests float64) {
 	switch {
 	case r.Requests == 0:

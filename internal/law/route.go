@@ -7,56 +7,57 @@ type Route struct {
 	Rates Flows   `json:"rates"`
 
 	Throughput float64 `json:"throughput"`
-	Usual      float64 `json:"usual"`    // the throughput while all was well
+	Usual      float64 `json:"usual"`    // the throughput while healthy
 	Capacity   float64 `json:"capacity"` // the throughput with a queue, or any higher one seen since
-	Best       float64 `json:"best"`     // the highest throughput that has lasted
+	Peak       float64 `json:"peak"`     // the highest sustained throughput
 
-	Latency   float64 `json:"latency"`    // the mean
-	Tail      float64 `json:"tail"`       // the mean latency of the requests in flight, of which more are slow
-	Spread    float64 `json:"spread"`     // the variance of the latency, over the square of its mean
-	SlowShare float64 `json:"slow_share"` // of the latest requests, those over the threshold
-	OverShare float64 `json:"over_share"` // the same over a few seconds, without any queue
-	Baseline  float64 `json:"baseline"`   // the mean latency without a queue
-	Tolerated float64 `json:"tolerated"`  // the highest baseline that a probe has lately found
+	Latency         float64 `json:"latency"`           // the mean
+	WeightedLatency float64 `json:"weighted_latency"`  // the mean latency of the requests in flight, where slow ones weigh more
+	Spread          float64 `json:"spread"`            // the variance of the latency, over the square of its mean
+	SlowShare       float64 `json:"slow_share"`        // the share of the latest requests that exceeded the threshold
+	SteadySlowShare float64 `json:"steady_slow_share"` // that share over a few seconds, leaving out times with a queue
+	Baseline        float64 `json:"baseline"`          // the mean latency without a queue
+	ProbedBaseline  float64 `json:"probed_baseline"`   // the baseline that a probe found, which fades slowly
 
-	InFlight float64   `json:"in_flight"`          // at the last report
-	Admitted []float64 `json:"admitted"`           // in each of the latest steps, newest first
-	Draining bool      `json:"draining,omitempty"` // the requests in flight are falling fast
-	Quiet    float64   `json:"quiet,omitempty"`    // the time since the last report
-	Pending  float64   `json:"pending,omitempty"`  // the requests admitted in that time
-	Silence  float64   `json:"silence,omitempty"`  // the part of that time in which a report was to be expected
-	Gap      float64   `json:"gap"`                // the silence before the last report
+	InFlight    float64   `json:"in_flight"`              // at the last report
+	Admitted    []float64 `json:"admitted"`               // the requests admitted in each recent step, newest first
+	Draining    bool      `json:"draining,omitempty"`     // the requests in flight are falling fast
+	SinceReport float64   `json:"since_report,omitempty"` // the time since the last report
+	Pending     float64   `json:"pending,omitempty"`      // the requests admitted in that time
+	Silence     float64   `json:"silence,omitempty"`      // the part of that time since the first of those requests
+	Gap         float64   `json:"gap"`                    // the Silence that the last report ended
 
 	Limit     float64   `json:"limit,omitempty"` // on requests in flight; 0 while there is only the ceiling
 	Probe     probe     `json:"probe,omitzero"`
 	Allowance Allowance `json:"allowance"`
-	Favoured  bool      `json:"favoured,omitempty"` // another route gives way to it
-	Yields    bool      `json:"yields,omitempty"`   // it is cut for the sake of another route
-	Degraded  bool      `json:"degraded,omitempty"` // it is over the threshold, and load is not the cause
+	YieldedTo bool      `json:"yielded_to,omitempty"` // another route yields to this one
+	Yields    bool      `json:"yields,omitempty"`     // the route is cut for the sake of another route
+	Degraded  bool      `json:"degraded,omitempty"`   // the route is over the threshold, and load is not the cause
 
-	SlowFor  float64 `json:"slow_for,omitempty"` // the time that it has looked like a queue
-	OverFor  float64 `json:"over_for,omitempty"` // the time that it has been over the threshold
-	CutFor   float64 `json:"cut_for,omitempty"`  // the time that it has had a limit
-	CalmFor  float64 `json:"calm_for,omitempty"` // the time since that limit last held it back
-	RoomFor  float64 `json:"room_for,omitempty"` // the time that it has been held back without a queue
-	HeldFor  float64 `json:"held_for,omitempty"` // the time that it has been held back since its last probe
-	Unprobed float64 `json:"unprobed,omitempty"` // the time since a probe of it last saw a queue move
+	SlowFor     float64 `json:"slow_for,omitempty"`     // how long the route has seemed to have a queue
+	OverFor     float64 `json:"over_for,omitempty"`     // how long it has been over the threshold
+	CutFor      float64 `json:"cut_for,omitempty"`      // how long it has had a limit
+	UnneededFor float64 `json:"unneeded_for,omitempty"` // how long that limit has held nothing back
+	RoomFor     float64 `json:"room_for,omitempty"`     // how long it has been held back without a queue
+	ShedFor     float64 `json:"shed_for,omitempty"`     // how long it has shed requests since its last probe
+	SinceProbe  float64 `json:"since_probe,omitempty"`  // the time since a probe began, or last saw the requests in flight move
 }
 
 const (
-	// samples is how many requests make a latency worth believing.
-	samples = 10
-	// few requests in flight are too few to tell a queue by, or to make much of one.
-	few = 16
-	// memory is for how many seconds the usual throughput and a tolerated latency are remembered.
-	memory = 60
-	// shapeMemory is the same for the shape of the latencies, which says more when it is steady.
+	// minSamples is the fewest requests that give a reliable latency. The law also counts this many
+	// latencies, or round trips, as a long time.
+	minSamples = 10
+	// With under fewInFlight requests in flight, a queue is short and cannot be detected.
+	fewInFlight = 16
+	// longMemory is the time constant, in seconds, of the usual throughput and of a probed baseline.
+	longMemory = 60
+	// shapeMemory is the time constant of Spread and SteadySlowShare.
 	shapeMemory = 2
-	// maxSpan is the most thresholds over which a throughput or a latency is averaged.
+	// A throughput or a latency is averaged over at most maxSpan times the threshold.
 	maxSpan = 8
 )
 
-// A routeStep is what all routes share in one step.
+// A routeStep holds the inputs of one step that all routes share.
 type routeStep struct {
 	Signal             // the latency signal
 	dt         float64 // seconds
@@ -64,84 +65,84 @@ type routeStep struct {
 	mayProbe   bool
 }
 
-// observe takes in one sample. A sample without a report changes no estimate.
+// observe records one sample. A sample without a report changes no estimate.
 func (r *Route) observe(in *RouteSample, c *routeStep) {
 	r.Rates.Follow(&in.Counts, c.dt)
-	r.Age, r.Unprobed = r.Age+c.dt, r.Unprobed+c.dt
+	r.Age, r.SinceProbe = r.Age+c.dt, r.SinceProbe+c.dt
 	r.admit(in.Counts.Total().Admitted, c)
 	if r.Rates.Total().Sheds() {
-		r.HeldFor += c.dt
+		r.ShedFor += c.dt
 	}
-	if !in.Heard() {
+	if !in.Reported() {
 		return
 	}
-	k := max(Weight(r.Quiet, r.span(c)), r.Quiet/r.Age)
+	k := max(Weight(r.SinceReport, r.span(c)), r.SinceReport/r.Age)
 	r.followLatency(in, c, k)
 	left := r.count(in, c)
-	r.followThroughput(left/r.Quiet, c, k)
-	r.followBaseline(c, k, left >= stayed*r.Pending)
-	fade := Weight(r.Quiet, memory)
-	r.Gap, r.Pending, r.Quiet, r.Silence = max(r.Silence, c.dt), 0, 0, 0
+	r.followThroughput(left/r.SinceReport, c, k)
+	r.followBaseline(c, k, left >= dropRatio*r.Pending)
+	fade := Weight(r.SinceReport, longMemory)
+	r.Gap, r.Pending, r.SinceReport, r.Silence = max(r.Silence, c.dt), 0, 0, 0
 	r.followUsual(c, fade)
 }
 
 // span returns the time over which the throughput is averaged. That is longer on a quiet
 // service, so that there are some requests to average.
 func (r *Route) span(c *routeStep) float64 {
-	return max(2*c.Threshold, 2*c.dt, r.Baseline, min(maxSpan*c.Threshold, samples/max(c.throughput, negligible)))
+	return max(2*c.Threshold, 2*c.dt, r.Baseline, min(maxSpan*c.Threshold, minSamples/max(c.throughput, negligible)))
 }
 
-// enough returns how many requests make the mean latency worth believing. The more they
-// differ, the more it takes.
-func (r *Route) enough() float64 { return samples * clamp(4*r.Spread, 1, 2*samples) }
+// samplesNeeded returns how many requests give a reliable mean latency. The more the latencies vary, the
+// more requests are needed.
+func (r *Route) samplesNeeded() float64 { return minSamples * clamp(4*r.Spread, 1, 2*minSamples) }
 
 func (r *Route) followLatency(in *RouteSample, c *routeStep, k float64) {
 	n := in.Latency.Count
 	if n == 0 {
 		return
 	}
-	weight := clamp(max(k*samples, n)/r.enough(), Weight(r.Quiet, maxSpan*c.Threshold), 1)
+	weight := clamp(max(k*minSamples, n)/r.samplesNeeded(), Weight(r.SinceReport, maxSpan*c.Threshold), 1)
 	r.Latency = Toward(r.Latency, in.Latency.Mean(), weight)
-	r.Tail = Toward(r.Tail, in.Latency.tail(), weight)
+	r.WeightedLatency = Toward(r.WeightedLatency, in.Latency.weightedMean(), weight)
 	r.SlowShare = Toward(r.SlowShare, in.Slow/n, weight)
 	if r.Limit > 0 {
 		return // a queue changes the shape of the latencies
 	}
 	if n > 1 {
-		r.Spread = Toward(r.Spread, in.Latency.spread()*n/(n-1), Weight(r.Quiet, min(r.Age, shapeMemory))*min(1, n/samples))
+		r.Spread = Toward(r.Spread, in.Latency.spread()*n/(n-1), Weight(r.SinceReport, min(r.Age, shapeMemory))*min(1, n/minSamples))
 	}
-	if r.SlowFor == 0 || r.InFlight < few {
-		r.OverShare = Toward(r.OverShare, in.Slow/n, min(Weight(r.Quiet, shapeMemory), n*chance))
+	if r.SlowFor == 0 || r.InFlight < fewInFlight {
+		r.SteadySlowShare = Toward(r.SteadySlowShare, in.Slow/n, min(Weight(r.SinceReport, shapeMemory), n*tolerance))
 	}
 }
 
 func (r *Route) followThroughput(latest float64, c *routeStep, k float64) {
 	r.Throughput = max(0, Toward(r.Throughput, latest, k))
-	r.Best = max(r.Best, Toward(r.Best, r.Throughput, k/samples))
+	r.Peak = max(r.Peak, Toward(r.Peak, r.Throughput, k/minSamples))
 	r.Capacity = max(r.Capacity, r.Throughput)
 	if r.Limit == 0 || r.queueing(c) && !r.Probing() { // otherwise the cut sets the throughput
 		r.Capacity = Toward(r.Capacity, r.Throughput, k)
 	}
 }
 
-// followUsual lets the usual throughput rise at once while the route keeps up, and fall slowly.
+// followUsual raises the usual throughput at once while the route keeps up, and lowers it slowly.
 func (r *Route) followUsual(c *routeStep, fade float64) {
 	f := r.Rates.Total()
 	r.Usual = min(r.Usual, Toward(r.Usual, f.Demand(), fade))
 	if r.Limit > 0 {
 		return
 	}
-	if !r.behind(c) {
+	if !r.backlogged(c) {
 		usual := min(r.Throughput, f.Admitted)
-		if !r.Cut() { // what the ceiling sheds now and then is usual too, such as the last requests of a page
+		if !r.Cut() { // a burst that the ceiling sheds is usual too, such as a page's last requests
 			usual += min(f.Shed, f.Admitted)
 		}
 		r.Usual = max(r.Usual, usual)
 	}
-	r.Best *= 1 - fade
+	r.Peak *= 1 - fade
 }
 
-// A demand over surge times the usual throughput is a surge.
-const surge = 1.4
+// A demand over surgeRatio times the usual throughput is a surge.
+const surgeRatio = 1.4
 
-func (r *Route) surging() bool { return r.Rates.Total().Demand() > surge*r.Usual }
+func (r *Route) surging() bool { return r.Rates.Total().Demand() > surgeRatio*r.Usual }

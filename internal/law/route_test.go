@@ -13,8 +13,8 @@ type change func(*Route)
 // healthy returns a route that has long finished 100 requests a second, in 50 ms each.
 func healthy(changes ...change) *Route {
 	r := &Route{
-		Age: 60, Throughput: 100, Usual: 100, Capacity: 100, Best: 100, Gap: tick,
-		Latency: 0.05, Tail: 0.05, Baseline: 0.05, InFlight: 5, Admitted: []float64{25, 25, 25, 25, 25, 25, 25, 25},
+		Age: 60, Throughput: 100, Usual: 100, Capacity: 100, Peak: 100, Gap: tick,
+		Latency: 0.05, WeightedLatency: 0.05, Baseline: 0.05, InFlight: 5, Admitted: []float64{25, 25, 25, 25, 25, 25, 25, 25},
 	}
 	offered(100, 0)(r)
 	for _, change := range changes {
@@ -24,13 +24,13 @@ func healthy(changes ...change) *Route {
 }
 
 func offered(admitted, shed float64) change {
-	return func(r *Route) { r.Rates[HeavyLane(Normal)] = Flow{Admitted: admitted, Shed: shed} }
+	return func(r *Route) { r.Rates[HeavyClass(Normal)] = Flow{Admitted: admitted, Shed: shed} }
 }
 
 // taking sets the latency, and the requests in flight that go with it.
 func taking(seconds float64) change {
 	return func(r *Route) {
-		r.Latency, r.Tail, r.InFlight = seconds, seconds, r.Throughput*seconds
+		r.Latency, r.WeightedLatency, r.InFlight = seconds, seconds, r.Throughput*seconds
 		if seconds > latency.Threshold {
 			r.SlowShare = 1
 		}
@@ -48,14 +48,14 @@ func limited(limit float64) change {
 func baseline(seconds float64) change { return func(r *Route) { r.Baseline = seconds } }
 func inFlight(n float64) change       { return func(r *Route) { r.InFlight = n } }
 
-// aStep has a threshold of 200 ms.
+// aStep returns a step with a threshold of 200 ms.
 func aStep() *routeStep {
 	return &routeStep{Signal: latency, dt: tick, throughput: 100, mayProbe: true}
 }
 
 func report(admitted, ended, seconds float64) *RouteSample {
 	in := &RouteSample{Ended: ended}
-	in.Counts[HeavyLane(Normal)].Admitted = admitted
+	in.Counts[HeavyClass(Normal)].Admitted = admitted
 	in.AddLatency(seconds, ended, latency.Threshold)
 	return in
 }
@@ -78,20 +78,20 @@ func TestTheGoal(t *testing.T) {
 }
 
 func TestTheRequestsInFlight(t *testing.T) {
-	stating := func(in *RouteSample, n float64) *RouteSample {
-		in.State(1, n)
+	withRunning := func(in *RouteSample, n float64) *RouteSample {
+		in.SetRunning(1, n)
 		return in
 	}
 	for name, c := range map[string]struct {
 		each      *RouteSample // for two seconds
 		low, high float64
 	}{
-		"stay few on a healthy route":                       {report(25, 25, 0.05), 0, 5},
-		"do not pile up when reports are lost":              {report(25, 15, 0.05), 0, 10},
-		"follow the latency when it rises":                  {report(25, 25, 1), 75, 105},
-		"are what a service that finishes nothing states":   {stating(report(25, 0, 0), 150), 150, 150},
-		"are no more than were admitted, whatever it says":  {stating(report(25, 0, 0), 1e6), 205, 205},
-		"are taken to end as usual while nothing is stated": {report(25, 0, 0), 5, 5},
+		"stay few on a healthy route":                         {report(25, 25, 0.05), 0, 5},
+		"do not pile up when reports are lost":                {report(25, 15, 0.05), 0, 10},
+		"follow the latency when it rises":                    {report(25, 25, 1), 75, 105},
+		"are what a service that finishes nothing reports":    {withRunning(report(25, 0, 0), 150), 150, 150},
+		"are no more than were admitted, whatever it says":    {withRunning(report(25, 0, 0), 1e6), 205, 205},
+		"are taken to end as usual while nothing is reported": {report(25, 0, 0), 5, 5},
 	} {
 		r := healthy()
 		for range 8 {
@@ -122,7 +122,7 @@ func TestTheBaseline(t *testing.T) {
 		"begins low if the first report may be a queue": {healthy(baseline(0), taking(0.5)), 0.035, 0.035},
 	} {
 		for range 240 {
-			c.Quiet = tick
+			c.SinceReport = tick
 			c.followBaseline(aStep(), 0.4, true)
 		}
 		testkit.Between(t, name, c.Baseline, c.low-negligible, c.high+negligible)

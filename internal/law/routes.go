@@ -14,16 +14,16 @@ const maxRoutes = 128
 func (s *State) stepRoutes(t *Target, sig Signal, in *Sample) {
 	c := &routeStep{Signal: sig, dt: in.Seconds, mayProbe: t.mayProbe(sig)}
 	c.Percentile = cmp.Or(c.Percentile, 95)
-	sorted := s.sortOut(in, sig)
-	ids := slices.Sorted(maps.Keys(s.Routes)) // in order, so that sums round alike everywhere
+	grouped := s.groupSamples(in, sig)
+	ids := slices.Sorted(maps.Keys(s.Routes)) // sorted, so that sums round the same way on every daemon
 	for _, id := range ids {
-		c.throughput += max(s.Routes[id].Throughput, sorted[id].Ended/c.dt)
+		c.throughput += max(s.Routes[id].Throughput, grouped[id].Ended/c.dt)
 	}
 	var routes []*Route
 	for _, id := range ids {
-		r, sample := s.Routes[id], sorted[id]
+		r, sample := s.Routes[id], grouped[id]
 		r.observe(&sample, c)
-		if r.Silence > staleAfter*patienceFor(t, sig, r.Gap) || r.Quiet > 5*memory {
+		if r.Silence > staleAfter*freshFor(t, sig, r.Gap) || r.SinceReport > 5*longMemory {
 			delete(s.Routes, id)
 			continue
 		}
@@ -34,8 +34,8 @@ func (s *State) stepRoutes(t *Target, sig Signal, in *Sample) {
 		if r.Probing() {
 			r.measure(&sample, c, s.probedAlone(r))
 		}
-		r.watch(c)
-		r.watchPercentile(c)
+		r.trackSlow(c)
+		r.trackDegraded(c)
 		r.release(c, sample.Counts.Total(), slices.Min(s.Scales[:]) < 1)
 		routes = append(routes, r)
 	}
@@ -43,92 +43,93 @@ func (s *State) stepRoutes(t *Target, sig Signal, in *Sample) {
 	s.allow(t, c, routes)
 }
 
-// sortOut returns the sample of each route that the law follows. A route is followed from the
-// first report of it. Until then its requests count as Other, as its reports may.
-func (s *State) sortOut(in *Sample, sig Signal) map[RouteID]RouteSample {
-	sorted := map[RouteID]RouteSample{}
+// groupSamples returns the sample of each route that the law follows. The law follows a route from its
+// first report. Until then the route's requests count as Other, because their reports may lack tags.
+func (s *State) groupSamples(in *Sample, sig Signal) map[RouteID]RouteSample {
+	grouped := map[RouteID]RouteSample{}
 	for _, id := range slices.Sorted(maps.Keys(in.Routes)) {
 		sample := in.Routes[id]
-		if s.Routes[id] == nil && (!sample.Heard() || len(s.Routes) >= maxRoutes) {
+		if s.Routes[id] == nil && (!sample.Reported() || len(s.Routes) >= maxRoutes) {
 			id, sample.Name = Other, ""
 		}
-		if s.Routes[id] == nil && sample.Heard() {
+		if s.Routes[id] == nil && sample.Reported() {
 			s.Routes[id] = new(Route)
 		}
 		if sample.Name != "" {
 			s.Routes[id].Name = sample.Name
 		}
-		sum := sorted[id]
+		sum := grouped[id]
 		sum.add(&sample, 1)
-		sorted[id] = sum
+		grouped[id] = sum
 	}
-	// An HTTP probe that waits in the service's queue stands for the requests around it.
+	// An HTTP probe waits in the service's queue, so its latency stands for that of the other requests.
 	if reading := in.Readings[sig.Name]; reading.Weight > 0 && sig.Lag == 0 {
 		if s.Routes[Other] == nil {
 			s.Routes[Other] = new(Route)
 		}
-		sum := sorted[Other]
+		sum := grouped[Other]
 		sum.AddLatency(reading.Sum/reading.Weight, confirmReadings, sig.Threshold)
 		sum.Failed += confirmReadings * reading.Failed / reading.Weight
 		sum.Ended = max(s.Routes[Other].Throughput*in.Seconds, negligible)
-		sorted[Other] = sum
+		grouped[Other] = sum
 	}
-	return sorted
+	return grouped
 }
 
-// probedAlone reports whether no route that r gives way to has been probed since r was cut.
+// probedAlone reports whether no route that r yields to has been probed since r was cut.
 func (s *State) probedAlone(r *Route) bool {
 	for _, o := range s.Routes {
-		if r.givesWayTo(o) && o.Unprobed < r.CutFor {
+		if r.yieldsTo(o) && o.SinceProbe < r.CutFor {
 			return false
 		}
 	}
 	return true
 }
 
-// survey returns the shortest wait among the routes that are to be cut, or are still draining
-// in a probe. It also reports whether one of them calls for a probe.
-func survey(c *routeStep, routes []*Route) (wait float64, probe bool) {
+// shortestWait returns the shortest wait among the routes that need a cut, or are still draining in a
+// probe. It also reports whether one of those routes needs a probe.
+func shortestWait(c *routeStep, routes []*Route) (wait float64, probe bool) {
 	wait = math.Inf(1)
 	for _, r := range routes {
-		stuck := r.stuck(c)
-		if stuck || r.swamped(c) || r.Probing() && r.InFlight > stayed*r.Probe.Start {
+		needsCut := r.needsCut(c)
+		if needsCut || r.surgingAtCeiling(c) || r.Probing() && r.InFlight > dropRatio*r.Probe.Start {
 			wait = min(wait, r.Latency-r.Baseline)
 		}
-		probe = probe || c.mayProbe && stuck && (r.Limit > 0 || !r.surging() || r.doubtful(c))
+		probe = probe || c.mayProbe && needsCut && (r.Limit > 0 || !r.surging() || r.baselineInDoubt(c))
 	}
 	return wait, probe
 }
 
-// setLimits cuts all slow routes together, as they may share one queue, and steers those that
-// are cut. A surge needs no probe to explain it, unless the route is too new to have a baseline.
+// setLimits cuts all slow routes together, because they may share one queue. It also adjusts the limits of
+// the routes that are already cut. A surge explains why a route is slow, so a surging route is probed only
+// if it is too new to have a baseline, or along with other routes.
 func setLimits(c *routeStep, routes []*Route) {
-	share := 1 / float64(len(routes))
-	wait, probeAll := survey(c, routes)
+	slack := 1 / float64(len(routes))
+	wait, probeAll := shortestWait(c, routes)
 	for _, r := range routes {
-		r.Favoured = !r.surging() && slices.ContainsFunc(routes, func(o *Route) bool { return o.Limit > 1 && o.givesWayTo(r) })
+		r.YieldedTo = !r.surging() && slices.ContainsFunc(routes, func(o *Route) bool { return o.Limit > 1 && o.yieldsTo(r) })
 		first, waitsToo := r.Limit == 0, r.Latency-r.Baseline > max(wait, c.Threshold)/2 && r.Expected() >= 1
 		switch {
 		case r.Probing():
-		case r.sheltered(routes):
+		case r.protected(routes):
 			r.Limit, r.Yields = 0, false
-		case first && (r.stuck(c) || r.swamped(c) || waitsToo), !first && probeAll:
-			r.cut(c, share)
-			if c.mayProbe && (probeAll || !r.surging() || r.Age < samples*r.Latency) {
+		case first && (r.needsCut(c) || r.surgingAtCeiling(c) || waitsToo), !first && probeAll:
+			r.beginLimit(c, slack)
+			if c.mayProbe && (probeAll || !r.surging() || r.Age < minSamples*r.Latency) {
 				r.beginProbe(first)
 			}
 		case !first:
-			r.steer(c, routes, share)
+			r.adjustLimit(c, routes, slack)
 		}
 	}
 }
 
 // allow gives each route its allowance. The routes share the target's floor by their demand.
 func (s *State) allow(t *Target, c *routeStep, routes []*Route) {
-	behind, cutting := 0, false
+	backlogged, cutting := 0, false
 	for _, r := range routes {
-		if r.behind(c) {
-			behind++
+		if r.backlogged(c) {
+			backlogged++
 		}
 		cutting = cutting || r.Limit > 0
 	}
@@ -141,12 +142,12 @@ func (s *State) allow(t *Target, c *routeStep, routes []*Route) {
 		switch {
 		case r.Limit > 0:
 			r.allow(c, r.Limit, floor)
-		case s.Clock <= 2*c.Threshold && !cutting, r.Silence > patienceFor(t, c.Signal, r.Gap):
-			r.Allowance = Allowance{} // nothing can be overdue yet, or nothing is known
-		case r.behind(c):
-			r.allow(c, r.ceiling(c, behind-1), floor)
+		case s.Clock <= 2*c.Threshold && !cutting, r.Silence > freshFor(t, c.Signal, r.Gap):
+			r.Allowance = Allowance{} // too early for any request to be overdue, or reports have stopped
+		case r.backlogged(c):
+			r.allow(c, r.ceiling(c, backlogged-1), floor)
 		default:
-			r.allow(c, r.ceiling(c, behind), floor)
+			r.allow(c, r.ceiling(c, backlogged), floor)
 		}
 	}
 }

@@ -2,7 +2,7 @@ package law
 
 // A Sample is what one daemon saw since its last sample, or what all of them did.
 type Sample struct {
-	Daemon    string  `json:"daemon,omitempty"` // which one took it
+	Daemon    string  `json:"daemon,omitempty"` // the daemon that took the sample
 	Seconds   float64 `json:"seconds"`
 	Daemons   int     `json:"-"`
 	Observing bool    `json:"observing,omitempty"`
@@ -16,12 +16,12 @@ type Sample struct {
 // UsageMemory is the time constant, in seconds, over which a key's usage fades.
 const UsageMemory = 4
 
-// Keys holds sums over the requests offered. Divided by their number, the sums describe the key
-// behind the average request.
+// Keys holds sums over the requests offered, in which each request adds the figures of its key. Dividing
+// by Requests gives the mean key, weighted by how many requests each key sends.
 type Keys struct {
 	Requests float64 `json:"requests,omitempty"`
-	Usage    float64 `json:"usage,omitempty"` // the rate at which the key was lately admitted
-	Scale    float64 `json:"scale,omitempty"` // that rate over the key's configured one
+	Usage    float64 `json:"usage,omitempty"` // the rate at which the key was recently admitted
+	Scale    float64 `json:"scale,omitempty"` // that rate divided by the key's configured rate
 	Need     float64 `json:"need,omitempty"`  // the least scale at which the request's cost fits
 }
 
@@ -42,15 +42,15 @@ type RouteSample struct {
 	Counts Flows  `json:"counts"`
 
 	Ended   float64   `json:"ended,omitempty"`  // requests reported to have ended
-	Latency Latencies `json:"latency,omitzero"` // of those that have one
-	Slow    float64   `json:"slow,omitempty"`   // how many of them are over the threshold
+	Latency Latencies `json:"latency,omitzero"` // of the ended requests that have a latency
+	Slow    float64   `json:"slow,omitempty"`   // how many of those latencies exceed the threshold
 	Failed  float64   `json:"failed,omitempty"`
 	// Running is how many requests each instance says that it is still working on. It is kept
 	// by instance, because one instance may report to several daemons.
 	Running map[uint32]float64 `json:"running,omitempty"`
 }
 
-// Latencies sums up some requests' latencies.
+// Latencies holds the sums from which the mean and the variance of some latencies follow.
 type Latencies struct {
 	Count   float64 `json:"count"`
 	Sum     float64 `json:"sum"`
@@ -61,18 +61,19 @@ func (l *Latencies) add(o Latencies) {
 	l.Count, l.Sum, l.Squares = l.Count+o.Count, l.Sum+o.Sum, l.Squares+o.Squares
 }
 
-// Mean returns 0 if there are none.
+// Mean returns the mean latency, or 0 if there is none.
 func (l Latencies) Mean() float64 { return l.Sum / max(l.Count, negligible) }
 
-// tail returns their mean, with each weighed by its length.
-func (l Latencies) tail() float64 { return l.Squares / max(l.Sum, negligible) }
+// weightedMean returns the mean with each latency weighted by its length. That is the mean latency of the
+// requests in flight at a random moment.
+func (l Latencies) weightedMean() float64 { return l.Squares / max(l.Sum, negligible) }
 
-// spread returns their variance over the square of their mean.
+// spread returns the variance divided by the square of the mean.
 func (l Latencies) spread() float64 {
 	return max(0, l.Squares*l.Count/max(l.Sum*l.Sum, negligible*negligible)-1)
 }
 
-// AddLatency records the latency of so many requests that have ended.
+// AddLatency records that the given number of requests ended with this latency.
 func (r *RouteSample) AddLatency(seconds, requests, threshold float64) {
 	r.Latency.add(Latencies{requests, seconds * requests, seconds * seconds * requests})
 	if seconds > threshold {
@@ -80,8 +81,8 @@ func (r *RouteSample) AddLatency(seconds, requests, threshold float64) {
 	}
 }
 
-// Heard reports whether the service has said anything of the route.
-func (r *RouteSample) Heard() bool { return r.Ended > 0 || len(r.Running) > 0 }
+// Reported says whether the service has reported anything about the route.
+func (r *RouteSample) Reported() bool { return r.Ended > 0 || len(r.Running) > 0 }
 
 func (r *RouteSample) add(o *RouteSample, times float64) {
 	r.Name = max(r.Name, o.Name)
@@ -90,19 +91,19 @@ func (r *RouteSample) add(o *RouteSample, times float64) {
 	r.Slow, r.Failed = r.Slow+o.Slow, r.Failed+o.Failed
 	r.Ended += times * o.Ended
 	for instance, n := range o.Running {
-		r.State(instance, max(n, r.Running[instance]))
+		r.SetRunning(instance, max(n, r.Running[instance]))
 	}
 }
 
-// State records an instance's count of its requests in flight.
-func (r *RouteSample) State(instance uint32, requests float64) {
+// SetRunning records an instance's count of its requests in flight.
+func (r *RouteSample) SetRunning(instance uint32, requests float64) {
 	if r.Running == nil {
 		r.Running = map[uint32]float64{}
 	}
 	r.Running[instance] = requests
 }
 
-// add adds another sample, with its traffic enlarged so many times.
+// add adds another sample, with its traffic multiplied by times.
 func (s *Sample) add(o *Sample, times float64) {
 	if s.Routes == nil {
 		s.Routes, s.Readings = map[RouteID]RouteSample{}, map[string]Reading{}
@@ -121,8 +122,8 @@ func (s *Sample) add(o *Sample, times float64) {
 	}
 }
 
-// Merge returns the fleet's sample. It covers the longest time that one daemon's samples do,
-// which is less than the time since the last step if some were lost.
+// Merge returns the fleet's sample. Its duration is the longest that any one daemon's samples cover. If
+// samples were lost, that is less than the time since the last step.
 func Merge(samples []Sample) Sample {
 	fleet, seconds := Sample{Observing: true}, map[string]float64{}
 	for i := range samples {
@@ -135,9 +136,9 @@ func Merge(samples []Sample) Sample {
 	return fleet
 }
 
-// StandingFor enlarges the sample of a daemon that has this part of the traffic,
-// so that it stands for a fleet that cannot be reached.
-func (s *Sample) StandingFor(daemons int, part float64) Sample {
+// Extrapolate estimates the fleet's sample from that of one daemon, which has the given part of the
+// traffic. A daemon uses it when it cannot reach the others.
+func (s *Sample) Extrapolate(daemons int, part float64) Sample {
 	fleet := Sample{Seconds: s.Seconds, Daemons: daemons}
 	fleet.add(s, 1/part)
 	return fleet

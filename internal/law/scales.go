@@ -10,62 +10,64 @@ const (
 )
 
 const (
-	// shelter is for how many seconds CPU or memory spares a priority while a lower one has traffic.
-	shelter = 3
-	// generosity keeps a scale above an exact fit, so that no budget goes unused.
-	generosity = 1.05
+	// When CPU or memory is over its threshold, a priority keeps its scale for gracePeriod seconds as long
+	// as a lower priority has traffic to cut.
+	gracePeriod = 3
+	// headroom keeps a scale above an exact fit, so that no budget goes unused.
+	headroom = 1.05
 )
 
-// rescale moves each priority's scale until what passes its per-key limits
-// fits its share. The gate holds the budget meanwhile, so a scale can afford to
-// fall gently, and it rises at once when it leaves budget unused.
+// rescale moves each priority's scale until the traffic that passes its per-key limits fits its share of
+// the budget. The gate enforces the budget meanwhile, so a scale can fall gently. A scale that leaves
+// budget unused rises at once.
 func (s *State) rescale(t *Target, pr pressure, in *Sample) {
 	dt, shares, probing := in.Seconds, Split(s.Budget, 0, &s.Rates), s.probing()
 	var lower float64 // the demand of the priorities below
 	for i := range Priorities {
 		p := Priorities - 1 - i
-		scale, share, f, latest := s.Scales[p], shares[LightLane(p)], s.Rates.Of(p), in.Counts.Of(p).times(1/dt)
+		scale, share, f, latest := s.Scales[p], shares[LightClass(p)], s.Rates.Of(p), in.Counts.Of(p).times(1/dt)
 		key := s.followKeys(p, in, probing)
 		switch {
 		case pr.shrinks(lower):
 			scale *= math.Pow(decay, dt)
 		case probing:
-			// What a probe admits says nothing of what the keys can have.
-		case s.Budget > 0 && f.Demand() > generosity*generosity*share && latest.Demand() > share:
+			// A probe admits less than the service can take, so the scale stays as it is.
+		case s.Budget > 0 && f.Demand() > headroom*headroom*share && latest.Demand() > share:
 			// The fit is computed from what the heavy keys are admitted. A search by feedback
 			// would oscillate, as saved-up tokens hide a scale that has gone too low.
-			fit := generosity * key.Scale * share / max(s.Lately[p], negligible)
+			fit := headroom * key.Scale * share / max(s.RecentRate[p], negligible)
 			scale = clamp(fit, scale*math.Pow(decay, dt), max(scale, min(1, scale*math.Pow(regrowth, dt))))
-		case pr.squeezed:
-			// The priority is sheltered, so its scale stays as it is.
+		case pr.shrinkAll:
+			// The priority is in its grace period, so its scale stays as it is.
 		case scale < 1:
 			scale = min(1, scale*growth(latest, share, dt))
 		case s.Budget > 0 && latest.Limited > 0 && in.Counts.Total().Shed == 0:
-			// Per-key limits are all that deny. Let them grow, or the budget would look unused
-			// and be lifted.
+			// Only the per-key limits are denying requests. They must grow, or the budget would look
+			// unused and be lifted.
 			scale *= growth(latest, share, dt)
-		case s.Budget == 0 && pr.roomy:
+		case s.Budget == 0 && pr.hasRoom:
 			scale *= math.Pow(expansion, dt)
 		case !pr.known || pr.tolerated != "":
 			scale = max(1, scale/math.Pow(expansion, dt))
 		}
 		if s.Budget > 0 || pr.tolerated != "" {
-			scale = max(scale, min(1, (1+chance)*key.Need)) // or the usual request would not fit at all
+			scale = max(scale, min(1, (1+tolerance)*key.Need)) // or the usual request would not fit at all
 		}
 		s.Scales[p] = clamp(scale, t.MinScale, t.MaxScale)
 		lower += f.Demand()
 	}
 }
 
-// shrinks reports whether a priority's scale shrinks whatever its traffic, given the demand of those below.
+// shrinks reports whether a priority's scale must shrink regardless of its own traffic. It takes the
+// demand of the lower priorities.
 func (p pressure) shrinks(lower float64) bool {
-	return p.squeezed && (lower < trickle || p.overFor >= shelter || p.over == "")
+	return p.shrinkAll && (lower < minTraffic || p.overFor >= gracePeriod || p.over == "")
 }
 
-// followKeys follows a priority's fair share, and returns the key behind its average request.
+// followKeys updates a priority's fair share, and returns its mean key; see Keys.
 func (s *State) followKeys(p Priority, in *Sample, probing bool) (key Keys) {
 	key.add(in.Keys[p], 1/max(in.Keys[p].Requests, negligible))
-	s.Lately[p] = Toward(s.Lately[p], in.Counts.Of(p).Admitted/in.Seconds, Weight(in.Seconds, UsageMemory))
+	s.RecentRate[p] = Toward(s.RecentRate[p], in.Counts.Of(p).Admitted/in.Seconds, Weight(in.Seconds, UsageMemory))
 	if !probing || key.Usage > s.FairShare[p] {
 		s.FairShare[p] = Toward(s.FairShare[p], key.Usage, max(key.Requests/2, Weight(in.Seconds, 1)))
 	}
@@ -91,5 +93,5 @@ func growth(f Flow, share, dt float64) float64 {
 	if f.Limited > 0 {
 		steady = 2
 	}
-	return clamp(generosity*share/f.Demand(), 1, steady)
+	return clamp(headroom*share/f.Demand(), 1, steady)
 }

@@ -8,9 +8,9 @@ type signal struct {
 	SeenAt float64 `json:"seen_at"` // 0 until the first reading
 	Gap    float64 `json:"gap"`     // the longest recent time between two readings
 
-	Alarm  alarm  `json:"alarm,omitzero"`
-	Budget budget `json:"budget,omitzero"`
-	Usual  usual  `json:"usual,omitzero"`
+	Alarm  alarm      `json:"alarm,omitzero"`
+	Budget budget     `json:"budget,omitzero"`
+	Usual  usualLevel `json:"usual,omitzero"`
 }
 
 // An alarm is the unbroken run of readings over the threshold, if there is one.
@@ -23,15 +23,16 @@ type alarm struct {
 }
 
 const (
-	// An overload is believed after confirmReadings in a row, unless they are already falling,
-	// and after twice as many regardless. A spike or a GC pause is over by then.
+	// An overload is confirmed after confirmReadings high readings in a row, or after twice as many if the
+	// readings are falling. A spike or a GC pause is over by then.
 	confirmReadings = 3
-	// It also takes minExcess slow or failed requests, because at a low rate a few occur by chance.
+	// Confirming also takes minExcess slow or failed requests, because at a low rate a few occur by
+	// chance.
 	minExcess = 6
 )
 
-// hear extends or ends the run with one reading.
-func (a *alarm) hear(t *Target, sig Signal, r Reading, value, threshold, now float64) {
+// observe extends or ends the run with one reading.
+func (a *alarm) observe(t *Target, sig Signal, r Reading, value, threshold, now float64) {
 	if value <= threshold {
 		*a = alarm{}
 		return
@@ -46,12 +47,12 @@ func (a *alarm) hear(t *Target, sig Signal, r Reading, value, threshold, now flo
 	a.Confirmed = a.Confirmed || a.Excess >= minExcess && (long && !falling || a.Readings >= 2*confirmReadings)
 }
 
-// A silent signal is stale after staleAfter times its patience.
+// A signal is stale once it has been silent for staleAfter times freshFor.
 const staleAfter = 3
 
-// patienceFor returns how long a signal may stay silent and still be acted on. That covers
-// reports once a second, and any longer gap that it has lately shown.
-func patienceFor(t *Target, sig Signal, gap float64) float64 {
+// freshFor returns for how many seconds a signal's last reading may be acted on. That is long enough for
+// reports once a second, and for the given gap between recent readings.
+func freshFor(t *Target, sig Signal, gap float64) float64 {
 	seconds := 1.5 + 2*t.Interval.Seconds() + sig.Lag.Seconds()
 	if sig.Kind == Latency {
 		seconds += sig.Threshold
@@ -60,31 +61,31 @@ func patienceFor(t *Target, sig Signal, gap float64) float64 {
 }
 
 func (g *signal) fresh(t *Target, sig Signal, now float64) bool {
-	return g.SeenAt > 0 && now-g.SeenAt <= patienceFor(t, sig, g.Gap)
+	return g.SeenAt > 0 && now-g.SeenAt <= freshFor(t, sig, g.Gap)
 }
 
 // stale reports whether the signal is now unknown.
 func (g *signal) stale(t *Target, sig Signal, now float64) bool {
-	return g.SeenAt == 0 || now-g.SeenAt > staleAfter*patienceFor(t, sig, g.Gap)
+	return g.SeenAt == 0 || now-g.SeenAt > staleAfter*freshFor(t, sig, g.Gap)
 }
 
-// blindGrowth loosens a stale signal's budget each second: it doubles about every 4 s.
-const blindGrowth = 1.2
+// staleGrowth loosens a stale signal's budget each second: it doubles about every 4 s.
+const staleGrowth = 1.2
 
-// stepSignal takes in one interval's reading. A signal without one is unknown: it keeps its budget
-// for a while, and then lets it grow.
+// stepSignal records one interval's reading. A signal without a reading is unknown. Its budget holds until
+// the signal is stale, and then grows.
 func (s *State) stepSignal(t *Target, sig Signal, in *Sample) signal {
 	g, r := s.Signals[sig.Name], in.Readings[sig.Name]
 	c := &signalStep{Signal: sig, state: s, target: t, reading: r, since: s.Clock - g.SeenAt}
 	g.Budget.follow(c, in)
 	value, ok := r.Value(sig)
 	if ok && g.SeenAt > 0 {
-		g.Gap = max(min(c.since, memory/2), 0.8*g.Gap)
+		g.Gap = max(min(c.since, longMemory/2), 0.8*g.Gap)
 	}
 	stale := g.stale(t, sig, s.Clock)
 	if !ok {
 		if stale {
-			g.Budget.Rate = min(g.Budget.Rate*math.Pow(blindGrowth, in.Seconds), math.MaxFloat32) // JSON has no infinity
+			g.Budget.Rate = min(g.Budget.Rate*math.Pow(staleGrowth, in.Seconds), math.MaxFloat32) // JSON has no infinity
 		}
 		return g
 	}
@@ -93,12 +94,12 @@ func (s *State) stepSignal(t *Target, sig Signal, in *Sample) signal {
 	}
 	c.value, c.slope = value, (value-g.Value)/c.since
 	g.Value, g.SeenAt = value, s.Clock
-	g.Alarm.hear(t, sig, r, value, g.Budget.threshold(sig), s.Clock)
+	g.Alarm.observe(t, sig, r, value, g.Budget.threshold(sig), s.Clock)
 	if s.Budget == 0 || t.Observe {
 		g.Usual.follow(c)
 	}
 	if sig.Kind == Latency && len(s.Routes) > 0 {
-		g.Budget = budget{} // the routes' limits stand in for it
+		g.Budget = budget{} // the routes' limits replace the budget
 	} else {
 		g.Budget.step(c, g.Alarm.Confirmed)
 	}

@@ -3,38 +3,39 @@ package law
 import "math"
 
 const (
-	// A quantity has clearly fallen once it is under this share of what it was.
-	stayed = 0.7
-	// A route must be slow for slowSteps in a row. The backlog of a GC pause is gone by then.
+	// A quantity has clearly fallen once it is under dropRatio times what it was.
+	dropRatio = 0.7
+	// A route is cut only after slowSteps slow steps in a row. The backlog of a GC pause is gone by then.
 	slowSteps = 4
-	// A baseline is probed again after its route has been held back for reprobe times its goal.
-	reprobe = 40
+	// A high baseline is probed again once its route has shed requests for reprobeAfter times its goal.
+	reprobeAfter = 40
 	// A route is called degraded after it has been over the threshold for degradedAfter seconds.
 	degradedAfter = 5
 )
 
-// watch times for how long the route has been slow, with a backlog that is not going away.
-func (r *Route) watch(c *routeStep) {
-	bar := max(r.meanThreshold(c), r.goal(c)/stayed)
-	if r.Limit == 0 && !r.surging() { // a trouble that comes and goes costs one probe
-		bar = max(bar, 2*r.Tolerated+r.meanThreshold(c)/2)
+// trackSlow counts how long the route has been slow with a backlog that is not draining.
+func (r *Route) trackSlow(c *routeStep) {
+	slowAbove := max(r.meanThreshold(c), r.goal(c)/dropRatio)
+	if r.Limit == 0 && !r.surging() { // so a slowdown that comes and goes costs only one probe
+		slowAbove = max(slowAbove, 2*r.ProbedBaseline+r.meanThreshold(c)/2)
 	}
-	bar *= r.favour()
+	slowAbove *= r.latencyFactor()
 	switch {
-	case r.Latency <= bar, r.Limit == 0 && (r.SlowShare <= c.allowed() || r.Expected() < r.Throughput*bar/2):
+	case r.Latency <= slowAbove, r.Limit == 0 && (r.SlowShare <= c.allowedSlowShare() || r.Expected() < r.Throughput*slowAbove/2):
 		r.SlowFor = 0
-	case r.Limit == 0 || r.Allowance.Rate > nearly*r.Throughput: // a backlog that is draining may take its time
+	case r.Limit == 0 || r.Allowance.Rate > nearRatio*r.Throughput: // a backlog that is draining may take its time
 		r.SlowFor += c.dt
 	}
 }
 
-// watchPercentile calls the route degraded once it has long been over the threshold without a queue.
-func (r *Route) watchPercentile(c *routeStep) {
-	long := max(degradedAfter, samples*r.goal(c))
+// trackDegraded marks the route as degraded once it has been over the threshold for a while without a
+// queue.
+func (r *Route) trackDegraded(c *routeStep) {
+	long := max(degradedAfter, minSamples*r.goal(c))
 	switch {
-	case r.OverShare <= c.allowed()/2 || r.Quiet > long:
+	case r.SteadySlowShare <= c.allowedSlowShare()/2 || r.SinceReport > long:
 		r.OverFor = 0
-	case r.OverShare <= c.allowed():
+	case r.SteadySlowShare <= c.allowedSlowShare():
 		r.OverFor = max(0, min(r.OverFor, long)-c.dt)
 	default:
 		r.OverFor += c.dt
@@ -42,33 +43,34 @@ func (r *Route) watchPercentile(c *routeStep) {
 	r.Degraded = r.OverFor > long || r.Degraded && r.OverFor > 0
 }
 
-// allowed returns the share of requests that may be over the threshold.
-func (c *routeStep) allowed() float64 { return 1 - c.Percentile/100 }
+// allowedSlowShare returns the share of requests that may exceed the threshold.
+func (c *routeStep) allowedSlowShare() float64 { return 1 - c.Percentile/100 }
 
-// swamped reports whether a surge has hit the ceiling, and is queueing.
-func (r *Route) swamped(c *routeStep) bool {
+// surgingAtCeiling reports whether a surge has reached the route's ceiling, and is queueing.
+func (r *Route) surgingAtCeiling(c *routeStep) bool {
 	return r.Limit == 0 && r.surging() && r.Cut() && (r.SlowFor > 0 || r.Baseline > c.Threshold && r.fullness(c) > 1)
 }
 
-// stuck reports whether the route has been slow for long enough to act. The first requests to
-// finish are the fastest, so that takes most of a latency, and longer if a limit is at work already.
-func (r *Route) stuck(c *routeStep) bool {
-	if r.Quiet > 0 || r.Probing() || r.Draining || r.Limit == 0 && r.InFlight < few && c.mayProbe {
+// needsCut reports whether the route has been slow for long enough to act. The fastest requests end first,
+// so the wait lasts most of one latency. It lasts longer if the route already has a limit.
+func (r *Route) needsCut(c *routeStep) bool {
+	if r.SinceReport > 0 || r.Probing() || r.Draining || r.Limit == 0 && r.InFlight < fewInFlight && c.mayProbe {
 		return false
 	}
-	wait := max(slowSteps*c.dt, c.Threshold, stayed*r.Tail)
+	wait := max(slowSteps*c.dt, c.Threshold, dropRatio*r.WeightedLatency)
 	if r.Limit > 0 {
-		wait = max(wait, slowSteps*r.horizon(c), samples*min(2/r.Best, r.goal(c)+c.dt))
+		wait = max(wait, slowSteps*r.horizon(c), minSamples*min(2/r.Peak, r.goal(c)+c.dt))
 	}
-	return r.SlowFor >= wait || c.mayProbe && r.doubtful(c)
+	return r.SlowFor >= wait || c.mayProbe && r.baselineInDoubt(c)
 }
 
-// doubtful reports whether the baseline may be wrong. A high one may hide a queue that has taken
-// the place of a trouble. One that is too low makes the limit squeeze the throughput.
-func (r *Route) doubtful(c *routeStep) bool {
-	if r.Baseline > c.Threshold && r.HeldFor > reprobe*max(r.goal(c), r.horizon(c)) {
+// baselineInDoubt reports whether the baseline may be wrong. A baseline is too high if a slow dependency
+// has recovered and a queue has replaced its delay. A baseline that is too low shows as a limit that holds
+// the throughput well under its peak.
+func (r *Route) baselineInDoubt(c *routeStep) bool {
+	if r.Baseline > c.Threshold && r.ShedFor > reprobeAfter*max(r.goal(c), r.horizon(c)) {
 		return true
 	}
-	held := r.Limit > 0 && r.CalmFor == 0 && !r.Yields && r.queueing(c)
-	return held && r.Capacity+2*math.Sqrt(r.Best/r.span(c)) < stayed*r.Best
+	held := r.Limit > 0 && r.UnneededFor == 0 && !r.Yields && r.queueing(c)
+	return held && r.Capacity+2*math.Sqrt(r.Peak/r.span(c)) < dropRatio*r.Peak
 }

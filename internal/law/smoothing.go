@@ -13,7 +13,7 @@ func Toward(old, target, weight float64) float64 { return old + (target-old)*wei
 
 func clamp(x, low, high float64) float64 { return min(max(x, low), high) }
 
-// A mean gathers values to average.
+// A mean accumulates values to average.
 type mean struct {
 	Sum   float64 `json:"sum"`
 	Count float64 `json:"count"`

@@ -11,15 +11,18 @@ type State struct {
 	Clock   float64            `json:"clock"`
 	Daemons int                `json:"daemons"`
 	Rates   Flows              `json:"rates"`
-	Usual   float64            `json:"usual"` // the rate admitted while all was well
+	Usual   float64            `json:"usual"` // the rate admitted while healthy
 	Signals map[string]signal  `json:"levels"`
 	Routes  map[RouteID]*Route `json:"routes"`
 
-	CutFor  float64 `json:"cut_for,omitempty"`  // for how long some signal has had a budget
-	CalmFor float64 `json:"calm_for,omitempty"` // for how long that budget has held nothing back
+	CutFor      float64 `json:"cut_for,omitempty"`      // how long some signal has had a budget
+	UnneededFor float64 `json:"unneeded_for,omitempty"` // how long that budget has held nothing back
 
-	Lately    [Priorities]float64 `json:"lately"`      // the rate admitted, smoothed as a key's usage is
-	FairShare [Priorities]float64 `json:"heavy_above"` // what the key behind the average request is admitted; a key that asks for more is heavy
+	// RecentRate is the rate admitted, smoothed over UsageMemory like a key's usage.
+	RecentRate [Priorities]float64 `json:"lately"`
+	// FairShare is the rate at which the mean key is admitted; see Keys. A key that asks for more is
+	// heavy.
+	FairShare [Priorities]float64 `json:"heavy_above"`
 
 	Decision
 	// Withheld is the decision that is not in force because the target is only observed.
@@ -29,8 +32,8 @@ type State struct {
 
 // A Decision is what a step asks of the gates.
 type Decision struct {
-	// Budget is the cost per second that is admitted in all, and 0 is unlimited. It is the lower
-	// of SignalBudget and what the routes' allowances add up to.
+	// Budget is the total cost per second to admit, or 0 for unlimited. It is the lower of SignalBudget
+	// and the sum of the routes' allowances.
 	Budget       float64             `json:"budget"`
 	SignalBudget float64             `json:"signal_budget,omitempty"`
 	Allowances   bool                `json:"allowances,omitempty"`  // the routes' allowances are in force
@@ -69,31 +72,31 @@ func (s *State) Encode() string {
 	return string(text)
 }
 
-// Decode reads a stored state. One of format 1 has the same fields for the traffic, the scales
-// and the phase, and none for the signals or routes, which are then learnt anew.
+// Decode reads a stored state. A state of format 1 has the same fields for the traffic, the scales and the
+// phase. It has none for the signals or the routes, so those are learnt again.
 func Decode(text string) (s State, ok bool) {
 	ok = json.Unmarshal([]byte(text), &s) == nil
 	maps.DeleteFunc(s.Routes, func(_ RouteID, r *Route) bool { return r == nil })
 	return s, ok && s.Phase != ""
 }
 
-// A Standing is how things stand with one signal.
-type Standing struct {
+// A SignalStatus describes one signal.
+type SignalStatus struct {
 	Value     float64 // meaningless when Stale
-	Seen      bool    // it has ever been read
+	Seen      bool    // the signal has been read at least once
 	Stale     bool
-	Probing   bool // a cut is testing whether cuts help
-	Tolerated bool // they do not
-	// Usual is its level on an ordinary day, and Suggested a threshold to suit.
-	// Both are 0 until HasUsual.
+	Probing   bool // a probe is testing whether a cut lowers the signal
+	Tolerated bool // the signal is over its threshold, and a cut does not lower it
+	// Usual is the signal's level on an ordinary day, and Suggested is a threshold that suits that level.
+	// Both are 0 unless HasUsual is set.
 	Usual, Suggested float64
 	HasUsual         bool
 }
 
-// Standing returns how things stand with one of the target's signals.
-func (s *State) Standing(t *Target, sig Signal) Standing {
+// SignalStatus describes one of the target's signals.
+func (s *State) SignalStatus(t *Target, sig Signal) SignalStatus {
 	g := s.Signals[sig.Name]
-	v := Standing{
+	v := SignalStatus{
 		Value: g.Value, Seen: g.SeenAt > 0, Stale: g.stale(t, sig, s.Clock),
 		Probing: g.Budget.Probe.On, Tolerated: g.Budget.Baseline > 0 && g.Budget.Mean > sig.Threshold,
 	}

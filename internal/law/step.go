@@ -2,8 +2,8 @@ package law
 
 import "slices"
 
-// Step is the control law: the state that follows s after in was seen. The new state holds the
-// decision, and in Phase and Cause its reason.
+// Step is the control law. It returns the state that follows s, given the sample in. The new state holds
+// the decision, and its Phase and Cause give the reason.
 func Step(t *Target, s State, in Sample, pin *Pin) State {
 	s = s.clone()
 	if pin != nil && (s.Phase != Pinned || !pin.Shed) {
@@ -42,7 +42,7 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 	return s
 }
 
-// forget drops the baselines that probes have found, and if told to, the cuts too.
+// forget drops the baselines that probes have found. If cuts is set, it also lifts all limits and budgets.
 func (s *State) forget(cuts bool) {
 	for _, r := range s.Routes {
 		r.forgetBaseline()
@@ -68,21 +68,21 @@ func (s *State) liftBudgets() {
 
 // pressure sums up the signals.
 type pressure struct {
-	over      string  // the signal that has longest been confirmed over its threshold
-	overFor   float64 // for how long
+	over      string  // the signal that has been confirmed over its threshold for longest
+	overFor   float64 // how long that signal has been over
 	tolerated string  // a signal that is over its threshold, and that no cut lowers
-	squeezed  bool    // the scales shrink whoever is to blame: CPU or memory is over, or there is no traffic to cut
-	calm      bool    // no signal is over, even unconfirmed
-	roomy     bool    // all signals are known, and well under their setpoints
+	shrinkAll bool    // every scale shrinks: CPU or memory is over, or there is no traffic to cut
+	calm      bool    // no signal's latest reading is over its threshold
+	hasRoom   bool    // all signals are known, and well under their setpoints
 	known     bool    // no signal is stale
 }
 
 func (s *State) pressure(t *Target) pressure {
-	p := pressure{known: len(t.Signals) > 0, roomy: len(t.Signals) > 0, calm: true}
+	p := pressure{known: len(t.Signals) > 0, hasRoom: len(t.Signals) > 0, calm: true}
 	for _, sig := range t.Signals {
-		g, is := s.Signals[sig.Name], s.Standing(t, sig)
+		g, is := s.Signals[sig.Name], s.SignalStatus(t, sig)
 		p.known = p.known && !is.Stale
-		p.roomy = p.roomy && !is.Stale && g.Value < 0.9*setpointShare[sig.Kind]*sig.Threshold
+		p.hasRoom = p.hasRoom && !is.Stale && g.Value < 0.9*setpointShare[sig.Kind]*sig.Threshold
 		if is.Tolerated && !is.Stale {
 			p.tolerated = sig.Name
 		}
@@ -91,14 +91,14 @@ func (s *State) pressure(t *Target) pressure {
 		}
 		p.calm = p.calm && g.Alarm.Readings == 0
 		if sig.Kind.isResource() {
-			p.squeezed = p.squeezed || g.Alarm.Confirmed || is.Tolerated && g.Value > sig.Threshold
+			p.shrinkAll = p.shrinkAll || g.Alarm.Confirmed || is.Tolerated && g.Value > sig.Threshold
 		}
 		counted := sig.Kind == Latency && len(s.Routes) > 0
 		if lasted := s.Clock - g.Alarm.Since; g.Alarm.Confirmed && !counted && (p.over == "" || lasted > p.overFor) {
 			p.over, p.overFor = sig.Name, lasted
 		}
 	}
-	p.squeezed = p.squeezed || p.over != "" && s.Rates.Total().Offered() < trickle
+	p.shrinkAll = p.shrinkAll || p.over != "" && s.Rates.Total().Offered() < minTraffic
 	return p
 }
 
@@ -117,14 +117,14 @@ func (s *State) queueing() bool {
 func (s *State) release(p pressure, in *Sample) {
 	f, dt := s.Rates.Total(), in.Seconds
 	if s.Budget == 0 && p.calm {
-		s.Usual = Toward(s.Usual, f.Admitted, max(Weight(dt, memory/2), dt/s.Clock))
+		s.Usual = Toward(s.Usual, f.Admitted, max(Weight(dt, longMemory/2), dt/s.Clock))
 	}
-	s.CutFor, s.CalmFor = s.CutFor+dt, s.CalmFor+dt
-	held := in.Counts.Total().Sheds() || f.Limited > chance*f.Offered() && slices.Min(s.Scales[:]) < 1
+	s.CutFor, s.UnneededFor = s.CutFor+dt, s.UnneededFor+dt
+	held := in.Counts.Total().Sheds() || f.Limited > tolerance*f.Offered() && slices.Min(s.Scales[:]) < 1
 	if held && f.Offered() > s.SignalBudget/2 || p.over != "" {
-		s.CalmFor = 0
+		s.UnneededFor = 0
 	}
-	if s.CalmFor > max(2, 8*dt, releaseAfter(s.CutFor, f.Offered() > nearly*s.SignalBudget)) {
+	if s.UnneededFor > max(2, 8*dt, releaseAfter(s.CutFor, f.Offered() > nearRatio*s.SignalBudget)) {
 		s.liftBudgets()
 		s.CutFor = 0
 	}
@@ -140,7 +140,7 @@ func (s *State) setBudget(t *Target, p pressure) (atFloor bool) {
 	latency, watched := t.Latency()
 	for _, sig := range t.Signals {
 		b := s.Signals[sig.Name].Budget
-		if sig.Kind == CPU && b.Baseline > 0 && (!watched || s.Standing(t, latency).Stale) {
+		if sig.Kind == CPU && b.Baseline > 0 && (!watched || s.SignalStatus(t, latency).Stale) {
 			b.Rate = 1.5 * s.Usual // nothing else would show an overload
 		}
 		if b.Rate > 0 && (s.SignalBudget == 0 || max(b.Rate, floor) < s.SignalBudget) {
@@ -148,10 +148,10 @@ func (s *State) setBudget(t *Target, p pressure) (atFloor bool) {
 		}
 	}
 	s.Budget, s.Allowances = s.SignalBudget, true
-	s.RoutesOnly = s.RoutesOnly && s.SignalBudget == 0 && !p.squeezed
+	s.RoutesOnly = s.RoutesOnly && s.SignalBudget == 0 && !p.shrinkAll
 	if budget, floored := s.routeBudget(); budget > 0 && (s.Budget == 0 || budget < s.Budget) {
 		s.Budget, s.Cause, atFloor = max(budget, t.MinBudget), latency.Name, floored
-		s.RoutesOnly = s.SignalBudget == 0 && !p.squeezed
+		s.RoutesOnly = s.SignalBudget == 0 && !p.shrinkAll
 	}
 	return atFloor
 }

@@ -29,7 +29,8 @@ func reading(sig Signal, value float64) Sample {
 	return Sample{Seconds: tick, Readings: map[string]Reading{sig.Name: r}}
 }
 
-// serving is an interval at 100 requests a second, which take this long whatever is admitted.
+// serving returns an interval's sample at 100 requests a second. Each request takes the given time,
+// however many are admitted.
 func serving(s State, seconds float64) Sample {
 	offered := 100 * tick
 	admitted := offered
@@ -39,7 +40,7 @@ func serving(s State, seconds float64) Sample {
 	var r Reading
 	r.AddLatencies([]float64{seconds}, admitted)
 	route := report(admitted, admitted, seconds)
-	route.Counts[HeavyLane(Normal)].Shed = offered - admitted
+	route.Counts[HeavyClass(Normal)].Shed = offered - admitted
 	return Sample{Seconds: tick, Counts: route.Counts, Routes: map[RouteID]RouteSample{Other: *route}, Readings: map[string]Reading{"latency": r}}
 }
 
@@ -66,7 +67,7 @@ func TestASlowDayCostsOneProbe(t *testing.T) {
 	var probing []bool
 	for range 400 {
 		s = serve(api, s, 0.5, tick)
-		probing = append(probing, s.Standing(api, latency).Probing)
+		probing = append(probing, s.SignalStatus(api, latency).Probing)
 	}
 	testkit.Equal(t, "probing", fmt.Sprint(slices.Compact(probing)), "[false true false]")
 	testkit.Equal(t, "budget", s.Budget, 0)
@@ -112,7 +113,7 @@ func TestTheRoutesAreBounded(t *testing.T) {
 func TestPressureWithoutTrafficShrinksAndRestoresScales(t *testing.T) {
 	api := target(cpuSignal)
 	stray := silence
-	stray.Counts[HeavyLane(Low)].Admitted = 1
+	stray.Counts[HeavyClass(Low)].Admitted = 1
 	s := steps(api, Step(api, NewState(), stray, nil), reading(cpuSignal, 1), 6)
 	for p := range Priorities {
 		testkit.Between(t, p.String()+" scale after 6 s", s.Scales[p], 0.1, 0.6)
@@ -146,7 +147,7 @@ func TestSparseReadingsStillCount(t *testing.T) {
 
 func TestALongStaleSignalLeavesTheStateStorable(t *testing.T) {
 	api, busy, both := target(cpuSignal, queueSignal), reading(cpuSignal, 1), reading(queueSignal, 1000)
-	busy.Counts[HeavyLane(Normal)].Admitted = 100
+	busy.Counts[HeavyClass(Normal)].Admitted = 100
 	both.Counts, both.Readings["cpu"] = busy.Counts, busy.Readings["cpu"]
 	api.Signals[0].KeepCuts = true
 	s := steps(api, steps(api, NewState(), both, 2), busy, 2*3600)
@@ -162,7 +163,7 @@ func TestASpikeCutsNothing(t *testing.T) {
 			if i%10 >= 8 {
 				in = reading(sig, 1)
 			}
-			in.Counts[HeavyLane(Normal)].Admitted = 100
+			in.Counts[HeavyClass(Normal)].Admitted = 100
 			s = Step(api, s, in, nil)
 			// A fifth of the latencies are over the threshold, so its percentile is too.
 			if s.Phase != Healthy && (sig.Kind != Latency || s.Phase != Degraded) {
@@ -174,7 +175,7 @@ func TestASpikeCutsNothing(t *testing.T) {
 
 func TestAPinOverrulesTheLaw(t *testing.T) {
 	api, in := target(cpuSignal), reading(cpuSignal, 1)
-	in.Counts[HeavyLane(Normal)].Admitted = 100
+	in.Counts[HeavyClass(Normal)].Admitted = 100
 	cut := steps(api, NewState(), in, 2)
 	for _, shed := range []bool{false, true} {
 		s := Step(api, cut, in, &Pin{Scale: 0.7, Shed: shed})
@@ -196,7 +197,7 @@ func TestAnObservedTargetIsNeverCut(t *testing.T) {
 
 	api.Observe = false
 	testkit.Between(t, "the budget once it is enforced", serve(api, s, 0.5, tick).Budget, 1, 90)
-	testkit.Equal(t, "shedding after a probe", serve(api, s, 0.5, 15).Rates[HeavyLane(Normal)].Sheds(), false)
+	testkit.Equal(t, "shedding after a probe", serve(api, s, 0.5, 15).Rates[HeavyClass(Normal)].Sheds(), false)
 	testkit.Equal(t, "and later", serve(api, s, 0.5, 45).Phase, Degraded)
 }
 
@@ -204,13 +205,13 @@ func TestTheUsualLevelHardlyMovesInAnIncident(t *testing.T) {
 	api := target(latency)
 	api.Observe = true
 	fresh := NewState()
-	testkit.Equal(t, "known at the start", fresh.Standing(api, latency).HasUsual, false)
+	testkit.Equal(t, "known at the start", fresh.SignalStatus(api, latency).HasUsual, false)
 	s := serve(api, serve(api, fresh, 0.03, 600), 5, 30)
-	testkit.Between(t, "usual", s.Standing(api, latency).Usual, 0.029, 0.032)
-	testkit.Equal(t, "suggested", s.Standing(api, latency).Suggested, 0.12)
+	testkit.Between(t, "usual", s.SignalStatus(api, latency).Usual, 0.029, 0.032)
+	testkit.Equal(t, "suggested", s.SignalStatus(api, latency).Suggested, 0.12)
 
 	s = serve(api, fresh, 0.5, 10)
-	testkit.Equal(t, "suggested where the threshold is far too low", s.Standing(api, latency).Suggested, 2)
+	testkit.Equal(t, "suggested where the threshold is far too low", s.SignalStatus(api, latency).Suggested, 2)
 	testkit.Equal(t, "for a busy CPU", suggest(CPU, 0.7), 0.85)
 	testkit.Equal(t, "without errors", suggest(Errors, 0), 0.05)
 	testkit.Equal(t, "for an empty queue", suggest(Custom, 0), 0)
@@ -220,7 +221,7 @@ func TestAPinnedFloodDoesNotBecomeUsual(t *testing.T) {
 	api := target(latency)
 	s := serve(api, NewState(), 0.03, 120)
 	flood := serving(s, 3)
-	flood.Counts[HeavyLane(Normal)].Admitted *= 40
+	flood.Counts[HeavyClass(Normal)].Admitted *= 40
 	for range 80 {
 		s = Step(api, s, flood, &Pin{Scale: 1})
 	}
@@ -241,11 +242,11 @@ func TestTheStepIsPureAndStaysInRangeOnAnyInput(t *testing.T) {
 				}
 				for id := range RouteID(r.IntN(4)) {
 					route := report(wild(), wild(), wild())
-					route.Counts[r.IntN(Lanes)].Shed = wild()
-					route.State(1, wild())
+					route.Counts[r.IntN(Classes)].Shed = wild()
+					route.SetRunning(1, wild())
 					in.Routes[id] = *route
 				}
-				in.Counts[r.IntN(Lanes)] = Flow{wild(), wild(), wild()}
+				in.Counts[r.IntN(Classes)] = Flow{wild(), wild(), wild()}
 				in.Keys[r.IntN(int(Priorities))] = Keys{wild(), wild(), wild(), wild()}
 			}
 			before := s.Encode()

@@ -5,7 +5,7 @@ import (
 	"time"
 )
 
-// A Priority orders who gets the budget.
+// A Priority decides which requests get the budget first.
 type Priority uint8
 
 // The priorities, first served first.
@@ -21,7 +21,7 @@ const (
 // String returns the priority's name in a config file.
 func (p Priority) String() string { return [...]string{"high", "normal", "low"}[p] }
 
-// A Kind says how a signal responds to load, and so which law it gets.
+// A Kind says how a signal responds to load, and so how the law controls it.
 type Kind uint8
 
 // The kinds. Latency is in seconds; CPU, Memory and Errors are ratios.
@@ -38,7 +38,7 @@ func (k Kind) String() string { return [...]string{"cpu", "memory", "latency", "
 
 func (k Kind) isResource() bool { return k == CPU || k == Memory }
 
-// Format writes a value of this kind for people.
+// Format returns a value of this kind as readable text, such as "250 ms".
 func (k Kind) Format(value float64) string {
 	switch {
 	case k == Latency && value >= 1:
@@ -57,8 +57,8 @@ type Signal struct {
 	Kind       Kind
 	Threshold  float64
 	Percentile float64       // of reported latencies, from 0 to 100
-	Lag        time.Duration // how far the source runs behind the service
-	KeepCuts   bool          // a cut stays even if it does not help
+	Lag        time.Duration // how far the readings lag behind the service
+	KeepCuts   bool          // a cut stays even if it does not lower the signal
 }
 
 // A Target is a protected service.
@@ -69,7 +69,7 @@ type Target struct {
 	MaxScale  float64
 	MinBudget float64 // cost per second
 	Signals   []Signal
-	Observe   bool // decide as usual, and put none of it in force
+	Observe   bool // decide as usual, but enforce nothing
 }
 
 // Latency returns the target's latency signal, if it has one.
@@ -82,7 +82,8 @@ func (t *Target) Latency() (Signal, bool) {
 	return Signal{}, false
 }
 
-// mayProbe reports whether a signal's cuts are tested. An observed target would not feel a probe.
+// mayProbe reports whether a signal may be probed. An observed target cuts nothing, so a probe would have
+// no effect on it.
 func (t *Target) mayProbe(sig Signal) bool { return !sig.KeepCuts && !t.Observe }
 
 // A Phase sums up what the controller is doing to a target.
@@ -98,7 +99,7 @@ const (
 	Pinned     Phase = "pinned"
 )
 
-// A Pin holds a target's scales by hand.
+// A Pin is an operator's override of a target's scales.
 type Pin struct {
 	Scale float64   `json:"scale"`
 	Shed  bool      `json:"shed"` // whether the budget still applies
