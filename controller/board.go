@@ -11,24 +11,26 @@ import (
 	"github.com/adaptived/adaptived/internal/redisconn"
 )
 
-// A Board is where one target's daemons meet. There is no leader: the first to
-// ask in each interval takes the step, so a daemon's death costs nothing.
+// A Board is the shared state through which the daemons control one target together. There is no leader.
+// In each interval, the first daemon to ask gets the turn and takes the step, so losing a daemon costs
+// nothing.
 type Board interface {
-	// Publish leaves a sample for the next step, and returns the board's time.
+	// Publish stores a sample for the next step, and returns the time on the board's clock.
 	Publish(ctx context.Context, sample string) (time.Time, error)
-	// Read returns the record. If no turn was taken within gap, the caller
-	// takes this one, with all the samples. A gap of 0 only reads.
+	// Read returns the record. If no daemon has taken a turn within gap, the caller gets the turn, and all
+	// the samples with it. A gap of 0 only reads.
 	Read(ctx context.Context, gap time.Duration) (Record, error)
-	// Store saves the state that a turn produced, unless a later one has begun.
+	// Store saves the state that a turn produced, unless a later turn has begun.
 	Store(ctx context.Context, turn time.Time, state string) error
-	// SetPin saves a pin, or with "" removes it.
+	// SetPin saves a pin. An empty string removes the pin.
 	SetPin(ctx context.Context, pin string) error
 }
 
 // A Record is what a Board holds.
 type Record struct {
 	State, Pin string
-	// For the caller that takes the turn:
+	// Turn and Samples are set only for the caller that gets the turn. LastTurn is when the previous turn
+	// began.
 	Turn, LastTurn time.Time
 	Samples        []string
 }
@@ -43,7 +45,7 @@ type redisBoard struct {
 	key  string
 }
 
-// NewRedisBoard returns the board of the named target, which is one hash.
+// NewRedisBoard returns a Board that keeps the named target's record in one Redis hash.
 func NewRedisBoard(conn *redisconn.Conn, target string) Board {
 	return redisBoard{conn, conn.Prefix() + "target:" + target}
 }
@@ -66,10 +68,10 @@ func (b redisBoard) Read(ctx context.Context, gap time.Duration) (Record, error)
 	if err != nil || len(fields) < 4 {
 		return Record{}, fmt.Errorf("unreadable record for %s", b.key)
 	}
-	return Record{State: fields[0], Pin: fields[1], Turn: instant(fields[2]), LastTurn: instant(fields[3]), Samples: fields[4:]}, nil
+	return Record{State: fields[0], Pin: fields[1], Turn: parseMicros(fields[2]), LastTurn: parseMicros(fields[3]), Samples: fields[4:]}, nil
 }
 
-func instant(micros string) time.Time {
+func parseMicros(micros string) time.Time {
 	n, err := strconv.ParseInt(micros, 10, 64)
 	if err != nil {
 		return time.Time{}
@@ -87,16 +89,16 @@ func (b redisBoard) SetPin(ctx context.Context, pin string) error {
 	return err
 }
 
-// encode returns "" for nil.
-func encode[T posting | Pin](v *T) string {
+// encode returns v as JSON, or "" for nil.
+func encode[T publication | Pin](v *T) string {
 	if v == nil {
 		return ""
 	}
-	text, _ := json.Marshal(v) // fails only on NaN, and then readers start afresh
+	text, _ := json.Marshal(v) // fails only on NaN, and readers skip an empty text
 	return string(text)
 }
 
-func decode[T posting | *Pin](text string) (v T, ok bool) {
+func decode[T publication | *Pin](text string) (v T, ok bool) {
 	err := json.Unmarshal([]byte(text), &v)
 	return v, err == nil
 }

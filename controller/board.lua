@@ -1,9 +1,9 @@
 #!lua
--- One target's record: a hash of pin, state2, turn2 (when the latest began, in
--- microseconds), and samples t1 to tN, where N is the field samples2.
+-- One target's record is a hash with these fields: pin, state2, turn2 (when the latest turn began, in
+-- microseconds), samples2 (the number of samples, N), and the samples t1 to tN.
 --
--- Daemons of format 1 share the pin, and keep their own state, turn and samples in
--- the same hash. Their state is the starting point until there is a state2.
+-- Daemons of format 1 use the same pin, but keep their state, turn and samples in other fields of the
+-- hash. Their state is the starting point until there is a state2.
 
 local key, verb = KEYS[1], ARGV[1]
 local MAX_SAMPLES = 1024
@@ -28,7 +28,7 @@ elseif verb == 'read' then
     local older = redis.call('HMGET', key, 'state', 'turn')
     reply[1], reply[4] = older[1] or '', turn or older[2] or ''
   end
-  -- The distance, because a failover can set the clock back.
+  -- The absolute difference, because a failover can set the clock back.
   if gap > 0 and math.abs(now - (tonumber(turn) or 0)) >= gap then
     reply[3] = string.format('%.0f', now)
     for i = 1, samples do

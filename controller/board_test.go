@@ -79,7 +79,7 @@ func TestEachFormatHasItsOwnStateTurnAndSamples(t *testing.T) {
 	testkit.OK(t, err)
 	testkit.Equal(t, "our samples", strings.Join(ours.Samples, ","), "new sample")
 	testkit.Equal(t, "the state that we start from", ours.State, "old state")
-	testkit.Equal(t, "its turn", ours.LastTurn, instant(theirs[2]))
+	testkit.Equal(t, "its turn", ours.LastTurn, parseMicros(theirs[2]))
 
 	testkit.OK(t, f.board.Store(ctx, ours.Turn, "new state"))
 	testkit.Equal(t, "their state", old("read", "0")[0], "old state")

@@ -1,10 +1,10 @@
-// Package controller moves limits so that a protected service stays busy and
-// fast, and leaves them alone when that would not help.
+// Package controller adjusts limits so that a protected service stays busy and fast. It leaves the limits
+// alone when cutting them would not help.
 //
-// The decisions are those of a pure control law, which has a package of its own.
-// A [Loop] runs that law once an interval for the whole fleet, which meets on a
-// [Board], and sets this daemon's [Gate]. The gate groups requests into routes, and sheds
-// what exceeds the target's budget or a route's limit on requests in flight.
+// A pure control law, in a package of its own, makes the decisions. A [Loop] runs that law once an
+// interval for the whole fleet, which shares its state through a [Board]. The loop then sets this daemon's
+// [Gate]. The gate groups requests into routes. It sheds the requests that exceed the target's budget or a
+// route's limit on requests in flight.
 package controller
 
 import (
@@ -13,10 +13,9 @@ import (
 	"github.com/adaptived/adaptived/internal/law"
 )
 
-// The types here are the law's, declared again, so that the law can change
-// without breaking a program that uses them.
+// These types repeat the law's, so that the law can change without breaking a program that uses them.
 
-// A Priority orders who gets the budget.
+// A Priority decides which requests get the budget first.
 type Priority uint8
 
 // The priorities, first served first.
@@ -44,7 +43,7 @@ const (
 // String returns the kind's name in a config file.
 func (k Kind) String() string { return law.Kind(k).String() }
 
-// Format writes a value of this kind for people.
+// Format returns a value of this kind as readable text, such as "250 ms".
 func (k Kind) Format(value float64) string { return law.Kind(k).Format(value) }
 
 // A Phase sums up what the controller is doing to a target.
@@ -66,8 +65,8 @@ type Signal struct {
 	Kind       Kind
 	Threshold  float64
 	Percentile float64       // of reported latencies, from 0 to 100
-	Lag        time.Duration // how far the source runs behind the service
-	KeepCuts   bool          // a cut stays even if it does not help
+	Lag        time.Duration // how far the readings lag behind the service
+	KeepCuts   bool          // a cut stays even if it does not lower the signal
 }
 
 func (s Signal) inLaw() law.Signal {
@@ -82,7 +81,7 @@ type Target struct {
 	MaxScale  float64
 	MinBudget float64 // cost per second
 	Signals   []Signal
-	Observe   bool // decide as usual, and put none of it in force
+	Observe   bool // decide as usual, but enforce nothing
 }
 
 func (t *Target) inLaw() *law.Target {
@@ -102,12 +101,12 @@ func (r *Reading) AddLevel(value float64) { (*law.Reading)(r).AddLevel(value) }
 // AddLatency records one request's latency in seconds.
 func (r *Reading) AddLatency(seconds float64) { (*law.Reading)(r).AddLatency(seconds) }
 
-// AddLatencies records latencies in seconds that are a fair sample of so many requests.
+// AddLatencies records latencies in seconds that are a random sample of the given number of requests.
 func (r *Reading) AddLatencies(seconds []float64, requests float64) {
 	(*law.Reading)(r).AddLatencies(seconds, requests)
 }
 
-// AddErrors records that failed of so many requests failed.
+// AddErrors records a number of requests, and how many of them failed.
 func (r *Reading) AddErrors(failed, requests float64) { (*law.Reading)(r).AddErrors(failed, requests) }
 
 // Value returns the signal's value, or false if nothing was seen.

@@ -49,7 +49,7 @@ func wouldDo(t *law.Target, s *law.State) string {
 	limits := fmt.Sprintf("limits down to %.0f%%", 100*slices.Min(d.Scales[:]))
 	switch {
 	case d.Phase == law.Healthy:
-		return "Nothing would be."
+		return "Nothing would be cut in enforce mode either."
 	case d.Phase == law.Recovering:
 		return "Limits would be growing back: " + reason(t, s)
 	case d.Budget == 0:
@@ -62,13 +62,13 @@ func wouldDo(t *law.Target, s *law.State) string {
 	return text
 }
 
-// stillCut says what still applies while a target is degraded.
+// stillCut describes the cuts that remain while a target is degraded.
 func stillCut(s *law.State) (text string) {
 	if slices.Min(s.Scales[:]) < 1 {
-		text = " Per-key limits stay smaller meanwhile."
+		text = " Per-key limits stay reduced for now."
 	}
 	if s.Budget > 0 {
-		text += fmt.Sprintf(" With no latency to show an overload, at most %.0f a second are admitted.", s.Budget)
+		text += fmt.Sprintf(" No latency signal can show an overload, so at most %.0f a second are admitted.", s.Budget)
 	}
 	return text
 }
@@ -99,7 +99,7 @@ func aboutSignal(t *law.Target, s *law.State) string {
 	case over:
 		side = "is %s, over"
 	case status.Tolerated && (s.Phase == law.Degraded || !byRoutes(sig, s)):
-		side = "is %s just now, but has lately been over"
+		side = "is %s just now, but has recently been over"
 	case s.Budget > 0:
 		side = "is held at %s, under"
 	}
@@ -123,7 +123,8 @@ func aboutRoutes(t *law.Target, s *law.State) (text string) {
 	return text
 }
 
-// explain says what is done about a route that is not healthy, and why, as the predicate of a sentence.
+// explain says what is done about a route that is not healthy, and why. The text follows the route's name
+// in a sentence.
 func (r *RouteView) explain(observed bool) string {
 	is := "is"
 	if observed {

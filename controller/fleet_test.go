@@ -24,7 +24,7 @@ func targetWith(signals ...Signal) Target {
 	return Target{Name: "api", Interval: interval, MinScale: 0.1, MaxScale: 1, MinBudget: 1, Signals: signals}
 }
 
-// A fleet is loops that share a real Redis and run on the test's clock.
+// A fleet is a set of loops that share a real Redis and run on the test's clock.
 type fleet struct {
 	t       *testing.T
 	target  Target
@@ -33,7 +33,7 @@ type fleet struct {
 	now     time.Time
 	daemons []*daemon // they tick in this order, so the first wins every turn that it asks for
 
-	turn, redisTurn time.Time // the latest, on the test's clock and on Redis's
+	turn, redisTurn time.Time // the latest turn, on the test's clock and on Redis's
 }
 
 // A daemon is a loop and its link to the board. The link converts Redis's times to the test's,

@@ -10,28 +10,29 @@ import (
 )
 
 const (
-	// A budget's bucket holds burstSeconds of its rate, but at least minBurst typical requests,
-	// so that chance bunching in a lane with room is not shed.
+	// A budget's bucket holds burstSeconds of its rate, but at least minBurst typical requests, so that a
+	// random burst is not shed while there is room.
 	burstSeconds, minBurst = 0.1, 16
 	// A route's bucket holds at least minRouteBurst requests on each daemon, for the same reason.
 	minRouteBurst = 4
-	// maxRoutes bounds the routes that a gate counts apart. Reports can name any route.
+	// maxRoutes bounds the routes that a gate counts separately, because a report can name any route.
 	maxRoutes = 256
-	// While a route is cut, those that are younger than newcomerAge seconds and not yet reported
-	// share newcomerRate requests a second. Otherwise a flood could keep moving to a new path.
+	// A newcomer is a route that is under newcomerAge seconds old and has no report yet. While any route
+	// is cut, all newcomers share newcomerRate requests a second. Otherwise a flood could escape its limit
+	// by moving from path to path.
 	newcomerAge, newcomerRate = 2, 16
 )
 
-// A Gate enforces this daemon's part of a target's budget and of each route's allowance, and
-// counts what it sees for the next step. It is all in memory, so it works in an outage and
-// makes no hot key in Redis.
+// A Gate enforces this daemon's part of a target's budget and of each route's allowance. It also counts
+// the traffic for the next step. A gate is all in memory, so it works in an outage and makes no hot key in
+// Redis.
 type Gate struct {
 	scales [law.Priorities]atomic.Uint64 // float64 bits
 
 	mu         sync.Mutex
-	budget     lanes
+	budget     classBuckets
 	routes     map[RouteID]*gateRoute
-	newcomers  gateRoute               // only its allowance is used
+	newcomers  gateRoute               // only its buckets are used
 	fairShare  [law.Priorities]float64 // a key that asks for no more is light
 	pinned     bool
 	routesOnly bool    // only routes that are cut are scaled
@@ -40,40 +41,40 @@ type Gate struct {
 
 	names     routeTable
 	usage     keyUsage
-	expensive dearKeys
-	running   map[string]map[RouteID]int // what each instance has last said is in flight
+	expensive expensiveKeys
+	running   map[string]map[RouteID]int // the requests in flight that each instance last reported
 	seen      law.Sample                 // since the last step
 	rates     law.Flows                  // this daemon's own
 }
 
 // A gateRoute is one route's part of a Gate.
 type gateRoute struct {
-	followed bool    // by the law; otherwise the route draws on the allowance of law.Other
-	cut      bool    // it is held back, by its limit or at its ceiling
-	limited  bool    // it has a limit, not only a ceiling
-	typical  float64 // the latency of a request that is no straggler
-	lanes    lanes
+	followed bool    // the law follows the route; otherwise it uses the allowance of law.Other
+	cut      bool    // the route has a limit, or is shedding at its ceiling
+	limited  bool    // the route has a limit, not only a ceiling
+	typical  float64 // the latency of an ordinary request
+	buckets  classBuckets
 
 	age   float64 // seconds
 	seen  law.RouteSample
 	rates law.Flows // this daemon's own
 
 	recent  float64 // the latency of the last few requests
-	variety float64 // the share of those that followed another key's
+	variety float64 // the share of those whose key differed from the one before
 	lastKey [3]byte
 }
 
-// A Claim is one request's call on a budget.
+// A Claim is one request that asks for a part of a budget.
 type Claim struct {
 	Priority Priority
-	Key      uint64 // a hash of whom it is about
+	Key      uint64 // a hash of the request's key
 	Cost     float64
 	Rate     float64 // the key's tightest adaptive limit at scale 1; 0 without one
 	Need     float64 // the least scale at which the cost fits the key's limits
-	Route    RouteID // as Gate.Route gives it
+	Route    RouteID // from Gate.Route
 
 	class int
-	route RouteID // Route, or its twin for a dear key
+	route RouteID // Route, or its twin for an expensive key
 }
 
 // Tag returns the tag for a claim that has been admitted.
@@ -94,26 +95,26 @@ func (g *Gate) Route(method, path, name []byte) RouteID {
 // Scale returns the factor now in force on the priority's adaptive limits.
 func (g *Gate) Scale(p Priority) float64 { return math.Float64frombits(g.scales[p].Load()) }
 
-// Spares reports whether a claim is not to blame for a cut, and so keeps its whole limits. That
-// is so for a key within its fair share, and for a route that is well while another is cut.
+// Spares reports whether a claim keeps its unscaled limits during a cut. A key within its fair share keeps
+// them, and so does a healthy route while only other routes are cut. A pin spares nobody.
 func (g *Gate) Spares(c *Claim) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	_, by := g.place(c)
-	light := g.usage.weight(c.Key, 1) <= g.fairShare[c.Priority]
-	return !g.pinned && (light || g.routesOnly && !by.cut)
+	_, payer := g.place(c)
+	light := g.usage.askedRate(c.Key, 1) <= g.fairShare[c.Priority]
+	return !g.pinned && (light || g.routesOnly && !payer.cut)
 }
 
 // Admit takes the claim's cost from the budget, or sheds it.
 func (g *Gate) Admit(c *Claim, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	r, by := g.offer(c)
-	if !g.budget.hasRoom(c.class, now) || !by.lanes.hasRoom(c.class, now) {
+	r, payer := g.offer(c)
+	if !g.budget.hasRoom(c.class, now) || !payer.buckets.hasRoom(c.class, now) {
 		g.refuse(c, r, law.Flow{Shed: 1})
 		return false
 	}
-	g.take(c, r, by, 1)
+	g.take(c, r, payer, 1)
 	return true
 }
 
@@ -121,16 +122,16 @@ func (g *Gate) Admit(c *Claim, now time.Time) bool {
 func (g *Gate) WouldAdmit(c *Claim, now time.Time) bool {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	_, by := g.place(c)
-	return g.budget.hasRoom(c.class, now) && by.lanes.hasRoom(c.class, now)
+	_, payer := g.place(c)
+	return g.budget.hasRoom(c.class, now) && payer.buckets.hasRoom(c.class, now)
 }
 
 // Return undoes Admit for a request that was then denied.
 func (g *Gate) Return(c *Claim) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	r, by := g.route(c.route)
-	g.take(c, r, by, -1)
+	r, payer := g.route(c.route)
+	g.take(c, r, payer, -1)
 	g.refuse(c, r, law.Flow{Limited: 1})
 }
 
@@ -150,8 +151,8 @@ func (g *Gate) Shed(c *Claim) {
 	g.refuse(c, r, law.Flow{Shed: 1})
 }
 
-// route returns the route that counts a request, and the one whose allowance it draws on.
-func (g *Gate) route(id RouteID) (r, by *gateRoute) {
+// route returns the route that counts a request, and the route whose allowance pays for it.
+func (g *Gate) route(id RouteID) (r, payer *gateRoute) {
 	if g.routes == nil {
 		g.routes = map[RouteID]*gateRoute{0: {}}
 	}
@@ -164,28 +165,28 @@ func (g *Gate) route(id RouteID) (r, by *gateRoute) {
 		return g.routes[0], g.routes[0]
 	case r.followed:
 		return r, r
-	case id != 0 && r.age < newcomerAge && g.newcomers.lanes.on:
+	case id != 0 && r.age < newcomerAge && g.newcomers.buckets.on:
 		return r, &g.newcomers
 	}
 	return r, g.routes[0]
 }
 
-// place gives a claim its lane and its route.
-func (g *Gate) place(c *Claim) (r, by *gateRoute) {
-	// A new key is light even while the fair share is 0.
+// place sets a claim's class and route.
+func (g *Gate) place(c *Claim) (r, payer *gateRoute) {
+	// Two typical requests are left out, so that a new key is light even while the fair share is 0.
 	c.class = law.LightClass(law.Priority(c.Priority))
-	if g.usage.weight(c.Key, -2*g.cost) > g.fairShare[c.Priority] {
+	if g.usage.askedRate(c.Key, -2*g.cost) > g.fairShare[c.Priority] {
 		c.class = law.HeavyClass(law.Priority(c.Priority))
 	}
 	c.route = c.Route
 	if g.expensive.has(c.Tag()) {
-		c.route |= dearTwin
+		c.route |= twinBit
 	}
 	return g.route(c.route)
 }
 
-// offer places a claim, and counts its key.
-func (g *Gate) offer(c *Claim) (r, by *gateRoute) {
+// offer places a claim, and adds its key to the sample.
+func (g *Gate) offer(c *Claim) (r, payer *gateRoute) {
 	usage, keys := g.usage.admitted.rate(c.Key), &g.seen.Keys[c.Priority]
 	keys.Requests, keys.Usage, keys.Need = keys.Requests+1, keys.Usage+usage, keys.Need+min(1, c.Need)
 	if c.Rate > 0 {
@@ -194,18 +195,18 @@ func (g *Gate) offer(c *Claim) (r, by *gateRoute) {
 	return g.place(c)
 }
 
-// take admits a claim once, or with -1 takes that back.
-func (g *Gate) take(c *Claim, r, by *gateRoute, times float64) {
+// take charges a claim if times is 1, and refunds it if times is -1.
+func (g *Gate) take(c *Claim, r, payer *gateRoute, times float64) {
 	g.budget.spend(c.class, times*c.Cost)
-	by.lanes.spend(c.class, times)
+	payer.buckets.spend(c.class, times)
 	g.seen.Counts[c.class].Admitted += times * c.Cost
 	r.seen.Counts[c.class].Admitted += times
 	g.usage.admitted.add(c.Key, times*c.Cost)
 	g.usage.asked.add(c.Key, times*c.Cost)
 }
 
-// refuse counts a refusal. Its cost counts for no more than a burst, so that one absurd cost
-// cannot outweigh all of the traffic.
+// refuse counts a refused request. Its cost is capped at one burst, so that a single huge cost cannot
+// outweigh all other traffic.
 func (g *Gate) refuse(c *Claim, r *gateRoute, how law.Flow) {
 	cost := min(c.Cost, g.burstCost())
 	g.seen.Counts[c.class].Add(how, cost)

@@ -10,7 +10,7 @@ import (
 	"github.com/adaptived/adaptived/internal/law"
 )
 
-// setBudget gives a gate a budget that all of its lanes may use.
+// setBudget gives a gate a budget that all of its classes may use.
 func setBudget(g *Gate, budget, fairShare float64, now time.Time) {
 	s := law.NewState()
 	s.SignalBudget, s.FairShare = budget, [law.Priorities]float64{fairShare, fairShare, fairShare}
@@ -38,8 +38,8 @@ func TestAGateAdmitsItsBudgetWhateverTheCosts(t *testing.T) {
 	testkit.Between(t, "large costs in 10 s", admitted(250, false), 1000, 1250)
 }
 
-// In a crowd of new keys the fair share is 0, until two keys collide. If the crowd changed
-// lanes then, it would find that lane's bucket full.
+// In a crowd of new keys the fair share is 0, until two keys collide in the sketch. If the crowd moved to
+// another class then, it would find that class's bucket full and get a burst.
 func TestACrowdGetsNoBurstWhenTheFairShareLeavesZero(t *testing.T) {
 	var g Gate
 	now, key := time.Unix(0, 0), uint64(0)
@@ -75,7 +75,7 @@ func TestARequestReturnedAfterASampleIsTakenOffTheNext(t *testing.T) {
 	g.Return(&absurd)
 	var latest float64
 	for key := range uint64(5) {
-		admit(&Claim{Cost: 100, Key: keyHash(3 + key)}) // new keys share a lane
+		admit(&Claim{Cost: 100, Key: keyHash(3 + key)}) // new keys share a class
 		latest = admitted()
 	}
 	testkit.Equal(t, "the fifth sample after an absurd cost was returned", latest, 100)

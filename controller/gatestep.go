@@ -54,9 +54,9 @@ func (g *Gate) drain(dt float64) law.Sample {
 	return seen
 }
 
-// carry takes out the negative counts, for the next sample. A count is negative if a request
-// that was admitted before the last sample has been returned since. No more than most is
-// carried, or one absurd cost would hide all that is admitted after it.
+// carry removes the negative counts, and returns them for the next sample. A count is negative if a
+// request was admitted before the last sample and returned after it. The amount carried is capped at most,
+// or one huge cost would hide all that is admitted later.
 func carry(counts *law.Flows, most float64) (next law.Flows) {
 	for i, f := range counts {
 		counts[i].Admitted, next[i].Admitted = max(0, f.Admitted), max(-most, min(0, f.Admitted))
@@ -71,7 +71,8 @@ func (g *Gate) offered() float64 {
 	return g.rates.Total().Offered()
 }
 
-// set puts this daemon's part of a decision in force. It sees keyPart of a heavy key's traffic.
+// set puts this daemon's part of a decision in force. keyPart is the share of a heavy key's traffic that
+// this daemon sees.
 func (g *Gate) set(t *law.Target, s *law.State, d law.Decision, keyPart float64, now time.Time) {
 	for p, scale := range d.Scales {
 		g.scales[p].Store(math.Float64bits(scale))
@@ -90,16 +91,16 @@ func (g *Gate) set(t *law.Target, s *law.State, d law.Decision, keyPart float64,
 		g.budget.on = false
 	}
 
-	for id := range s.Routes { // another daemon's route may come here next
+	for id := range s.Routes { // a route seen on another daemon may come here next
 		g.route(RouteID(id))
 	}
 	cutting := false
 	for id, r := range g.routes {
 		r.set(s.Routes[law.RouteID(id)], d.Allowances, s.Daemons, now)
-		cutting = cutting || id != 0 && r.cut && r.lanes.on
+		cutting = cutting || id != 0 && r.cut && r.buckets.on
 	}
-	g.newcomers.lanes.set([law.Classes]float64(slices.Repeat([]float64{newcomerRate}, law.Classes)), minBurst, now)
-	g.newcomers.lanes.on = cutting
+	g.newcomers.buckets.set([law.Classes]float64(slices.Repeat([]float64{newcomerRate}, law.Classes)), minBurst, now)
+	g.newcomers.buckets.on = cutting
 }
 
 // set puts this daemon's part of a route's allowance in force. The law's route may be nil.
@@ -111,16 +112,16 @@ func (r *gateRoute) set(route *law.Route, enforce bool, daemons int, now time.Ti
 	r.cut, r.limited, r.typical = route.Cut(), route.Limit > 0, route.Typical()
 	a := route.Allowance
 	if !enforce || a.Limit == 0 {
-		r.lanes.on = false
+		r.buckets.on = false
 		return
 	}
-	// A quiet daemon may get the next burst, so each has at least an even part of that.
+	// The next burst may come to a quiet daemon, so each daemon gets at least an equal part of the burst.
 	part := max(partOf(r.rates.Total().Offered(), route.Rates.Total().Offered(), 0, daemons), 1/float64(max(1, daemons)))
 	burst := max(minRouteBurst, part*max(a.Burst, a.Room))
-	r.lanes.set(localRates(law.Split(a.Rate, a.Reserve, &route.Rates), &r.rates, &route.Rates, daemons), burst, now)
+	r.buckets.set(localRates(law.Split(a.Rate, a.Reserve, &route.Rates), &r.rates, &route.Rates, daemons), burst, now)
 	if !r.limited && a.Room > 0 {
-		// Under a ceiling, all of the room may be taken at once. Some has been, since the sample.
+		// Under a ceiling, all of the room may be used at once, less what has been used since the sample.
 		taken := max(0, r.seen.Counts.Total().Admitted-r.seen.Ended)
-		r.lanes.fill(max(0, part*a.Room-taken))
+		r.buckets.fill(max(0, part*a.Room-taken))
 	}
 }

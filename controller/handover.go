@@ -8,23 +8,23 @@ import (
 )
 
 const (
-	// A stored state older than staleIntervals gives way to the state of a daemon that kept
-	// stepping. After forgetAfter, it also gives way to that of a daemon that has just started.
+	// A daemon that has kept stepping ignores a stored state that is older than staleIntervals. A daemon
+	// that has just started ignores one that is older than forgetAfter.
 	staleIntervals = 8
 	forgetAfter    = time.Minute
 )
 
-// A posting is what a daemon leaves on the board for the next step.
-type posting struct {
+// A publication is what a daemon stores on the board for the next step.
+type publication struct {
 	law.Sample
-	// Alone is the state that the daemon reached without the board, if it is just back from an outage.
+	// Alone is the state that the daemon reached by itself. It is set only just after an outage.
 	Alone string `json:"alone,omitempty"`
 }
 
-// readPostings returns the samples of a turn, and the states that came with them.
-func readPostings(texts []string) (samples []law.Sample, alone []law.State) {
+// readPublications returns the samples of a turn, and the states that came with them.
+func readPublications(texts []string) (samples []law.Sample, alone []law.State) {
 	for _, text := range texts {
-		p, ok := decode[posting](text)
+		p, ok := decode[publication](text)
 		if !ok || p.Seconds <= 0 {
 			continue
 		}
@@ -36,9 +36,9 @@ func readPostings(texts []string) (samples []law.Sample, alone []law.State) {
 	return samples, alone
 }
 
-// bestInformed returns the state to go on from after an outage: the one that has heard its signals
-// most lately, as a service may report to only some daemons. If the fleet has kept stepping, its
-// state gives way only to one that is clearly better informed.
+// bestInformed returns the state to continue from after an outage. That is the state with the most recent
+// readings, because a service may report to only some daemons. If the fleet has kept stepping, its state
+// is replaced only by one whose readings are clearly more recent.
 func bestInformed(t *law.Target, fleet law.State, keptStepping bool, alone []law.State) law.State {
 	best, least := fleet, math.Inf(1)
 	if keptStepping {
@@ -52,7 +52,7 @@ func bestInformed(t *law.Target, fleet law.State, keptStepping bool, alone []law
 	return best
 }
 
-// silence adds up the seconds since each signal was last read, counting at most forgetAfter for one.
+// silence adds up the seconds since each signal was last read, with at most forgetAfter for each signal.
 func silence(t *law.Target, s *law.State) (seconds float64) {
 	for _, sig := range t.Signals {
 		since := forgetAfter.Seconds()

@@ -25,7 +25,8 @@ type Change struct {
 	Message string    `json:"message"`
 }
 
-// A Move counts the steps that moved a target's limits one way for one signal.
+// A Move is a direction in which a target's limits moved, and the signal that caused it. View.Moves counts
+// the steps of each.
 type Move struct {
 	Down   bool
 	Signal string
@@ -37,7 +38,7 @@ type journal struct {
 	changes []Change // oldest first
 	moves   map[Move]int64
 
-	phase   law.Phase // the latest noted
+	phase   law.Phase // this field and those below describe the latest note
 	budget  float64
 	probing bool
 	at      time.Time
@@ -68,24 +69,24 @@ func (j *journal) noteLimits(t *law.Target, old, s *law.State, now time.Time) {
 	}
 	_, status, _ := cause(t, s)
 	probing := status.Probing
-	level, news := j.weigh(d, now)
+	level, worthNoting := j.levelOf(d, now)
 	switch {
 	case probing && !j.probing, s.Phase == law.Pinned && s.Scales != old.Scales:
 		level = max(level, slog.LevelInfo)
-	case !news:
+	case !worthNoting:
 		j.probing = probing
 		return
-	case t.Observe: // the log is all that shows how deep a cut would go
+	case t.Observe: // only the log shows how deep a cut would go
 		level = max(level, slog.LevelInfo)
 	}
 	j.phase, j.budget, j.probing, j.at = d.Phase, d.Budget, probing, now
 	j.add(level, Change{now, Phase(s.Phase), s.Cause, explain(t, s)})
 }
 
-// weigh says whether a decision is news since the last note, and how serious.
-func (j *journal) weigh(d law.Decision, now time.Time) (level slog.Level, news bool) {
-	// Two changes are too brief to note. A budget touches its floor whenever a long queue
-	// drains, and a budget held at the floor lifts a little with each good reading.
+// levelOf says whether a decision differs enough from the last note to be noted, and at which log level.
+func (j *journal) levelOf(d law.Decision, now time.Time) (level slog.Level, worthNoting bool) {
+	// Two kinds of change are too brief to note. A budget touches its floor whenever a long queue drains,
+	// and a budget held at the floor rises a little with each good reading.
 	brief := d.Phase == law.AtFloor && now.Sub(j.at) < noteEvery ||
 		j.phase == law.AtFloor && d.Phase == law.Limiting && d.Budget > 0 && d.Budget < j.budget*noteFactor
 	switch {

@@ -20,10 +20,9 @@ type Options struct {
 
 // A Loop controls one target on one daemon.
 //
-// All daemons publish as an interval begins on the board's clock. A little
-// later the first to ask takes the step, and a little after that the others
-// read its result. So a decision is in force everywhere a quarter of an
-// interval after the readings that it rests on.
+// All daemons publish their samples when an interval begins on the board's clock. A little later, the
+// first daemon to ask takes the step. A little after that, the others read its result. So a decision is in
+// force everywhere a quarter of an interval after its readings were taken.
 type Loop struct {
 	board Board
 	read  func() map[string]Reading
@@ -34,12 +33,12 @@ type Loop struct {
 	stage   stage
 	began   time.Time     // when this interval's sample was taken
 	due     time.Time     // when the next stage is due
-	skew    time.Duration // the board's clock less the local one
+	skew    time.Duration // the board's clock minus the local clock
 	mine    law.Sample
 	part    float64 // this daemon's part of the fleet's traffic
-	misses  int     // intervals in a row without the board
+	misses  int     // intervals in a row in which the board was unreachable
 	stepped bool
-	text    string // the state in force as the board holds it, so that it need not be decoded again
+	text    string // the current state as stored on the board, to save decoding it again
 
 	pinning   sync.Mutex // held across the board's calls, so a read cannot undo a newer pin
 	pinUnsent bool
@@ -61,13 +60,13 @@ const (
 )
 
 const (
-	// After maxMisses intervals without the board, a daemon steps alone.
+	// Once the board has been unreachable for over maxMisses intervals, a daemon steps alone.
 	maxMisses = 2
 	// The step is taken a tenth of an interval after publishing, and read after another eighth.
 	decideAfter, followAfter = 10, 8
-	// skewWeight smooths the board's clock over some sixteen round trips.
+	// skewWeight smooths the skew over about sixteen round trips.
 	skewWeight = 16
-	// minPart keeps an idle daemon's sample from being enlarged without bound.
+	// minPart keeps an idle daemon's sample from being multiplied without bound.
 	minPart = 0.001
 )
 
@@ -112,7 +111,7 @@ func (l *Loop) Tick(ctx context.Context, now time.Time) (next time.Time) {
 	return l.due
 }
 
-// advance does the next stage of the interval, and returns when the one after is due.
+// advance runs the interval's next stage, and returns when the following stage is due.
 func (l *Loop) advance(ctx context.Context, t *law.Target, now time.Time) (due time.Time) {
 	switch {
 	case l.stage == publishing && l.publish(ctx, t, now):
@@ -125,14 +124,14 @@ func (l *Loop) advance(ctx context.Context, t *law.Target, now time.Time) (due t
 		l.decide(ctx, t, now, 0)
 	}
 	l.stage = publishing
-	// At least half an interval on, so that no sample is too short to mean much.
+	// Wait for at least half an interval, so that no sample is too short to be useful.
 	boardTime := l.began.Add(l.skew)
 	wait := boardTime.Add(t.Interval * 3 / 2).Truncate(t.Interval).Sub(boardTime)
 	// Add to l.began to keep its monotonic clock reading, which Truncate drops.
 	return l.began.Add(wait)
 }
 
-// publish takes this daemon's sample, and reports whether the board has it.
+// publish takes this daemon's sample, and reports whether the board stored it.
 func (l *Loop) publish(ctx context.Context, t *law.Target, now time.Time) bool {
 	first, dt := l.began.IsZero(), max(now.Sub(l.began), t.Interval/4).Seconds()
 	l.began = now
@@ -153,12 +152,12 @@ func (l *Loop) publish(ctx context.Context, t *law.Target, now time.Time) bool {
 		l.stepAlone(t, now)
 		return false
 	}
-	post := posting{Sample: l.mine}
+	published := publication{Sample: l.mine}
 	if l.misses > maxMisses {
 		current, _ := l.current(now)
-		post.Alone = current.Encode()
+		published.Alone = current.Encode()
 	}
-	boardNow, err := l.board.Publish(ctx, encode(&post))
+	boardNow, err := l.board.Publish(ctx, encode(&published))
 	if err != nil {
 		l.miss(t, now)
 		return false
@@ -172,8 +171,8 @@ func (l *Loop) publish(ctx context.Context, t *law.Target, now time.Time) bool {
 	return true
 }
 
-// decide takes the fleet's step if it is this daemon's turn. Otherwise it
-// adopts the stored decision, and reports whether that is still the old one.
+// decide takes the fleet's step if this daemon gets the turn. If it asks for the turn and another daemon
+// has it, decide reports that the result is pending. With a gap of 0, it only adopts the stored decision.
 func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap time.Duration) (pending bool) {
 	record, err := l.readBoard(ctx, gap)
 	if err != nil {
@@ -201,12 +200,12 @@ func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap tim
 	if recent || found && !l.stepped && age < forgetAfter {
 		current = stored
 	}
-	samples, alone := readPostings(record.Samples)
-	if len(samples) == 0 { // another daemon has taken this one's sample
+	samples, alone := readPublications(record.Samples)
+	if len(samples) == 0 { // another daemon's turn has used this daemon's sample
 		return false
 	}
 	fleet, shared := law.Merge(samples), *t
-	shared.Observe = t.Observe && fleet.Observing // one daemon that observes must not disarm those that enforce
+	shared.Observe = t.Observe && fleet.Observing // one daemon that only observes must not stop the others from enforcing
 	next := law.Step(&shared, bestInformed(t, current, recent, alone), fleet, pin)
 	l.adopt(t, next, next.Encode(), now)
 	_ = l.board.Store(ctx, record.Turn, l.text) // If this fails, the next turn only starts one step back.
@@ -220,8 +219,8 @@ func (l *Loop) miss(t *law.Target, now time.Time) {
 	}
 }
 
-// stepAlone steps on this daemon's sample, enlarged to stand for the fleet's.
-// So the state stays in the fleet's units, and any daemon can hand it back.
+// stepAlone steps on this daemon's sample, extrapolated to the fleet. So the state stays in the fleet's
+// units, and any daemon's state can become the shared one after the outage.
 func (l *Loop) stepAlone(t *law.Target, now time.Time) {
 	current, pin := l.current(now)
 	l.adopt(t, law.Step(t, current, l.mine.Extrapolate(current.Daemons, l.part), pin), "", now)
@@ -236,7 +235,7 @@ func (l *Loop) current(now time.Time) (law.State, *law.Pin) {
 	return l.state, (*law.Pin)(l.pin)
 }
 
-// adopt puts a new state in force. Text is how the board holds it, if it does.
+// adopt puts a new state in force. text is the state as stored on the board, or "" if it is not stored.
 func (l *Loop) adopt(t *law.Target, s law.State, text string, now time.Time) {
 	l.stepped, l.text = true, text
 	keyPart := l.part

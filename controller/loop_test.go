@@ -23,7 +23,7 @@ func TestDaemonsPoolTheirCountsAndShareOneDecision(t *testing.T) {
 }
 
 // The samples of an outage are lost, and the one after it covers only its own interval.
-func TestAnOutageDoesNotLookLikeALull(t *testing.T) {
+func TestAnOutageDoesNotLookLikeADropInTraffic(t *testing.T) {
 	for _, outage := range []time.Duration{interval, 2 * interval, 4 * interval, 7 * interval, 20 * interval} {
 		t.Run(outage.String(), func(t *testing.T) {
 			f := newFleet(t, cpuSignal)

@@ -14,8 +14,8 @@ type Pin law.Pin
 // MaxPin is the longest that a pin can last.
 const MaxPin = 24 * time.Hour
 
-// SetPin pins the scales on every daemon, or with nil lets them go. If it
-// returns an error, the change holds here, and spreads once the board is back.
+// SetPin pins the scales on every daemon. A nil pin removes the pin. If SetPin returns an error, the
+// change still holds on this daemon, and reaches the others once the board is back.
 func (l *Loop) SetPin(ctx context.Context, pin *Pin) error {
 	l.pinning.Lock()
 	defer l.pinning.Unlock()
@@ -26,7 +26,7 @@ func (l *Loop) SetPin(ctx context.Context, pin *Pin) error {
 	return l.sendPin(ctx)
 }
 
-// sendPin stores a pin that the board lacks. The caller holds l.pinning.
+// sendPin stores the pin if the board does not have it yet. The caller holds l.pinning.
 func (l *Loop) sendPin(ctx context.Context) error {
 	if !l.pinUnsent {
 		return nil
@@ -39,7 +39,7 @@ func (l *Loop) sendPin(ctx context.Context) error {
 	return err
 }
 
-// readBoard returns the board's record, and takes over its pin.
+// readBoard returns the board's record, and adopts the pin in it.
 func (l *Loop) readBoard(ctx context.Context, gap time.Duration) (Record, error) {
 	l.pinning.Lock()
 	defer l.pinning.Unlock()

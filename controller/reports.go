@@ -5,20 +5,20 @@ import "time"
 const (
 	// maxInstances bounds how many instances' counts a gate keeps between two steps.
 	maxInstances = 1024
-	// A latency counts for at most maxThresholds thresholds plus maxTypicals of its route's typical
-	// latency, so that a straggler does not outweigh all other requests. For this, a threshold is at
-	// least minThreshold seconds.
-	maxThresholds, maxTypicals, minThreshold = 16, 4, 0.25
+	// A latency is capped, so that one outlier does not outweigh all other requests. The cap is
+	// maxThresholds times the threshold, plus maxTypicalLatencies times the route's typical latency. Here
+	// a threshold counts as at least minThreshold seconds.
+	maxThresholds, maxTypicalLatencies, minThreshold = 16, 4, 0.25
 )
 
 // An End is how a reported request ended.
 type End struct {
 	Tag      Tag
 	Seconds  float64
-	Requests float64 // how many it stands for
+	Requests float64 // how many requests this one stands for
 	Failed   float64 // the share of those that failed
-	// Unanswered marks a request that its client or a proxy gave up on. If it had waited past the
-	// threshold it was slow. Otherwise it might have ended either way.
+	// Unanswered marks a request that its client or a proxy gave up on. Such a request counts as slow if
+	// it had waited longer than the threshold. Otherwise its latency is unknown, and is not counted.
 	Unanswered bool
 }
 
@@ -26,25 +26,26 @@ type End struct {
 func (g *Gate) End(e End) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	r, by := g.route(e.Tag.Route)
+	r, payer := g.route(e.Tag.Route)
 	r.seen.Ended += e.Requests
-	if !by.limited && e.Seconds < g.threshold/2 {
-		// Under a ceiling its place is free at once. So a surge that the service can take is admitted.
-		by.lanes.spend(0, -e.Requests)
+	if !payer.limited && e.Seconds < g.threshold/2 {
+		// Under a ceiling, a fast request frees its place at once. So a surge is admitted if the service
+		// keeps up.
+		payer.buckets.spend(0, -e.Requests)
 	}
 	if e.Unanswered && e.Seconds <= g.threshold {
 		return
 	}
-	seconds := min(e.Seconds, maxThresholds*max(g.threshold, minThreshold)+maxTypicals*by.typical)
+	seconds := min(e.Seconds, maxThresholds*max(g.threshold, minThreshold)+maxTypicalLatencies*payer.typical)
 	r.seen.AddLatency(seconds, e.Requests, g.threshold)
 	r.seen.Failed += e.Failed * e.Requests
 	if e.Tag != (Tag{}) {
-		g.compare(e.Tag, seconds)
+		g.scoreKey(e.Tag, seconds)
 	}
 }
 
-// Running takes an instance's word for how many requests it is still working on.
-// The caller must not change the counts afterwards.
+// Running records how many requests an instance says it is still working on. The caller must not change
+// the counts afterwards.
 func (g *Gate) Running(instance string, counts map[RouteID]int) {
 	g.mu.Lock()
 	defer g.mu.Unlock()

@@ -11,36 +11,37 @@ import (
 )
 
 const (
-	// maxNames bounds the routes that a daemon tells apart. Further ones count as one.
+	// maxNames bounds the routes that a daemon tells apart. All further routes count as one.
 	maxNames = 64
 	// maxDepth is how many segments of a path can tell routes apart.
 	maxDepth = 6
-	// A segment is part of a route once it is in minWordShare of the paths that start as it
-	// does, at minWordRate a second or more. Until then it is a wildcard.
-	minWordShare, minWordRate = 2.0 / maxNames, 2
+	// A segment is a wildcard until it is frequent, and then becomes a literal part of a route. Frequent
+	// means at least minLiteralRate requests a second, and at least minLiteralShare of the requests whose
+	// paths have the same earlier segments.
+	minLiteralShare, minLiteralRate = 2.0 / maxNames, 2
 	// A route is forgotten after forgetRoute seconds without a request.
 	forgetRoute = 120
 )
 
-// A routeTable groups requests into routes, such as "GET /users/*". What is frequent gets a
-// route of its own, and the rest is pooled, so random paths cost no memory.
+// A routeTable groups requests into routes, such as "GET /users/*". Frequent paths get routes of their
+// own. The other paths are pooled, so random paths cost no memory.
 type routeTable struct {
 	traffic  sketch // of each prefix
 	routes   map[RouteID]*namedRoute
-	prefixes map[uint64]bool // of those routes, so that they stay as they are when traffic shifts
+	prefixes map[uint64]bool // the prefixes of those routes, which stay literal even if their traffic falls
 }
 
 type namedRoute struct {
 	name     string
-	public   string // as much of the name as can hold no secret
+	public   string // the part of the name that cannot hold a secret
 	prefixes []uint64
-	requests float64 // lately
+	requests float64 // a count that fades over law.UsageMemory
 	idle     float64 // seconds
 }
 
 // find returns a request's route, or 0 if the table is full.
 func (t *routeTable) find(method, path, name []byte) RouteID {
-	verb := verbOf(method)
+	verb := methodName(method)
 	hash := hashOf(0, []byte(verb))
 	rate := t.count(hash)
 	if len(name) > 0 {
@@ -49,12 +50,13 @@ func (t *routeTable) find(method, path, name []byte) RouteID {
 	return t.findPath(verb, path, hash, rate)
 }
 
-// findTemplate takes the template's hash, and the rate of all requests with its verb.
+// findTemplate returns the route that a caller has named. It takes the name's hash, and the rate of all
+// requests with this method.
 func (t *routeTable) findTemplate(verb string, name []byte, hash uint64, rate float64) RouteID {
 	if id, known := t.use(hash); known || len(t.routes) == maxNames {
 		return id
 	}
-	// Rare templates may fill only half of the table, so that one that grows hot finds room.
+	// Rare templates may fill only half of the table, so that there is room for one that becomes frequent.
 	if len(t.routes) >= maxNames/2 && !frequent(t.count(hash), rate) {
 		return 0
 	}
@@ -62,12 +64,13 @@ func (t *routeTable) findTemplate(verb string, name []byte, hash uint64, rate fl
 	return t.add(hash, &namedRoute{name: text, public: text})
 }
 
-// findPath takes the verb's hash and rate, and carries both along the path, segment by segment.
+// findPath returns the route of a path. It starts from the method's hash and rate, and updates both with
+// each segment.
 func (t *routeTable) findPath(verb string, path []byte, hash uint64, rate float64) RouteID {
 	var (
-		words         [maxDepth][]byte // nil is a wildcard
+		literals      [maxDepth][]byte // nil is a wildcard
 		prefixes      [maxDepth]uint64
-		depth, length int // of the path, and of the route, in which wildcards at the end count as one
+		depth, length int // segments in the path, and in the route, where trailing wildcards count as one
 	)
 	if end := bytes.IndexAny(path, "?#"); end >= 0 {
 		path = path[:end]
@@ -76,18 +79,18 @@ func (t *routeTable) findPath(verb string, path []byte, hash uint64, rate float6
 		if len(segment) == 0 || depth == maxDepth {
 			continue
 		}
-		next, word := hashOf(hash, segment), isWord(segment)
-		if word {
-			its := t.count(next)
-			if word = t.prefixes[next] || frequent(its, rate); word {
-				rate, words[depth] = its, segment
+		next, literal := hashOf(hash, segment), couldBeLiteral(segment)
+		if literal {
+			segmentRate := t.count(next)
+			if literal = t.prefixes[next] || frequent(segmentRate, rate); literal {
+				rate, literals[depth] = segmentRate, segment
 			}
 		}
-		if !word {
+		if !literal {
 			next = hashOf(hash, nil)
 			rate = t.count(next)
 		}
-		if word || depth == 0 || words[depth-1] != nil {
+		if literal || depth == 0 || literals[depth-1] != nil {
 			length = depth + 1
 		}
 		hash, prefixes[depth] = next, next
@@ -99,14 +102,14 @@ func (t *routeTable) findPath(verb string, path []byte, hash uint64, rate float6
 	if id, known := t.use(hash); known || len(t.routes) == maxNames {
 		return id
 	}
-	return t.add(hash, learn(verb, words[:length], prefixes[:length]))
+	return t.add(hash, newPathRoute(verb, literals[:length], prefixes[:length]))
 }
 
-// learn names the route of these segments.
-func learn(verb string, words [][]byte, prefixes []uint64) *namedRoute {
-	segments := make([]string, len(words))
-	for i, word := range words {
-		if segments[i] = string(word); word == nil {
+// newPathRoute returns the route that consists of these segments.
+func newPathRoute(verb string, literals [][]byte, prefixes []uint64) *namedRoute {
+	segments := make([]string, len(literals))
+	for i, literal := range literals {
+		if segments[i] = string(literal); literal == nil {
 			segments[i] = "*"
 		}
 	}
@@ -117,16 +120,16 @@ func learn(verb string, words [][]byte, prefixes []uint64) *namedRoute {
 	return r
 }
 
-func frequent(rate, among float64) bool { return rate >= max(minWordRate, minWordShare*among) }
+func frequent(rate, among float64) bool { return rate >= max(minLiteralRate, minLiteralShare*among) }
 
-// count counts a request with this prefix, and returns the rate of those.
+// count counts a request with this prefix, and returns the prefix's rate.
 func (t *routeTable) count(prefix uint64) float64 {
 	t.traffic.add(prefix, 1)
 	return t.traffic.rate(prefix)
 }
 
-// idOf never returns 0, nor the ID of a twin.
-func idOf(hash uint64) RouteID { return max(RouteID(hash)&^dearTwin, dearTwin+1) }
+// idOf turns a hash into a route's ID. It never returns 0 or the ID of a twin.
+func idOf(hash uint64) RouteID { return max(RouteID(hash)&^twinBit, twinBit+1) }
 
 // use counts a request on a route, if the table has it.
 func (t *routeTable) use(hash uint64) (id RouteID, known bool) {
@@ -173,10 +176,11 @@ func (t *routeTable) fade(dt float64) {
 	}
 }
 
-// label returns a route's public name, or its whole one, or "" if the table lacks it.
+// label returns a route's public name, or its whole name if whole is set. It returns "" for a route that
+// is not in the table.
 func (t *routeTable) label(id RouteID, whole bool) (label string) {
-	switch r := t.routes[id&^dearTwin]; {
-	case id&^dearTwin == 0:
+	switch r := t.routes[id&^twinBit]; {
+	case id&^twinBit == 0:
 		label = "other"
 	case r == nil:
 		return ""
@@ -185,14 +189,14 @@ func (t *routeTable) label(id RouteID, whole bool) (label string) {
 	default:
 		label = r.public
 	}
-	if id&dearTwin != 0 {
-		label += " (dear keys)"
+	if id&twinBit != 0 {
+		label += " (expensive keys)"
 	}
 	return label
 }
 
-// verbOf returns a standard method's name, and "*" for any other.
-func verbOf(method []byte) string {
+// methodName returns a standard method's name, and "*" for any other.
+func methodName(method []byte) string {
 	for _, verb := range [...]string{"GET", "POST", "PUT", "PATCH", "DELETE", "HEAD", "OPTIONS"} {
 		if string(method) == verb {
 			return verb
@@ -201,9 +205,9 @@ func verbOf(method []byte) string {
 	return "*"
 }
 
-// isWord reports whether a segment could be a fixed part of a route, rather than an ID or a token.
-func isWord(segment []byte) bool {
-	const longestWord, mostDigits = 32, 2
+// couldBeLiteral reports whether a segment could be a fixed part of a route, rather than an ID or a token.
+func couldBeLiteral(segment []byte) bool {
+	const maxLength, maxDigits = 32, 2
 	digits := 0
 	for _, c := range segment {
 		switch {
@@ -214,7 +218,7 @@ func isWord(segment []byte) bool {
 			return false
 		}
 	}
-	return len(segment) <= longestWord && digits <= mostDigits && digits < len(segment)
+	return len(segment) <= maxLength && digits <= maxDigits && digits < len(segment)
 }
 
 // hashOf extends a prefix's hash by a segment. It is FNV-1a, mixed so that all its bits are usable.

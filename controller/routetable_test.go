@@ -15,8 +15,8 @@ func (t *routeTable) ask(request string) RouteID {
 	return t.find([]byte(method), []byte(path), nil)
 }
 
-// play asks for so many requests in each of the steps of some seconds. It calls request with
-// their number.
+// play asks for perStep requests in each step, for the given seconds. It calls request with each request's
+// number.
 func (t *routeTable) play(seconds, perStep int, request func(n int) string) {
 	for n := range seconds * 4 * perStep {
 		if n%perStep == 0 {
@@ -28,7 +28,7 @@ func (t *routeTable) play(seconds, perStep int, request func(n int) string) {
 
 func (t *routeTable) nameOf(request string) string { return t.label(t.ask(request), true) }
 
-// word returns random letters, which only their rarity tells from a part of a route.
+// word returns random letters. They look like a literal segment, except that they are rare.
 func word(random *rand.Rand) string {
 	letters := make([]byte, 12)
 	for i := range letters {

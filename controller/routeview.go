@@ -10,24 +10,24 @@ import (
 // A RouteState says what is being done about a route, and why.
 type RouteState string
 
-// The states. A route is cut in those from RouteAtCeiling on.
+// The states. A route is cut in RouteAtCeiling and in all later states.
 const (
 	RouteHealthy   RouteState = "healthy"
-	RouteDegraded  RouteState = "degraded"   // it is slow, and load is not the cause
+	RouteDegraded  RouteState = "degraded"   // slow, and load is not the cause
 	RouteAtCeiling RouteState = "at_ceiling" // far more is in flight than usual
-	RouteProbing   RouteState = "probing"    // it is slow, and admits less for a moment to measure its baseline
+	RouteProbing   RouteState = "probing"    // slow, and admitting less for a moment to measure its baseline
 	RouteLimited   RouteState = "limited"    // more requests would only queue
-	RouteYielding  RouteState = "yielding"   // a route that is less to blame may be waiting behind it
+	RouteYielding  RouteState = "yielding"   // another route may be queueing behind this one
 )
 
 // A RouteView is one route's part of a View, across the fleet. Rates are requests a second.
 type RouteView struct {
 	ID RouteID
-	// Name shows no more of a learnt route than its first segment, as a path can hold a secret.
-	// WholeName shows all that this daemon knows, and is only for an administrator.
+	// Name shows only the first segment of a route that was learnt from paths, because a path can hold a
+	// secret. WholeName shows all that this daemon knows, and is only for an administrator.
 	Name, WholeName string
 	State           RouteState
-	Cut             bool // for a target that is only observed: it would be
+	Cut             bool // on an observed target, the route would be cut
 
 	InFlight          float64
 	Limit             float64 // its limit, or else its ceiling; +Inf if it has neither

@@ -3,13 +3,12 @@ package controller
 import "github.com/adaptived/adaptived/internal/law"
 
 const (
-	sketchWidth = 4096
-	forgotten   = 1e-3 // a thousandth of a request
+	sketchWidth     = 4096
+	negligibleCount = 1e-3 // a thousandth of a request
 )
 
-// A sketch estimates how much each key has lately been counted, in 32 KiB however
-// many keys there are. It is a count-min sketch: it errs only upward, and only
-// for a key that shares both of its cells with others.
+// A sketch estimates each key's recent count, in 32 KiB however many keys there are. It is a count-min
+// sketch: it can only overestimate, and only for a key that shares both of its cells with other keys.
 type sketch [2][sketchWidth]float32
 
 func (s *sketch) cells(key uint64) (a, b *float32) {
@@ -31,7 +30,7 @@ func (s *sketch) fade(dt float64) {
 	k := float32(1 - law.Weight(dt, law.UsageMemory))
 	for row := range s {
 		for i := range s[row] {
-			if n := &s[row][i]; *n >= forgotten {
+			if n := &s[row][i]; *n >= negligibleCount {
 				*n *= k
 			} else if *n != 0 {
 				*n = 0 // denormal floats are slow

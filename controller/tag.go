@@ -5,8 +5,8 @@ import (
 	"encoding/hex"
 )
 
-// A RouteID stands for a route's name. It is a hash, so it is the same on every daemon.
-// The zero RouteID is the route of requests that have no other.
+// A RouteID is a hash of a route's name, so it is the same on every daemon. Requests without a known route
+// have the zero RouteID.
 type RouteID uint32
 
 // String returns the ID as eight hexadecimal digits.
@@ -23,12 +23,12 @@ func ParseRouteID(text string) (id RouteID, ok bool) {
 	return RouteID(binary.BigEndian.Uint32(raw)), true
 }
 
-// A Tag goes out with an allowed check and comes back with the request's report, to any
-// daemon. It says which route the request was counted under, and roughly whose it was.
-// The zero Tag says neither.
+// A Tag is sent with the answer to an allowed check, and comes back in the request's report, to any
+// daemon. It holds the route that the request was counted under, and a short hash of its key. The zero Tag
+// holds neither.
 type Tag struct {
 	Route RouteID
-	Key   [3]byte // too little of the key's hash to give the key away
+	Key   [3]byte // too short a hash to reveal the key
 }
 
 // AppendTo appends the tag as text, such as "9f3a12bc.4d21f0".

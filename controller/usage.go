@@ -2,13 +2,13 @@ package controller
 
 import "github.com/adaptived/adaptived/internal/law"
 
-// keyUsage is the cost that each key has lately asked for, and the part of it that was admitted.
-// The law takes the fair share from what keys are admitted.
+// keyUsage is the cost that each key has recently asked for, and the part of that cost that was admitted.
+// The law computes the fair share from the admitted cost.
 type keyUsage struct{ asked, admitted sketch }
 
-// weight returns the rate that the key asks for, once so much more cost is added. Refused requests
-// count too, or a heavy key would become light by being shed.
-func (u *keyUsage) weight(key uint64, more float64) float64 {
+// askedRate returns the rate that the key asks for, after adding more to its cost. Refused requests count
+// too, or a heavy key would become light by being shed.
+func (u *keyUsage) askedRate(key uint64, more float64) float64 {
 	return u.asked.rate(key) + more/law.UsageMemory
 }
 

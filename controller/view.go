@@ -22,15 +22,15 @@ type View struct {
 
 	Priorities [law.Priorities]PriorityView
 	Signals    []SignalView // as in Target.Signals
-	Routes     []RouteView  // those that are cut first, and then the busiest
+	Routes     []RouteView  // cut routes first, and then the busiest
 	Changes    []Change     // oldest first
 	Moves      map[Move]int64
 }
 
-// Would is what would be in force for a target that is only observed.
+// Would is the decision that would be in force if the target were not only observed.
 type Would struct {
 	Phase  Phase
-	Signal string  // the one behind the latest cut
+	Signal string  // the signal that caused the latest cut
 	Budget float64 // +Inf while unlimited
 	Scales [law.Priorities]float64
 }
@@ -46,9 +46,9 @@ type PriorityView struct {
 type SignalView struct {
 	Value float64 // meaningless when Stale
 	Stale bool
-	Seen  bool // it has ever been read
-	// Usual is its level on an ordinary day, and Suggested a threshold to suit.
-	// Both are 0 until HasUsual.
+	Seen  bool // the signal has been read at least once
+	// Usual is the signal's level on an ordinary day, and Suggested is a threshold that suits that level.
+	// Both are 0 unless HasUsual is set.
 	Usual, Suggested float64
 	HasUsual         bool
 }

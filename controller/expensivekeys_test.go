@@ -9,7 +9,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-func TestAKeyIsDearWhileItsSlowRequestsPrevail(t *testing.T) {
+func TestAKeyIsExpensiveWhileMostOfItsRequestsAreSlow(t *testing.T) {
 	key := Tag{2, [3]byte{1, 0, 0}}
 	rival := Tag{2, [3]byte{1, 0, 1}} // has the same slot
 	for _, c := range []struct {
@@ -19,13 +19,13 @@ func TestAKeyIsDearWhileItsSlowRequestsPrevail(t *testing.T) {
 		{"one slow request is chance", "S", false},
 		{"two are not", "SS", true},
 		{"fast ones count against them", "SfSfSfSf", false},
-		{"a long past is outlived soon", strings.Repeat("S", 100) + "fffffff", false},
-		{"but not at once", strings.Repeat("S", 100) + "ffffff", true},
+		{"seven fast requests undo any number of slow ones", strings.Repeat("S", 100) + "fffffff", false},
+		{"six do not", strings.Repeat("S", 100) + "ffffff", true},
 		{"a rival's fast requests change nothing", "SSSrrrr", true},
 		{"a rival's slow ones take the slot", "SSSRRRRRR", false},
 		{"a rival's score is not the key's", "RRRRS", false},
 	} {
-		d := new(dearKeys)
+		d := new(expensiveKeys)
 		for _, r := range c.requests {
 			d.note(map[rune]Tag{'S': key, 'f': key, 'R': rival, 'r': rival}[r], r == 'S' || r == 'R')
 		}
@@ -34,7 +34,7 @@ func TestAKeyIsDearWhileItsSlowRequestsPrevail(t *testing.T) {
 	}
 }
 
-func TestADearKeyIsCountedApartFromItsRoute(t *testing.T) {
+func TestAnExpensiveKeyIsCountedSeparatelyFromItsRoute(t *testing.T) {
 	s := newService()
 	phase := func(usual, ofKey3 time.Duration) (expensive []uint64) {
 		s.latency = func(key uint64) time.Duration {
@@ -54,24 +54,24 @@ func TestADearKeyIsCountedApartFromItsRoute(t *testing.T) {
 		return expensive
 	}
 	const fast, slow = 20 * time.Millisecond, 600 * time.Millisecond
-	testkit.Equal(t, "dear keys while all are fast", len(phase(fast, fast)), 0)
+	testkit.Equal(t, "expensive keys while all are fast", len(phase(fast, fast)), 0)
 	if expensive := phase(fast, slow); !slices.Equal(expensive, []uint64{3}) {
-		t.Errorf("the dear keys are %v, want only 3", expensive)
+		t.Errorf("the expensive keys are %v, want only 3", expensive)
 	}
 	latencies := map[string]float64{}
 	for _, r := range s.View().Routes {
 		latencies[r.Name] = r.Latency
 	}
 	testkit.Between(t, "the route's latency", latencies["GET /search"], 0.019, 0.025)
-	testkit.Between(t, "that of its dear keys", latencies["GET /search (dear keys)"], 0.55, 0.65)
-	testkit.Equal(t, "dear keys once it is fast again", len(phase(fast, fast)), 0)
-	testkit.Equal(t, "dear keys when all are slow", len(phase(slow, slow)), 0)
+	testkit.Between(t, "the latency of its expensive keys", latencies["GET /search (expensive keys)"], 0.55, 0.65)
+	testkit.Equal(t, "expensive keys once it is fast again", len(phase(fast, fast)), 0)
+	testkit.Equal(t, "expensive keys when all are slow", len(phase(slow, slow)), 0)
 }
 
-func TestAKeyIsDearOnlyBesideOtherKeys(t *testing.T) {
+func TestAKeyIsExpensiveOnlyComparedWithOtherKeys(t *testing.T) {
 	key := Tag{2, [3]byte{1}}
 	for _, c := range []struct {
-		name, before string // the keys of the fast requests before its slow ones
+		name, before string // the keys of the fast requests that come before the key's slow ones
 		expensive    bool
 	}{
 		{"a new route's only key", "", false},
