@@ -13,8 +13,8 @@ import (
 	"github.com/adaptived/adaptived/controller"
 )
 
-// cgroupGauge reads a cgroup against its strictest limit, or the host's size.
-// Root is where /proc and the mounts are found.
+// cgroupGauge measures a cgroup's usage as a share of its strictest limit, or of the host if it has no
+// limit. root is the directory that holds /proc and the mounts.
 func cgroupGauge(spec Spec, root string) gauge {
 	mounts := &cgroupMounts{root: root, path: spec.Path}
 	if spec.Kind == controller.Memory {
@@ -39,7 +39,7 @@ func cgroupCPU(ctx context.Context, mounts *cgroupMounts) (c cpuCount, err error
 		c.used, err = statField(acct.dir, "cpu.stat", "usage_usec")
 		c.used /= 1e6
 	} else {
-		c.used, err = number(acct.dir, "cpuacct.usage", 0)
+		c.used, err = readNumber(acct.dir, "cpuacct.usage", 0)
 		c.used /= 1e9
 	}
 	if err != nil {
@@ -60,9 +60,9 @@ func cgroupCPU(ctx context.Context, mounts *cgroupMounts) (c cpuCount, err error
 func (c *cpuCount) readQuota(g cgroup) {
 	quota := func(dir string) (micros, period float64) {
 		if g.v2 {
-			return limit(dir, "cpu.max", 0), limit(dir, "cpu.max", 1)
+			return readLimit(dir, "cpu.max", 0), readLimit(dir, "cpu.max", 1)
 		}
-		return limit(dir, "cpu.cfs_quota_us", 0), limit(dir, "cpu.cfs_period_us", 0)
+		return readLimit(dir, "cpu.cfs_quota_us", 0), readLimit(dir, "cpu.cfs_period_us", 0)
 	}
 	cores, dir := g.strictest(func(dir string) float64 {
 		micros, period := quota(dir)
@@ -78,7 +78,8 @@ func (c *cpuCount) readQuota(g cgroup) {
 	c.throttled, _ = statField(dir, "cpu.stat", "nr_throttled")
 }
 
-// pinnedCores counts a list such as "0-3,8". It is +Inf without one.
+// pinnedCores counts the cores in the cgroup's cpuset, such as "0-3,8". It returns +Inf if there is no
+// cpuset.
 func pinnedCores(g cgroup) (cores float64) {
 	name := "cpuset.effective_cpus"
 	if g.v2 {
@@ -98,7 +99,8 @@ func pinnedCores(g cgroup) (cores float64) {
 	return cores
 }
 
-// cgroupMemory leaves out the file cache, active too: all of it can be reclaimed.
+// cgroupMemory returns the share of memory in use. It leaves out the file cache, both active and inactive,
+// because the kernel can reclaim all of it.
 func cgroupMemory(ctx context.Context, mounts *cgroupMounts) (float64, error) {
 	g, err := mounts.find("memory")
 	if err != nil {
@@ -108,7 +110,7 @@ func cgroupMemory(ctx context.Context, mounts *cgroupMounts) (float64, error) {
 	if g.v2 {
 		usageFile, limitFile, prefix = "memory.current", "memory.max", ""
 	}
-	used, err := number(g.dir, usageFile, 0)
+	used, err := readNumber(g.dir, usageFile, 0)
 	if err != nil {
 		return 0, err
 	}
@@ -123,12 +125,12 @@ func cgroupMemory(ctx context.Context, mounts *cgroupMounts) (float64, error) {
 	if err != nil {
 		return 0, err
 	}
-	most, _ := g.strictest(func(dir string) float64 { return limit(dir, limitFile, 0) })
-	return max(0, used) / min(total, most), nil
+	limit, _ := g.strictest(func(dir string) float64 { return readLimit(dir, limitFile, 0) })
+	return max(0, used) / min(total, limit), nil
 }
 
-// number reads the nth word of a file.
-func number(dir, file string, n int) (float64, error) {
+// readNumber returns the nth word of a file as a number.
+func readNumber(dir, file string, n int) (float64, error) {
 	text, err := os.ReadFile(filepath.Join(dir, file))
 	if err != nil {
 		return 0, err
@@ -140,9 +142,10 @@ func number(dir, file string, n int) (float64, error) {
 	return strconv.ParseFloat(words[n], 64)
 }
 
-// limit is number, with +Inf for every way of saying none: "max", -1, no file.
-func limit(dir, file string, n int) float64 {
-	value, err := number(dir, file, n)
+// readLimit is like readNumber, but returns +Inf if there is no limit: the word is "max" or -1, or the
+// file is missing.
+func readLimit(dir, file string, n int) float64 {
+	value, err := readNumber(dir, file, n)
 	if err != nil || value <= 0 {
 		return math.Inf(1)
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// One machine has only one cgroup layout, so the others are laid out as files.
+// A machine has only one cgroup layout, so the test builds each layout from ordinary files.
 func TestCgroupLayouts(t *testing.T) {
 	const v2Mount = "30 20 0:26 / /sys/fs/cgroup rw - cgroup2 cgroup2 rw\n"
 	v2 := map[string]string{
@@ -46,7 +46,7 @@ func TestCgroupLayouts(t *testing.T) {
 		"hybrid v1, in a container": {hybrid, ""},
 	} {
 		t.Run(name, func(t *testing.T) {
-			mounts := &cgroupMounts{root: layOut(t, c.files), path: c.path}
+			mounts := &cgroupMounts{root: writeFiles(t, c.files), path: c.path}
 			count, err := cgroupCPU(t.Context(), mounts)
 			testkit.OK(t, err)
 			testkit.Equal(t, "CPU seconds", count.used, 3)
@@ -56,14 +56,14 @@ func TestCgroupLayouts(t *testing.T) {
 			testkit.Equal(t, "memory without the file cache", memory, 0.4)
 		})
 	}
-	if _, err := cgroupMemory(t.Context(), &cgroupMounts{root: layOut(t, v2), path: "gone"}); err == nil {
+	if _, err := cgroupMemory(t.Context(), &cgroupMounts{root: writeFiles(t, v2), path: "gone"}); err == nil {
 		t.Error("a missing cgroup gave a reading")
 	}
-	pinned := layOut(t, map[string]string{"cpuset.cpus.effective": "0-3,8\n"})
+	pinned := writeFiles(t, map[string]string{"cpuset.cpus.effective": "0-3,8\n"})
 	testkit.Equal(t, "pinned cores", pinnedCores(cgroup{dir: pinned, v2: true}), 5)
 }
 
-func layOut(t *testing.T, files map[string]string) (root string) {
+func writeFiles(t *testing.T, files map[string]string) (root string) {
 	t.Helper()
 	root = t.TempDir()
 	for name, text := range files {

@@ -9,11 +9,11 @@ import (
 	"strings"
 )
 
-// cgroupMounts finds a cgroup's directory for each controller. On a hybrid
-// host they differ, and some are v1 while others are v2.
+// cgroupMounts finds a cgroup's directory for each cgroup controller, such as cpu or memory. On a hybrid
+// host the directories differ, and some are v1 while others are v2.
 type cgroupMounts struct {
 	root  string
-	path  string // "" for this process's own
+	path  string // "" for this process's cgroup
 	found map[string]cgroup
 }
 
@@ -22,15 +22,16 @@ type cgroup struct {
 	v2         bool
 }
 
-// strictest returns the least limit of the group and its visible ancestors, and whose it is.
-func (g cgroup) strictest(limitOf func(dir string) float64) (least float64, owner string) {
-	least = math.Inf(1)
+// strictest returns the lowest limit of the cgroup and its visible ancestors, and the directory that sets
+// that limit.
+func (g cgroup) strictest(limitOf func(dir string) float64) (lowest float64, owner string) {
+	lowest = math.Inf(1)
 	for dir := g.dir; ; dir = filepath.Dir(dir) {
-		if l := limitOf(dir); l < least { // false for NaN
-			least, owner = l, dir
+		if l := limitOf(dir); l < lowest { // false for NaN
+			lowest, owner = l, dir
 		}
 		if len(dir) <= len(g.mount) {
-			return least, owner
+			return lowest, owner
 		}
 	}
 }
@@ -66,7 +67,7 @@ func (m *cgroupMounts) find(controller string) (cgroup, error) {
 	return g, nil
 }
 
-// mountOf returns where a controller is mounted, and the cgroup at its top.
+// mountOf returns where a controller is mounted, and which cgroup is at the top of that mount.
 func (m *cgroupMounts) mountOf(controller string) (mount, top string, v2 bool, err error) {
 	text, err := os.ReadFile(filepath.Join(m.root, "proc/self/mountinfo"))
 	if err != nil {

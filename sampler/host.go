@@ -16,7 +16,7 @@ var errNotYet = errors.New("a rate needs two measurements")
 type busyMeter struct {
 	busy, total float64
 	started     bool
-	carried     float64 // busy time that did not fit the last span
+	carried     float64 // busy time beyond 100% of the last span
 }
 
 // share returns the busy share of the time since the last call, and carries any excess over
@@ -52,7 +52,7 @@ func hostGauge(spec Spec) gauge {
 	}
 }
 
-// hostMemory goes by what is available, as UsedPercent misses tmpfs.
+// hostMemory returns the share of memory that is not available. UsedPercent would miss tmpfs.
 func hostMemory(ctx context.Context) (float64, error) {
 	available, total, err := hostBytes(ctx)
 	if err != nil {

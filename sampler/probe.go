@@ -19,21 +19,21 @@ const (
 	maxProbeBody     = 1 << 20
 )
 
-// A prober sends one GET an interval, without waiting for earlier ones: a slow
-// service is when readings matter most.
+// A prober sends one GET in each interval. It does not wait for earlier probes, because readings matter
+// most when the service is slow.
 type prober struct {
 	spec   Spec
 	client *http.Client
 
 	mu      sync.Mutex
-	waiting []time.Time // starts of the probes that no later one has overtaken
+	waiting []time.Time // when each unanswered probe began; an answer also removes all older probes
 }
 
 func newProber(spec Spec) *prober { return &prober{spec: spec, client: newClient(spec.Timeout)} }
 
-// newClient talks to the given URL alone: it uses no proxy, and follows no redirect.
-// Each request has a new connection, as a kept one would skip the accept queue, which
-// is where a single-threaded or pre-fork server's overload waits.
+// newClient returns a client that uses no proxy and follows no redirect. Each request opens a new
+// connection. A reused connection would skip the accept queue, which is where requests wait when a
+// single-threaded or pre-fork server is overloaded.
 func newClient(timeout time.Duration) *http.Client {
 	return &http.Client{
 		Timeout:       timeout,
@@ -119,8 +119,9 @@ func (p *prober) get(ctx context.Context) (status int, err error) {
 	return resp.StatusCode, err
 }
 
-// withWaiting raises a latency to the age of a probe that is already too slow,
-// so that an overload shows before the probe returns.
+// withWaiting accounts for the oldest unanswered probe. If that probe has waited longer than both the
+// threshold and every latency in r, its age becomes the reading. So an overload shows before the probe
+// returns.
 func (p *prober) withWaiting(r controller.Reading) controller.Reading {
 	p.mu.Lock()
 	defer p.mu.Unlock()

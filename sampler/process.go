@@ -17,7 +17,7 @@ import (
 // rescanEvery is how soon a restarted process, or a new worker, is found.
 const rescanEvery = time.Second
 
-// processes follows all the processes with one name, or the one in a pid file.
+// processes measures all the processes with one name, or the process in a pid file.
 type processes struct {
 	spec    Spec
 	found   []*process.Process
@@ -28,8 +28,8 @@ type processes struct {
 	meter          busyMeter
 	used, capacity float64 // core-seconds so far
 
-	memory   float64   // bytes, at the last measurement
-	memoryAt time.Time // when the next one is due
+	memory    float64   // bytes, at the last measurement
+	memoryDue time.Time // when to measure again
 }
 
 func processGauge(spec Spec) gauge {
@@ -76,14 +76,15 @@ func (p *processes) scan(ctx context.Context) error {
 	return nil
 }
 
-func (p *processes) gone() error {
+func (p *processes) notRunning() error {
 	if p.spec.PIDFile != "" {
 		return fmt.Errorf("the process in %s is not running", p.spec.PIDFile)
 	}
 	return fmt.Errorf("no process is named %q", p.spec.Command)
 }
 
-// cpuShare counts only processes seen twice, so a restart is not a spike.
+// cpuShare counts only the processes that the previous measurement saw too, so that a restart does not
+// look like a spike.
 func (p *processes) cpuShare(ctx context.Context) (float64, error) {
 	last, lastAt := p.cpu, p.cpuAt
 	p.cpu, p.cpuAt = map[int32]float64{}, time.Now()
@@ -100,7 +101,7 @@ func (p *processes) cpuShare(ctx context.Context) (float64, error) {
 	}
 	switch {
 	case len(p.cpu) == 0:
-		return 0, p.gone()
+		return 0, p.notRunning()
 	case !compared:
 		return 0, errNotYet
 	}
@@ -115,18 +116,17 @@ func (p *processes) cpuShare(ctx context.Context) (float64, error) {
 	return p.meter.share(p.used, p.capacity)
 }
 
-// A memory measurement is reused for memoryPause times as long as it took, up to rescanEvery.
-// The kernel walks a process's pages to make one, and holds up the process's page faults
-// meanwhile.
+// Measuring memory slows a process down: the kernel walks its pages, and blocks its page faults meanwhile.
+// So a measurement is reused for memoryPause times as long as it took, up to rescanEvery.
 const memoryPause = 50
 
 func (p *processes) memoryShare(ctx context.Context) (float64, error) {
-	if start := time.Now(); !start.Before(p.memoryAt) {
+	if start := time.Now(); !start.Before(p.memoryDue) {
 		var err error
 		if p.memory, err = p.resident(ctx); err != nil {
 			return 0, err
 		}
-		p.memoryAt = start.Add(min(memoryPause*time.Since(start), rescanEvery))
+		p.memoryDue = start.Add(min(memoryPause*time.Since(start), rescanEvery))
 	}
 	if p.spec.Bytes > 0 {
 		return p.memory / p.spec.Bytes, nil
@@ -135,14 +135,14 @@ func (p *processes) memoryShare(ctx context.Context) (float64, error) {
 	return p.memory / total, err
 }
 
-// resident adds up the processes' memory. Forked workers share most of theirs, so
-// where there are several, each counts its share of a page (PSS) and not all of it (RSS).
+// resident adds up the processes' memory. Forked workers share most of their pages. So if there are
+// several processes, each counts only its share of a page (PSS), not the whole page (RSS).
 func (p *processes) resident(ctx context.Context) (bytes float64, err error) {
 	for _, proc := range p.found {
 		if len(p.found) > 1 {
-			kib, err := proportional(proc.Pid)
+			kib, err := readPSS(proc.Pid)
 			if errors.Is(err, os.ErrPermission) {
-				return 0, fmt.Errorf(`the memory that the %q processes share can be read only by their user, or with CAP_SYS_PTRACE: or use source = "cgroup"`, p.spec.Command)
+				return 0, fmt.Errorf(`the memory that the %q processes share can be read only by their user, or with CAP_SYS_PTRACE: run the daemon that way, or use source = "cgroup"`, p.spec.Command)
 			}
 			bytes += kib * 1024
 			if err == nil {
@@ -154,12 +154,12 @@ func (p *processes) resident(ctx context.Context) (bytes float64, err error) {
 		}
 	}
 	if bytes == 0 {
-		return 0, p.gone()
+		return 0, p.notRunning()
 	}
 	return bytes, nil
 }
 
-// proportional returns a process's PSS in KiB, which only Linux has.
-func proportional(pid int32) (float64, error) {
+// readPSS returns a process's proportional set size in KiB. Only Linux reports it.
+func readPSS(pid int32) (float64, error) {
 	return statField(fmt.Sprint("/proc/", pid), "smaps_rollup", "Pss:")
 }

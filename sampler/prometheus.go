@@ -23,7 +23,7 @@ const (
 	maxValue         = 1e15
 )
 
-// prometheusGauge runs an instant query. Of several series it takes the highest.
+// prometheusGauge runs an instant query. If the query returns several series, the highest value counts.
 func prometheusGauge(spec Spec) gauge {
 	client := newClient(spec.Timeout)
 	form := url.Values{"query": {spec.Query}}.Encode()
@@ -50,7 +50,8 @@ func prometheusGauge(spec Spec) gauge {
 	}
 }
 
-// authorize reads a token file for each query, so that the token can be rotated.
+// authorize adds the bearer token. It reads a token file again for each query, so that the token can be
+// rotated.
 func authorize(req *http.Request, spec Spec) error {
 	token := spec.Token
 	if spec.TokenFile != "" {
@@ -83,7 +84,7 @@ func readAnswer(resp *http.Response) (float64, error) {
 	case resp.StatusCode != http.StatusOK:
 		return 0, errors.New(status)
 	case err != nil:
-		return 0, errors.New(status + ", but not with a result of at most 1 MiB")
+		return 0, errors.New(status + ", but the body is not a query result, or is over 1 MiB")
 	}
 	return answer.highest()
 }
@@ -96,7 +97,7 @@ type queryAnswer struct {
 	} `json:"data"`
 }
 
-// A series' Value is a time, and a number in a string.
+// A series holds one sample: a time, and then a number written as a string.
 type series struct {
 	Value [2]json.RawMessage `json:"value"`
 }
@@ -117,10 +118,10 @@ func (a queryAnswer) highest() (float64, error) {
 	}
 	highest := math.Inf(-1)
 	for _, s := range all {
-		switch v, bad := strconv.ParseFloat(strings.Trim(string(s.Value[1]), `"`), 64); {
-		case math.IsInf(v, 1): // in PromQL, x/0, which says nothing of the load
-			err = caveat("a series is +Inf, as from a division by zero, and is left out")
-		case bad == nil && v > highest: // false for NaN, which a quantile of no traffic is
+		switch v, parseErr := strconv.ParseFloat(strings.Trim(string(s.Value[1]), `"`), 64); {
+		case math.IsInf(v, 1): // PromQL's result for x/0, which says nothing about the load
+			err = warning("a series is +Inf, as from a division by zero, and is left out")
+		case parseErr == nil && v > highest: // false for NaN, such as a quantile without traffic
 			highest = v
 		}
 	}

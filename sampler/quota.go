@@ -12,12 +12,12 @@ type cpuCount struct {
 	periods, throttled float64
 }
 
-// A quotaMeter turns a cgroup's totals into the share of its CPU in use. A quota is
-// granted once a period and spent in a burst, so a span that is not whole periods
-// can read far too high or low.
+// A quotaMeter turns a cgroup's totals into the share of its CPU in use. The kernel grants a quota once a
+// period, and threads spend it in a burst. A reading over part of a period could be far too high or low,
+// so the meter waits for at least one period.
 type quotaMeter struct {
 	meter    busyMeter
-	capacity float64 // core-seconds on offer so far
+	capacity float64 // core-seconds available so far
 	last     cpuCount
 	at       time.Time
 	value    float64
@@ -31,7 +31,8 @@ func (m *quotaMeter) share(now time.Time, c cpuCount) (float64, error) {
 		}
 		value, err := m.meter.share(c.used, m.capacity)
 		if periods := c.periods - m.last.periods; periods > 0 {
-			// In a period that was throttled, the whole quota was used. Idle ones are not counted.
+			// A throttled period used the whole quota. The kernel does not count idle periods, so the
+			// elapsed time gives a second count of periods.
 			value = max(value, (c.throttled-m.last.throttled)/max(periods, float64(elapsed/c.period)))
 		}
 		m.last, m.at, m.value, m.known = c, now, value, err == nil

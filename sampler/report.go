@@ -7,12 +7,12 @@ import (
 	"github.com/adaptived/adaptived/controller"
 )
 
-// A Report is what one instance of a service says of itself.
+// A Report holds the measurements that one instance of a service sends.
 type Report struct {
 	Instance  string
 	Policy    string    // the policy that the report names in place of a target, if any
-	Latencies []float64 // seconds, one for each request since its last report, or a fair sample
-	Requests  int       // how many requests a sample stands for; 0 if it is all of them
+	Latencies []float64 // seconds, for each request since the last report, or for a random sample
+	Requests  int       // how many requests the sample stands for; 0 if Latencies has them all
 	Errors    int       // how many of those requests failed
 	CPU       *float64  // ratios; nil when not reported
 	Memory    *float64
@@ -29,17 +29,17 @@ type Report struct {
 // Unanswered is a request that ended before the service answered it.
 type Unanswered struct {
 	Waited float64 // seconds
-	Failed bool    // it was refused or timed out; otherwise its client left
+	Failed bool    // it was refused or timed out; otherwise its client disconnected
 	Tag    controller.Tag
 }
 
 const (
 	maxInstances = 1024
-	// An instance's CPU or memory counts for levelLife after its report.
-	levelLife = 2 * time.Second
+	// An instance's CPU or memory counts for levelTTL after its report.
+	levelTTL = 2 * time.Second
 )
 
-// Report takes in a report made at now. Whatever is sent, a signal keeps only
+// Report records a report that was made at now. Memory stays bounded whatever is sent: a signal keeps only
 // a histogram, or one level for each of at most 1,024 instances.
 func (s *Sampler) Report(report Report, now time.Time) {
 	for _, spec := range s.specs {
@@ -65,7 +65,7 @@ func (s *Sampler) TimesReports() bool {
 	return slices.ContainsFunc(s.specs, func(spec Spec) bool { return spec.Kind == controller.Latency && spec.Source == Reports })
 }
 
-// Tell passes the ends of the report's requests to a gate, which counts those in flight.
+// Tell passes the report's finished requests to a gate, so that the gate can count the requests in flight.
 func (report *Report) Tell(g *controller.Gate) {
 	timed := float64(len(report.Latencies))
 	requests := max(timed, float64(report.Requests))
@@ -84,15 +84,15 @@ func (report *Report) Tell(g *controller.Gate) {
 
 func (report *Report) addLatencies(r *controller.Reading, threshold float64) {
 	r.AddLatencies(report.Latencies, float64(report.Requests))
-	// If there are more errors than timed requests, the errors are of requests without a
-	// latency, so they are not counted as failed latencies.
+	// If there are more errors than timed requests, the errors belong to requests without a latency. They
+	// are then not counted as failed latencies.
 	if len(report.Latencies) > 0 && report.Errors <= max(len(report.Latencies), report.Requests) {
 		r.Failed += float64(report.Errors)
 	}
 	for _, u := range report.Unanswered {
 		if u.Waited > threshold {
-			// A wait past the threshold is certainly slow. A shorter one might have ended
-			// either way.
+			// A request that waited past the threshold is certainly slow. After a shorter wait, its
+			// latency is unknown.
 			r.AddLatency(u.Waited)
 			r.Failed++
 		}
@@ -142,7 +142,7 @@ func (s *Sampler) setLevel(spec Spec, instance string, value *float64, now time.
 
 // read returns the levels of all live instances, and reports whether any is new since the last
 // call.
-func (l levels) read() (r controller.Reading, news bool) {
+func (l levels) read() (r controller.Reading, fresh bool) {
 	var newest time.Time
 	for _, v := range l {
 		if v.at.After(newest) {
@@ -150,12 +150,12 @@ func (l levels) read() (r controller.Reading, news bool) {
 		}
 	}
 	for instance, v := range l {
-		if newest.Sub(v.at) > levelLife {
+		if newest.Sub(v.at) > levelTTL {
 			delete(l, instance)
 			continue
 		}
 		r.AddLevel(v.value)
-		news, v.unread = news || v.unread, false
+		fresh, v.unread = fresh || v.unread, false
 	}
-	return r, news
+	return r, fresh
 }

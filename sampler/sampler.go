@@ -1,7 +1,7 @@
-// Package sampler reads a target's signals, one file per source.
+// Package sampler reads a target's signals. Each source has its own file.
 //
-// Each source is polled on a goroutine of its own, so a slow one holds nothing
-// up. A source that fails gives no reading: unknown, never zero.
+// Each source is polled on its own goroutine, so a slow source delays no other. A source that fails gives
+// no reading, so its signal becomes unknown rather than zero.
 package sampler
 
 import (
@@ -33,11 +33,11 @@ type Spec struct {
 	controller.Signal
 	Source Source
 
-	Path    string  // cgroup: "" for the daemon's own
-	Command string  // process: by name,
-	PIDFile string  // or by pid file
-	Cores   float64 // process: what 100% CPU is; 0 for the host's
-	Bytes   float64 // process: what 100% memory is; 0 for the host's
+	Path    string  // cgroup: its path, or "" for the daemon's cgroup
+	Command string  // process: the name of the processes
+	PIDFile string  // process: a pid file, in place of Command
+	Cores   float64 // process: the cores that count as 100%, or 0 for all of the host's
+	Bytes   float64 // process: the memory that counts as 100%, or 0 for all of the host's
 
 	URL     string        // probe, prometheus
 	Timeout time.Duration // probe, prometheus
@@ -73,13 +73,14 @@ func New(specs []Spec, interval time.Duration, log *slog.Logger) *Sampler {
 	return s
 }
 
-// A gauge measures a level. One that measures a rate gives errNotYet at first.
+// A gauge measures a level, such as the share of CPU in use. A gauge that needs two measurements returns
+// errNotYet at first.
 type gauge func(ctx context.Context) (float64, error)
 
-// A caveat is a gauge's fault that leaves its value usable.
-type caveat string
+// A warning is an error that a gauge returns together with a usable value.
+type warning string
 
-func (c caveat) Error() string { return string(c) }
+func (c warning) Error() string { return string(c) }
 
 // Run polls the sources until ctx ends.
 func (s *Sampler) Run(ctx context.Context) {
@@ -119,7 +120,7 @@ func (s *Sampler) poll(ctx context.Context, spec Spec, read gauge, period time.D
 		if err != errNotYet { //nolint:errorlint // never wrapped
 			s.setFault(spec, err)
 		}
-		if _, usable := errors.AsType[caveat](err); usable || err == nil {
+		if _, usable := errors.AsType[warning](err); usable || err == nil {
 			s.record(spec, func(r *controller.Reading) { r.AddLevel(value) })
 		}
 		select {
@@ -138,7 +139,8 @@ func (s *Sampler) record(spec Spec, add func(*controller.Reading)) {
 	s.readings[spec.Name] = r
 }
 
-// setFault keeps a source's latest error, and logs only the start of a failure.
+// setFault keeps a source's latest error, or clears it if err is nil. It logs only the first error in a
+// row.
 func (s *Sampler) setFault(spec Spec, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -169,7 +171,7 @@ func (s *Sampler) Read() map[string]controller.Reading {
 	return readings
 }
 
-// Faults returns why each failing source fails, by signal.
+// Faults returns the latest error of each signal whose source is failing.
 func (s *Sampler) Faults() map[string]string {
 	s.mu.Lock()
 	defer s.mu.Unlock()

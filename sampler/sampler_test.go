@@ -37,7 +37,7 @@ func start(t *testing.T, specs ...Spec) *Sampler {
 	return s
 }
 
-// reads waits for a reading from low to high.
+// reads waits for a reading between low and high.
 func reads(t *testing.T, s *Sampler, spec Spec, low, high float64) {
 	t.Helper()
 	testkit.Eventually(t, fmt.Sprintf("%s reads %g to %g", spec.Name, low, high), func() bool {
@@ -116,7 +116,7 @@ func TestProbes(t *testing.T) {
 	})
 }
 
-func TestAHangingProbeHoldsUpNoOtherSource(t *testing.T) {
+func TestAHangingProbeDelaysNoOtherSource(t *testing.T) {
 	var hanging atomic.Bool
 	server := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
 		hanging.Store(true)
@@ -156,12 +156,12 @@ func TestReports(t *testing.T) {
 	testkit.Equal(t, "CPU, each instance counted once", value(readings, cpu), 0.5)
 	testkit.Equal(t, "errors", value(readings, failures), 0.1)
 	testkit.Between(t, "p95", value(readings, latency), 1.96, 2.04)
-	testkit.Equal(t, "CPU without news", value(s.Read(), cpu), -1)
+	testkit.Equal(t, "CPU without a new report", value(s.Read(), cpu), -1)
 
 	s.Report(Report{Instance: "chatty", CPU: new(0.25)}, now.Add(time.Minute))
 	readings = s.Read()
 	testkit.Equal(t, "CPU once an instance has gone", value(readings, cpu), 0.25)
-	testkit.Equal(t, "errors of no requests", value(readings, failures), -1)
+	testkit.Equal(t, "errors without any requests", value(readings, failures), -1)
 
 	for i := range 20_000 {
 		s.Report(Report{Instance: strconv.Itoa(i), CPU: new(0.5), Latencies: []float64{float64(i*i) * 1e-5, 1e300, 0}}, now)

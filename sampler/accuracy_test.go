@@ -38,7 +38,7 @@ func TestEachProbeHasANewConnection(t *testing.T) {
 	testkit.Between(t, "connections", connections.Load(), 10, 1000)
 }
 
-func TestAProbeThatIsTurnedAwayGivesNoLatency(t *testing.T) {
+func TestARejectedProbeGivesNoLatency(t *testing.T) {
 	for status, errorsRead := range map[int]bool{301: false, 401: false, 404: false, 429: false, 503: true} {
 		server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 			w.Header().Set("Location", "/elsewhere")
@@ -60,8 +60,8 @@ func TestAProbeThatIsTurnedAwayGivesNoLatency(t *testing.T) {
 	}
 }
 
-// The totals are those of threads that spend each period's quota in its first quarter.
-func TestAQuotaIsReadRightAtAnyInterval(t *testing.T) {
+// The test models threads that spend each period's quota in the first quarter of the period.
+func TestAQuotaIsReadAccuratelyAtAnyInterval(t *testing.T) {
 	const period, cores = 100 * time.Millisecond, 0.5
 	for _, every := range []time.Duration{25, 50, 125, 500} {
 		for _, demand := range []float64{0.6, 1} {
@@ -141,16 +141,16 @@ func TestForkedWorkersShareTheirMemory(t *testing.T) {
 	testkit.OK(t, err)
 	five, err := processGauge(all)(t.Context())
 	testkit.OK(t, err)
-	testkit.Between(t, "five processes, in masters", five/master, 0.9, 1.2)
+	testkit.Between(t, "the memory of five processes, relative to one", five/master, 0.9, 1.2)
 }
 
-func TestOnlyALongWaitWithoutAnAnswerIsALatency(t *testing.T) {
+func TestAnUnansweredRequestCountsAsALatencyOnlyAfterALongWait(t *testing.T) {
 	latency, failures := spec(controller.Latency, Reports), spec(controller.Errors, Reports)
 	s := New([]Spec{latency, failures}, time.Second, testkit.Quiet)
 	s.Report(Report{Latencies: []float64{0.01}, Requests: 2, Unanswered: []Unanswered{{Waited: 0.001, Failed: true}, {Waited: 0.002}, {Waited: 5, Failed: true}, {Waited: 3}}}, time.Now())
 	readings := s.Read()
 	testkit.Equal(t, "requests with a latency", readings[latency.Name].Requests, 4)
-	testkit.Equal(t, "of which cut short", readings[latency.Name].Failed, 2)
+	testkit.Equal(t, "unanswered requests among them", readings[latency.Name].Failed, 2)
 	errors, _ := readings[failures.Name].Value(failures.Signal)
 	testkit.Equal(t, "errors, without clients that left", errors, 0.5)
 }
