@@ -1,5 +1,5 @@
-// Package engine assembles a running daemon from a configuration, all but its
-// listener: the store, the limiter, and each target's sampler and control loop.
+// Package engine assembles a running daemon from a configuration: the store, the limiter, and each
+// target's sampler and control loop. The caller provides the listeners.
 package engine
 
 import (
@@ -26,7 +26,7 @@ type Options struct {
 	Version      string
 	Log          *slog.Logger
 	Level        *slog.LevelVar      // follows server.log_level
-	ObserveRedis func(time.Duration) // told the length of each round trip for checks
+	ObserveRedis func(time.Duration) // called with the duration of each round trip for checks
 }
 
 // An Engine is a running daemon.
@@ -54,7 +54,7 @@ type Engine struct {
 	spawn   func(task func(context.Context)) (stop func())
 }
 
-// live is what one configuration put in force.
+// live holds all that a reload replaces in one step.
 type live struct {
 	config      *config.Config
 	targets     []*Target
@@ -64,7 +64,7 @@ type live struct {
 }
 
 // Start puts cfg in force and starts the background work, which runs until Stop.
-// A Redis that is down is no error.
+// Start succeeds even if Redis is down.
 func Start(cfg *config.Config, o Options) (*Engine, error) {
 	e := &Engine{opts: o, initial: cfg, started: time.Now(), releases: make(chan limiter.Ending, maxReleases)}
 	certificate, err := loadCertificate(cfg)
@@ -96,8 +96,8 @@ func Start(cfg *config.Config, o Options) (*Engine, error) {
 	e.store.Connect(ctx)
 	e.apply(cfg, certificate)
 	e.spawn(e.store.Run)
-	e.spawn(e.record)
-	e.spawn(e.release)
+	e.spawn(e.recordHistory)
+	e.spawn(e.runReleases)
 	return e, nil
 }
 
@@ -113,21 +113,21 @@ func (e *Engine) Stop() {
 // Config returns the configuration in force.
 func (e *Engine) Config() *config.Config { return e.live.Load().config }
 
-// Certificate returns the listener's certificate, or nil without TLS.
-func (e *Engine) Certificate() *tls.Certificate { return e.live.Load().certificate }
+// certificate returns the listeners' certificate, or nil without TLS.
+func (e *Engine) certificate() *tls.Certificate { return e.live.Load().certificate }
 
 // TLS returns the listeners' settings, which follow a reloaded certificate, or nil without TLS.
 func (e *Engine) TLS() *tls.Config {
-	if e.Certificate() == nil {
+	if e.certificate() == nil {
 		return nil
 	}
-	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return e.Certificate(), nil }}
+	return &tls.Config{MinVersion: tls.VersionTLS12, GetCertificate: func(*tls.ClientHelloInfo) (*tls.Certificate, error) { return e.certificate(), nil }}
 }
 
 // Envoy returns the Envoy settings, and the running policies in the order of their Policies field.
 func (e *Engine) Envoy() (*config.Envoy, []*limiter.Policy) {
-	now := e.live.Load()
-	return &now.config.Envoy, now.envoy
+	current := e.live.Load()
+	return &current.config.Envoy, current.envoy
 }
 
 // Targets returns the targets in the config's order.
@@ -154,7 +154,7 @@ func (e *Engine) apply(cfg *config.Config, certificate *tls.Certificate) {
 		if t == nil {
 			t = e.startTarget(c)
 		} else {
-			e.retarget(t, c)
+			e.updateTarget(t, c)
 		}
 		next.targets, gates[c.Name] = append(next.targets, t), t.Loop.Gate()
 	}

@@ -10,7 +10,7 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// historyLength is five minutes, so that a page opened now shows what happened.
+// historyLength is five minutes of moments, so that a newly opened status page shows the recent past.
 const historyLength = 300
 
 // A Moment is one second of the status page's charts.
@@ -49,8 +49,9 @@ func (h *history) add(m Moment) {
 	}
 }
 
-// record adds a moment each second until ctx ends.
-func (e *Engine) record(ctx context.Context) {
+// recordHistory adds a moment to the history each second, until ctx ends. It also looks for missing
+// signals.
+func (e *Engine) recordHistory(ctx context.Context) {
 	ticker := time.NewTicker(time.Second)
 	defer ticker.Stop()
 	before, last := e.totals(), time.Now()
@@ -76,7 +77,7 @@ func (e *Engine) record(ctx context.Context) {
 			m.Targets[t.Name] = TargetMoment{t.Budget, t.Rates, t.Scales, t.Would, signals}
 		}
 		e.history.add(m)
-		e.lookForMissing()
+		e.findMissingSignals()
 		before, last = totals, now
 	}
 }

@@ -7,11 +7,12 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// maxReleases bounds the leases that wait to be released, and releaseBatch those in one trip to the store.
+// maxReleases bounds the queue of leases to release. releaseBatch bounds the leases that one call to the
+// store releases.
 const maxReleases, releaseBatch = 4096, 256
 
-// Release ends a lease in the background, so that a log's reader need not wait for Redis.
-// It waits only while the queue is full. It must not be called after Stop.
+// Release ends a lease in the background, so that the access log reader need not wait for Redis. It blocks
+// only while the queue is full. It must not be called after Stop.
 func (e *Engine) Release(text string, status int) error {
 	lease, err := limiter.ParseLease(text)
 	if err == nil {
@@ -20,8 +21,8 @@ func (e *Engine) Release(text string, status int) error {
 	return err
 }
 
-// release empties the queue, until ctx has ended and nothing waits.
-func (e *Engine) release(ctx context.Context) {
+// runReleases releases the queued leases. It returns once ctx has ended and the queue is empty.
+func (e *Engine) runReleases(ctx context.Context) {
 	var batch []limiter.Ending
 	for ctx.Err() == nil || len(e.releases) > 0 {
 		select {

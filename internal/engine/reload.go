@@ -32,8 +32,8 @@ type Source struct {
 }
 
 const (
-	// The file is polled, not watched: reading it by its path sees a write, a
-	// rename and a swap of symlinks alike, on any file system.
+	// The file is polled rather than watched. Reading it by its path detects a write, a rename or a swap
+	// of symlinks, on any file system.
 	pollEvery = 200 * time.Millisecond
 	// A file that has become a prefix of its old content may be a write in place that has
 	// stalled. It is loaded only after it has stayed unchanged for truncationWait.
@@ -43,13 +43,13 @@ const (
 	coarsestFileTime = 2 * time.Second
 )
 
-// Watch reloads the config when its file, or one that it names, has changed and come to rest, and at once on
-// each hangup, until ctx ends.
+// Watch reloads the config until ctx ends. It reloads when the config file, or a file that the config
+// names, has changed and then stayed the same for one poll. A SIGHUP on hangups reloads at once.
 func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal) {
 	ticker := time.NewTicker(pollEvery)
 	defer ticker.Stop()
-	tried := look(src.Path, snapshot{})
-	tried.content, tried.others, tried.err, tried.settled = src.Content, e.Config().Watched, nil, false
+	tried := takeSnapshot(src.Path, snapshot{})
+	tried.content, tried.namedFiles, tried.err, tried.cacheable = src.Content, e.Config().Watched, nil, false
 	inForce, seen, seenSince := tried, tried, time.Now()
 	for {
 		forced := false
@@ -61,27 +61,27 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 		case <-ticker.C:
 		}
 		if forced {
-			seen.settled = false
+			seen.cacheable = false
 		}
-		now := look(src.Path, seen)
-		now.others = tried.others.Again()
-		resting := now.same(seen)
-		if !resting {
+		now := takeSnapshot(src.Path, seen)
+		now.namedFiles = tried.namedFiles.Again()
+		unchanged := now.same(seen)
+		if !unchanged {
 			seenSince = time.Now()
 		}
 		seen = now
-		if !forced && (!resting || now.same(tried)) {
+		if !forced && (!unchanged || now.same(tried)) {
 			continue
 		}
 		cfg, err := now.parse(src)
 		if err == nil && !forced && now.truncates(inForce) && time.Since(seenSince) < truncationWait {
 			continue
 		}
-		// The files that a faulty config names are watched too: mending one may be all that it needs.
+		// The files that an invalid config names are watched too, because the error may be in one of them.
 		if faults, ok := errors.AsType[*config.Faults](err); ok && faults.Watched != nil {
-			now.others = *faults.Watched
+			now.namedFiles = *faults.Watched
 		} else if err == nil {
-			now.others = cfg.Watched
+			now.namedFiles = cfg.Watched
 		}
 		tried = now
 		if e.finishReload(cfg, err) {
@@ -92,15 +92,15 @@ func (e *Engine) Watch(ctx context.Context, src Source, hangups <-chan os.Signal
 
 // A snapshot is a config file, and the files that it names, at one moment.
 type snapshot struct {
-	content []byte
-	info    os.FileInfo
-	err     error
-	others  config.Watched
-	settled bool // the file is large, and old enough that any write will change its ModTime
+	content    []byte
+	info       os.FileInfo
+	err        error
+	namedFiles config.Watched
+	cacheable  bool // the file is large, and old enough that any write will change its ModTime
 }
 
-// look reads the config file. The built-in defaults have no path.
-func look(path string, last snapshot) (s snapshot) {
+// takeSnapshot reads the config file. The path is "" if the built-in defaults are in use.
+func takeSnapshot(path string, last snapshot) (s snapshot) {
 	if path == "" {
 		return s
 	}
@@ -108,21 +108,22 @@ func look(path string, last snapshot) (s snapshot) {
 	if s.err != nil {
 		return s
 	}
-	if last.settled && os.SameFile(s.info, last.info) && s.info.Size() == last.info.Size() && s.info.ModTime().Equal(last.info.ModTime()) {
+	if last.cacheable && os.SameFile(s.info, last.info) && s.info.Size() == last.info.Size() && s.info.ModTime().Equal(last.info.ModTime()) {
 		s.content = last.content
 	} else {
 		s.content, s.err = config.ReadFile(path)
 	}
-	s.settled = s.err == nil && s.info.Size() > largeFile && time.Since(s.info.ModTime()) > coarsestFileTime
+	s.cacheable = s.err == nil && s.info.Size() > largeFile && time.Since(s.info.ModTime()) > coarsestFileTime
 	return s
 }
 
 func (s snapshot) same(o snapshot) bool {
-	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content) && s.others.Equal(o.others)
+	return (s.err == nil) == (o.err == nil) && bytes.Equal(s.content, o.content) && s.namedFiles.Equal(o.namedFiles)
 }
 
+// truncates reports whether a file has been cut short since o, as by a write that has not finished.
 func (s snapshot) truncates(o snapshot) bool {
-	return s.others.Truncates(o.others) || os.SameFile(s.info, o.info) && len(s.content) < len(o.content) && bytes.HasPrefix(o.content, s.content)
+	return s.namedFiles.Truncates(o.namedFiles) || os.SameFile(s.info, o.info) && len(s.content) < len(o.content) && bytes.HasPrefix(o.content, s.content)
 }
 
 func (s snapshot) parse(src Source) (*config.Config, error) {
@@ -162,18 +163,18 @@ func (e *Engine) reconfigure(cfg *config.Config) error {
 	if err != nil {
 		return err
 	}
-	e.apply(cfg, cmp.Or(certificate, e.Certificate())) // TLS stays on until a restart
+	e.apply(cfg, cmp.Or(certificate, e.certificate())) // TLS stays on until a restart
 	return nil
 }
 
-// withoutContent describes err without quoting the config. /status needs no token, and a
-// fault's message can quote a secret that was put in the wrong place.
+// withoutContent describes err without quoting the config. /status needs no token, and an
+// error message can quote a secret that was put in the wrong place.
 func withoutContent(err error) string {
 	if faults, ok := errors.AsType[*config.Faults](err); ok {
 		if faults.List[0].Line == 0 {
-			return "a file that the environment names has a fault: see the log"
+			return "a file that the environment names has an error: see the log"
 		}
-		return fmt.Sprintf("%s:%d has a fault: see the log, or run adaptived validate", cmp.Or(faults.List[0].Path, faults.Path), faults.List[0].Line)
+		return fmt.Sprintf("%s:%d has an error: see the log, or run adaptived validate", cmp.Or(faults.List[0].Path, faults.Path), faults.List[0].Line)
 	}
 	return err.Error()
 }

@@ -12,7 +12,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-func TestAWriteThatStallsOnAValidBoundaryIsNotApplied(t *testing.T) {
+func TestAHalfWrittenConfigIsNotAppliedEvenIfItIsValid(t *testing.T) {
 	const first, second = "policies.a.limits = [{ rate = '1/s' }]\n", "policies.b.limits = [{ rate = '1/s' }]\n"
 	src := Source{Path: filepath.Join(t.TempDir(), "config.toml"), Content: []byte(first + second)}
 	synctest.Test(t, func(t *testing.T) {

@@ -26,7 +26,7 @@ type Status struct {
 	History   []Moment       `json:"history,omitempty"`
 }
 
-// StoreStatus says what is deciding checks.
+// StoreStatus describes the store that decides checks.
 type StoreStatus struct {
 	Source    string              `json:"source"`
 	Redis     string              `json:"redis,omitempty"`
@@ -49,22 +49,23 @@ type TargetStatus struct {
 	Name     string           `json:"name"`
 	Phase    controller.Phase `json:"phase"`
 	Mode     string           `json:"mode"`
-	Would    *Would           `json:"would"` // nil unless it is only observed
+	Would    *Would           `json:"would"` // nil unless the target is in observe mode
 	Summary  string           `json:"summary"`
 	Budget   *float64         `json:"budget"` // nil while unlimited
 	Rates    Rates            `json:"rates"`
 	Scales   ByPriority       `json:"scales"`
 	MinScale float64          `json:"min_scale"`
 	MaxScale float64          `json:"max_scale"`
-	// ShedAtMinScale lists the priorities that are shed with their scale at min_scale.
+	// ShedAtMinScale lists the priorities whose requests are shed because their scale has reached
+	// min_scale.
 	ShedAtMinScale []string            `json:"shed_at_min_scale"`
 	Pin            *controller.Pin     `json:"pin"`
 	Signals        []SignalStatus      `json:"signals"`
-	Routes         []RouteStatus       `json:"routes"`  // those that are cut first, and then the busiest
+	Routes         []RouteStatus       `json:"routes"`  // cut routes first, and then the busiest
 	Changes        []controller.Change `json:"changes"` // newest first
 }
 
-// Would is what would be in force for a target that is only observed.
+// Would is the decision that would be in force if an observed target were enforced.
 type Would struct {
 	Phase  controller.Phase `json:"phase"`
 	Budget *float64         `json:"budget"` // nil while unlimited
@@ -78,7 +79,7 @@ type ByPriority struct {
 	Low    float64 `json:"low"`
 }
 
-// SignalStatus is a signal, in ratios and seconds.
+// SignalStatus is one signal. Its values are ratios or seconds.
 type SignalStatus struct {
 	Name      string   `json:"name"`
 	Kind      string   `json:"kind"`
@@ -86,7 +87,8 @@ type SignalStatus struct {
 	Value     *float64 `json:"value"` // nil when stale
 	Threshold float64  `json:"threshold"`
 	Stale     bool     `json:"stale"`
-	// Usual is its level on an ordinary day, and Suggested a threshold to suit. Either may be nil.
+	// Usual is the signal's level on an ordinary day, and Suggested is a threshold that suits that level.
+	// Either may be nil.
 	Usual     *float64 `json:"usual"`
 	Suggested *float64 `json:"suggested_threshold"`
 	Error     string   `json:"error,omitempty"` // why this daemon cannot read it
@@ -108,7 +110,7 @@ type LimitStatus struct {
 	Adaptive           bool    `json:"adaptive"`
 	Count              float64 `json:"count"`
 	PeriodMS           float64 `json:"period_ms,omitempty"`
-	LeaseMS            float64 `json:"lease_ms,omitempty"` // in its place, for a cap on requests in flight
+	LeaseMS            float64 `json:"lease_ms,omitempty"` // replaces PeriodMS for a cap on requests in flight
 	Calendar           string  `json:"calendar,omitempty"`
 	Timezone           string  `json:"timezone,omitempty"`
 	BlockForMS         int64   `json:"block_for_ms,omitempty"`
@@ -117,10 +119,10 @@ type LimitStatus struct {
 	ConfiguredCapacity int64   `json:"configured_capacity"`
 }
 
-// StatusOptions say what a Status holds beyond the usual.
+// StatusOptions select the optional parts of a Status.
 type StatusOptions struct {
-	History    bool // the last five minutes
-	WholeNames bool // of routes, which can hold secrets
+	History    bool // include the last five minutes
+	WholeNames bool // show the routes' whole names, which can hold secrets
 }
 
 // Status returns the daemon's state.
@@ -151,9 +153,9 @@ func (e *Engine) Status(o StatusOptions) Status {
 }
 
 func (e *Engine) targetStatuses(o StatusOptions) []TargetStatus {
-	now, statuses := e.live.Load(), []TargetStatus{}
-	for i, t := range now.targets {
-		statuses = append(statuses, t.status(now.config.Targets[i], o))
+	current, statuses := e.live.Load(), []TargetStatus{}
+	for i, t := range current.targets {
+		statuses = append(statuses, t.status(current.config.Targets[i], o))
 	}
 	return statuses
 }
@@ -179,7 +181,7 @@ func (t *Target) status(c config.Target, o StatusOptions) TargetStatus {
 		}
 	}
 	if len(s.ShedAtMinScale) > 0 {
-		s.Summary += " Limits can shrink no further than min_scale, so the rest is shed."
+		s.Summary += " Limits cannot shrink below min_scale, so the excess requests are shed."
 	}
 	for i, sig := range v.Target.Signals {
 		status := SignalStatus{Name: sig.Name, Kind: sig.Kind.String(), Threshold: sig.Threshold, Stale: v.Signals[i].Stale, Error: faults[sig.Name]}
@@ -189,7 +191,7 @@ func (t *Target) status(c config.Target, o StatusOptions) TargetStatus {
 		if !status.Stale {
 			status.Value = &v.Signals[i].Value
 		}
-		if advice := t.missing.of(sig.Name); advice != "" && status.Stale {
+		if advice := t.missing.adviceOn(sig.Name); advice != "" && status.Stale {
 			s.Summary += " " + advice
 			status.Error = cmp.Or(status.Error, "never read")
 		}

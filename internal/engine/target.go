@@ -10,20 +10,20 @@ import (
 	"github.com/adaptived/adaptived/sampler"
 )
 
-// A Target is a protected service's sampler and control loop. The loop, with
-// all that it has learnt, lasts across reloads.
+// A Target is a protected service's sampler and control loop. A reload keeps the loop, and all that it has
+// learnt.
 type Target struct {
 	Name string
 	Loop *controller.Loop
 
 	config      config.Target
 	sampler     atomic.Pointer[sampler.Sampler]
-	missing     missing
+	missing     missingSignals
 	stopLoop    func()
 	stopSampler func()
 }
 
-// Report takes in what an instance of the service says of itself.
+// Report records a report from an instance of the service.
 func (t *Target) Report(r sampler.Report) {
 	s := t.sampler.Load()
 	s.Report(r, time.Now())
@@ -47,7 +47,7 @@ func (e *Engine) startTarget(c config.Target) *Target {
 	return t
 }
 
-func (e *Engine) retarget(t *Target, c config.Target) {
+func (e *Engine) updateTarget(t *Target, c config.Target) {
 	if c.Interval != t.config.Interval || !slices.Equal(c.Specs, t.config.Specs) {
 		t.stopSampler()
 		e.startSampler(t, c)

@@ -26,7 +26,7 @@ func issueTickets(apiToken string, targets []*Target) tickets {
 // Ticket returns the named target's ticket, or "" if access logs are off or there is no such target.
 func (e *Engine) Ticket(target string) string { return e.live.Load().tickets.byTarget[target] }
 
-// Redeem passes r to the ticket's target, and reports whether there is one.
+// Redeem passes r to the ticket's target, and reports whether that target exists.
 func (e *Engine) Redeem(ticket string, r sampler.Report) bool {
 	t := e.live.Load().tickets.targets[ticket]
 	if t != nil {
@@ -38,7 +38,7 @@ func (e *Engine) Redeem(ticket string, r sampler.Report) bool {
 // Trusts reports whether an address is a trusted proxy's.
 func (e *Engine) Trusts(proxy netip.Addr) bool { return e.Config().Server.Trusts(proxy) }
 
-// Listens reports whether the daemon takes access logs over UDP, and over gRPC.
+// Listens reports whether the daemon accepts access logs over UDP, and whether it does over gRPC.
 func (e *Engine) Listens() (udp, grpc bool) {
 	return e.initial.Server.AccessLogs, e.initial.Envoy.Listen != ""
 }

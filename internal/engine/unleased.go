@@ -8,8 +8,9 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// NoteUnleased counts an allowed check whose end the daemon will not hear of, if its policy
-// needs to, and warns of the policy's first.
+// NoteUnleased is called for an allowed check when the daemon will not learn how the request ends. If the
+// policy depends on that, through in_flight or count_statuses, NoteUnleased counts the check. It logs a
+// warning for the first such check of each policy.
 func (e *Engine) NoteUnleased(d *limiter.Decision, cause string) {
 	if d.Scaled == nil || d.Reason != limiter.OK {
 		return
@@ -19,7 +20,7 @@ func (e *Engine) NoteUnleased(d *limiter.Decision, cause string) {
 		return
 	}
 	if count, _ := e.unleased.LoadOrStore(p.Name, new(atomic.Int64)); count.(*atomic.Int64).Add(1) == 1 {
-		e.opts.Log.Warn("the daemon cannot hear how these requests end, so in_flight is not enforced for them, and count_statuses counts them all; more like it are only counted",
+		e.opts.Log.Warn("the daemon is not told how these requests end, so in_flight is not enforced for them, and count_statuses counts them all; further cases are counted but not logged",
 			"policy", p.Name, "cause", cause)
 	}
 }

@@ -27,16 +27,16 @@ func counter(name, help string, labels ...string) metric {
 
 var (
 	checks        = counter("checks_total", "Checks by outcome. Peeks are not counted.", "policy", "reason", "source")
-	unleased      = counter("unleased_checks_total", "Checks that needed a lease, from a front that cannot release one.", "policy")
+	unleased      = counter("unleased_checks_total", "Checks that needed a lease, but came from a proxy that cannot release one.", "policy")
 	limitCapacity = gauge("limit_capacity", "A limit's capacity, as scaled.", "policy", "limit")
 	limitRate     = gauge("limit_rate", "A limit's cost per second, as scaled.", "policy", "limit")
 
 	scale        = gauge("scale", "The factor on adaptive limits; 1 is as configured.", "target", "priority")
 	budget       = gauge("budget", "Cost per second that the fleet admits; +Inf while unlimited.", "target")
-	admitted     = gauge("admitted", "Cost per second that the fleet has lately admitted.", "target")
+	admitted     = gauge("admitted", "Cost per second that the fleet has recently admitted.", "target")
 	atFloor      = gauge("at_floor", "1 while a target is cut as far as allowed and still over a threshold.", "target")
 	degraded     = gauge("degraded", "1 while a signal is over its threshold, and cutting does not help.", "target")
-	pinned       = gauge("pinned", "1 while a target's scale is held by hand.", "target")
+	pinned       = gauge("pinned", "1 while a target's scale is pinned by an operator.", "target")
 	limitChanges = counter("limit_changes_total", "Control steps that moved a target's scales or budget.", "target", "direction", "signal")
 	signal       = gauge("signal", "A signal, as a ratio or in seconds; absent while stale.", "target", "signal")
 	threshold    = gauge("signal_threshold", "A signal's threshold, as a ratio or in seconds.", "target", "signal")
@@ -48,13 +48,13 @@ var (
 	wouldScale  = gauge("would_scale", "The scale that an observed target would have.", "target", "priority")
 	wouldCut    = gauge("would_cut", "1 for the signal that would be cutting an observed target.", "target", "signal")
 
-	logLines = counter("access_log_lines_total", "Lines from proxies; absent without server.access_logs.", "result")
+	logLines = counter("access_log_lines_total", "Access log lines from proxies; absent without server.access_logs.", "result")
 
 	redisUp   = gauge("redis_up", "1 while every Redis node in use answers; absent without Redis.")
 	instances = gauge("instances", "Daemons that share this Redis.")
 	keys      = gauge("fallback_keys", "Keys in this daemon's memory.")
 	evictions = counter("fallback_evictions_total", "Keys dropped from memory to stay within max_keys.")
-	reloadOK  = gauge("config_last_reload_successful", "0 while the config file has a fault and an older one is in force.")
+	reloadOK  = gauge("config_last_reload_successful", "0 while the config file is invalid and an older one is in force.")
 )
 
 type collector struct{ engine *engine.Engine }
@@ -71,12 +71,12 @@ func (s sink) put(m metric, value float64, labels ...string) {
 func (c collector) Collect(out chan<- prometheus.Metric) {
 	s, health := sink(out), c.engine.Health()
 	if health.Source != fallback.Memory {
-		s.put(redisUp, flag(health.Source == fallback.Redis))
+		s.put(redisUp, oneIf(health.Source == fallback.Redis))
 	}
 	s.put(instances, float64(health.Instances))
 	s.put(keys, float64(health.Keys))
 	s.put(evictions, float64(health.Evictions))
-	s.put(reloadOK, flag(c.engine.LastReload().OK))
+	s.put(reloadOK, oneIf(c.engine.LastReload().OK))
 	if logs := c.engine.AccessLogs; logs != nil {
 		for result := range accesslog.Results {
 			s.put(logLines, float64(logs.Count(result)), result.String())
@@ -112,15 +112,15 @@ func (s sink) policy(p *limiter.Policy, inMemory bool) {
 func (s sink) target(name string, v controller.View) {
 	s.put(budget, v.Budget, name)
 	s.put(admitted, v.Admitted, name)
-	s.put(atFloor, flag(v.Phase == controller.AtFloor), name)
-	s.put(degraded, flag(v.Phase == controller.Degraded), name)
-	s.put(pinned, flag(v.Phase == controller.Pinned), name)
+	s.put(atFloor, oneIf(v.Phase == controller.AtFloor), name)
+	s.put(degraded, oneIf(v.Phase == controller.Degraded), name)
+	s.put(pinned, oneIf(v.Phase == controller.Pinned), name)
 	for p, priority := range v.Priorities {
 		s.put(scale, priority.Scale, name, controller.Priority(p).String())
 	}
 	for i, sig := range v.Target.Signals {
 		s.put(threshold, sig.Threshold, name, sig.Name)
-		s.put(stale, flag(v.Signals[i].Stale), name, sig.Name)
+		s.put(stale, oneIf(v.Signals[i].Stale), name, sig.Name)
 		if !v.Signals[i].Stale {
 			s.put(signal, v.Signals[i].Value, name, sig.Name)
 		}
@@ -131,7 +131,7 @@ func (s sink) target(name string, v controller.View) {
 	for _, r := range v.Routes {
 		s.route(name, r)
 	}
-	s.put(observing, flag(v.Would != nil), name)
+	s.put(observing, oneIf(v.Would != nil), name)
 	if v.Would != nil {
 		s.would(name, v.Would, v.Target.Signals)
 	}
@@ -151,11 +151,11 @@ func (s sink) would(name string, w *controller.Would, signals []controller.Signa
 	}
 	cutting := w.Phase == controller.Limiting || w.Phase == controller.AtFloor
 	for _, sig := range signals {
-		s.put(wouldCut, flag(cutting && sig.Name == w.Signal), name, sig.Name)
+		s.put(wouldCut, oneIf(cutting && sig.Name == w.Signal), name, sig.Name)
 	}
 }
 
-func flag(on bool) float64 {
+func oneIf(on bool) float64 {
 	if on {
 		return 1
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 )
 
-// A Protocol is what carried a call.
+// A Protocol is the protocol that a call used.
 type Protocol string
 
 // The protocols.

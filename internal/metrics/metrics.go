@@ -1,6 +1,6 @@
-// Package metrics exposes a daemon to Prometheus. All but the histograms and failures are
-// read from the engine at scrape time, so a check pays nothing for them, and
-// series vanish with the policy or target that they describe.
+// Package metrics exposes a daemon to Prometheus. Except for the histograms and the failure counts,
+// metrics are read from the engine at scrape time. So they cost a check nothing, and a series disappears
+// with the policy or target that it describes.
 package metrics
 
 import (
@@ -45,7 +45,7 @@ func (m *Metrics) ObserveCheck(d time.Duration) { m.check.Observe(d.Seconds()) }
 // ObserveRedis records the time that a round trip took.
 func (m *Metrics) ObserveRedis(d time.Duration) { m.redis.Observe(d.Seconds()) }
 
-// Handler serves the metrics, with those of e.
+// Handler serves these metrics, and those that are read from e.
 func (m *Metrics) Handler(e *engine.Engine) http.Handler {
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(m.check, m.redis, &m.failures, collector{e},

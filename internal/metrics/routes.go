@@ -2,7 +2,7 @@ package metrics
 
 import "github.com/adaptived/adaptived/controller"
 
-// Public names can repeat, so a route's ID is a label too.
+// Two routes can have the same public name, so a route's ID is a label too.
 var (
 	routeInFlight = gauge("route_in_flight", "A route's requests in flight, across the fleet.", "target", "route", "route_id")
 	routeLimit    = gauge("route_limit", "A route's limit on requests in flight, or else its ceiling; +Inf with neither.", "target", "route", "route_id")
@@ -24,6 +24,6 @@ func (s sink) route(target string, r controller.RouteView) {
 		s.put(routeBaseline, r.Baseline, target, r.Name, id)
 	}
 	for _, state := range cutStates {
-		s.put(routeCut, flag(r.Cut && r.State == state), target, r.Name, id, string(state))
+		s.put(routeCut, oneIf(r.Cut && r.State == state), target, r.Name, id, string(state))
 	}
 }

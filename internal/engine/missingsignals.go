@@ -10,26 +10,26 @@ import (
 )
 
 // A signal counts as missing if it is still unread after traffic has lasted for its lag,
-// plus patientSeconds, plus patientIntervals of the target's interval.
-const patientSeconds, patientIntervals = 5, 4
+// plus graceSeconds, plus graceIntervals of the target's interval.
+const graceSeconds, graceIntervals = 5, 4
 
-// missing finds the signals of a target that have never been read though it has
-// traffic. Each of them protects nothing, while the target looks healthy.
-type missing struct {
+// missingSignals finds the signals that have never been read, although their target has traffic. Such a
+// signal protects nothing, and yet the target looks healthy.
+type missingSignals struct {
 	mu      sync.Mutex
 	traffic map[string]float64 // seconds of traffic so far, for each signal not yet read
 	advice  map[string]string  // by signal, once it is missing
 }
 
-// lookForMissing is called each second.
-func (e *Engine) lookForMissing() {
-	now := e.live.Load()
-	for i, t := range now.targets {
-		t.missing.look(t.Loop.View(), now.config.Targets[i], e.AccessLogs != nil, e.opts.Log)
+// findMissingSignals is called each second.
+func (e *Engine) findMissingSignals() {
+	current := e.live.Load()
+	for i, t := range current.targets {
+		t.missing.update(t.Loop.View(), current.config.Targets[i], e.AccessLogs != nil, e.opts.Log)
 	}
 }
 
-func (m *missing) look(v controller.View, c config.Target, accessLogs bool, log *slog.Logger) {
+func (m *missingSignals) update(v controller.View, c config.Target, accessLogs bool, log *slog.Logger) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	traffic, advice := map[string]float64{}, map[string]string{}
@@ -41,7 +41,7 @@ func (m *missing) look(v controller.View, c config.Target, accessLogs bool, log 
 		if v.Admitted > 0 {
 			traffic[spec.Name]++
 		}
-		if traffic[spec.Name] < patientSeconds+spec.Lag.Seconds()+patientIntervals*c.Interval.Seconds() {
+		if traffic[spec.Name] < graceSeconds+spec.Lag.Seconds()+graceIntervals*c.Interval.Seconds() {
 			continue
 		}
 		advice[spec.Name] = adviceFor(spec, accessLogs)
@@ -52,7 +52,7 @@ func (m *missing) look(v controller.View, c config.Target, accessLogs bool, log 
 	m.traffic, m.advice = traffic, advice
 }
 
-func (m *missing) of(signal string) (advice string) {
+func (m *missingSignals) adviceOn(signal string) (advice string) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.advice[signal]
@@ -64,7 +64,7 @@ func adviceFor(spec sampler.Spec, accessLogs bool) string {
 	case spec.Source != sampler.Reports:
 		return text + "its source, " + string(spec.Source) + ", gives no value."
 	case spec.Kind == controller.CPU || spec.Kind == controller.Memory:
-		return text + "no POST /report has had it."
+		return text + "no POST /report has included it."
 	case accessLogs:
 		return text + "use the middleware or POST /report, or have the proxy send its access log as the files in deploy/ do."
 	}
