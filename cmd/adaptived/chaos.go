@@ -17,8 +17,8 @@ func chaosCommand() *cobra.Command {
 		Short: "Try a config against Redis faults",
 		Long: `Starts a throwaway redis-server and several daemons on loopback, and injects
 faults under steady load. It uses the config's policies, Redis timeout and
-fallback settings, and never its Redis, probes or ports. It exits with 1 if a
-promise is broken.`,
+fallback settings, and never its Redis, probes or ports. It exits with 1 if the
+daemons break a promise.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) (err error) {
 			if o.Config, _, err = load(cmd); err != nil {
@@ -33,7 +33,7 @@ promise is broken.`,
 	f := cmd.Flags()
 	f.StringSliceVar(&o.Faults, "fault", nil, "any of "+strings.Join(chaos.Faults(), ", ")+" (default all)")
 	f.IntVar(&o.Daemons, "daemons", 3, "how many daemons to start")
-	f.DurationVar(&o.Outage, "outage", 2*time.Second, "how long each fault lasts, but for the stalls, which are in timeouts")
+	f.DurationVar(&o.Outage, "outage", 2*time.Second, "how long each fault lasts (a stall's length follows the Redis timeout instead)")
 	f.DurationVar(&o.Slack, "slack", 0, "extra time to allow every timed promise, beyond the machine's measured delay")
 	return cmd
 }

@@ -12,7 +12,7 @@ import (
 
 const defaultPath = "config.toml"
 
-// load reads the configuration. The source has no path with the built-in defaults.
+// load reads the configuration. The source's path is "" if the built-in defaults are in use.
 func load(cmd *cobra.Command) (*config.Config, engine.Source, error) {
 	var src engine.Source
 	var err error
@@ -36,7 +36,7 @@ func load(cmd *cobra.Command) (*config.Config, engine.Source, error) {
 	return cfg, src, err
 }
 
-// emptyWarning is no fault, because an empty file has always meant the defaults.
+// emptyWarning returns the warning for an empty config file. Such a file is valid, and means the defaults.
 func emptyWarning(path string, cfg *config.Config) string {
 	warning := path + " is empty, as after a failed export, so only the built-in default policy applies"
 	if cfg.Server.APIToken == "" {
@@ -48,7 +48,7 @@ func emptyWarning(path string, cfg *config.Config) string {
 func validateCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:   "validate [FILE]",
-		Short: "Say what a config file means, or list its faults",
+		Short: "Say what a config file means, or list its errors",
 		Args:  cobra.MaximumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			if len(args) == 1 {

@@ -29,7 +29,8 @@ func overrides(cmd *cobra.Command) (o config.Overrides, err error) {
 	return o, err
 }
 
-// setting returns a flag if it was given, else a variable that is not empty.
+// setting returns the flag's value if the flag was given, or else the variable's value if it is not empty,
+// or else nil.
 func setting(cmd *cobra.Command, flag, variable string) *string {
 	if f := cmd.Flags().Lookup(flag); f != nil && f.Changed {
 		return new(f.Value.String())
@@ -51,7 +52,7 @@ var variables = []string{
 // serviceLink matches what Kubernetes sets for a Service whose name starts with adaptived.
 var serviceLink = regexp.MustCompile(`^\w*(_SERVICE_HOST=|_SERVICE_PORT\w*=|_PORT_\d+_(TCP|UDP|SCTP)\w*=|_PORT=(tcp|udp|sctp)://)`)
 
-// unknownVariables returns a warning for each variable that looks meant for the daemon, and is not read.
+// unknownVariables returns a warning for each ADAPTIVED_ variable that the daemon does not know.
 func unknownVariables(environment []string) (warnings []string) {
 	for _, entry := range environment {
 		name, _, _ := strings.Cut(entry, "=")

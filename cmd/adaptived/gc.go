@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// By default Go lets the heap double between collections. A small heap is then collected
-// all the time, while one with a full LRU wastes much memory.
+// By default, Go lets the heap double between collections. A small heap is then collected constantly,
+// while a heap that holds a full key cache wastes a lot of memory.
 const (
 	garbageAllowance           = 20 << 20
 	minGCPercent, maxGCPercent = 50, 400

@@ -23,8 +23,8 @@ func healthCommand() *cobra.Command {
 		Use:   "health",
 		Short: "Exit with 0 if the daemon is up, else with 1",
 		Long: `Asks a running daemon for /healthz, with or without TLS. It takes the daemon's
-address from the environment and the config. A faulty config does not fail it,
-as the daemon keeps its last good one.`,
+address from the environment and the config. An invalid config does not fail the
+check, because the daemon keeps its last valid one.`,
 		Args: cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			if err := checkHealth(cmd); err != nil {
@@ -47,16 +47,16 @@ func checkHealth(cmd *cobra.Command) error {
 	if given := givenURL(cmd); given != "" {
 		return (&remote{url: given}).healthz(ctx)
 	}
-	cfg, src, fault := load(cmd)
-	if fault != nil {
+	cfg, src, configErr := load(cmd)
+	if configErr != nil {
 		var err error
-		if cfg, err = config.Parse("", nil, config.Overrides{Listen: salvageListen(src)}); err != nil {
-			return fault // the address itself is faulty
+		if cfg, err = config.Parse("", nil, config.Overrides{Listen: listenOfInvalidConfig(src)}); err != nil {
+			return configErr // the address itself is invalid
 		}
 	}
-	err := healthzAt(ctx, dialable(cfg.Server.Listen))
-	if err != nil && fault != nil {
-		return fmt.Errorf("%w\nThe config is faulty too, so the daemon may listen elsewhere:\n%w", err, fault)
+	err := healthzAt(ctx, dialAddress(cfg.Server.Listen))
+	if err != nil && configErr != nil {
+		return fmt.Errorf("%w\nThe config is invalid too, so the daemon may listen elsewhere:\n%w", err, configErr)
 	}
 	return err
 }
@@ -77,13 +77,13 @@ func (d *remote) healthz(ctx context.Context) error {
 	return err
 }
 
-// salvageListen finds server.listen for a faulty config, or returns nil. It reads each
-// line alone under its section's header, so a fault on another line does not hide it.
-func salvageListen(src engine.Source) *string {
+// listenOfInvalidConfig finds server.listen in an invalid config, or returns nil. It parses each line
+// separately, under its section's header, so an error on another line does not hide the address.
+func listenOfInvalidConfig(src engine.Source) *string {
 	if src.Overrides.Listen != nil {
 		return src.Overrides.Listen
 	}
-	text, _ := textenc.ToUTF8(src.Content) // without text, the default applies
+	text, _ := textenc.ToUTF8(src.Content) // if the file is not text, the default address applies
 	header := ""
 	for line := range strings.FieldsFuncSeq(string(text), func(r rune) bool { return r == '\n' || r == '\r' }) {
 		var file struct{ Server struct{ Listen *string } }

@@ -29,7 +29,7 @@ func inspectCommand() *cobra.Command {
 		Long: `Asks a running daemon which policy applies to a key and why, and for each
 limit's balance, debt, lockout and reset time. It takes the daemon's address and
 admin token from the config and the environment. A KEY of - is read from standard input.
-With a METHOD and a PATH, it also shows the route rules that the request meets.`,
+With a METHOD and a PATH, it also shows the route rules that match the request.`,
 		Args: cobra.RangeArgs(2, 4),
 		RunE: func(cmd *cobra.Command, args []string) error {
 			query.Policy, query.Key = args[0], args[1]
@@ -57,12 +57,12 @@ With a METHOD and a PATH, it also shows the route rules that the request meets.`
 			}
 			var report inspection.Report
 			if json.Unmarshal(answer, &report) != nil || report.Policy == "" {
-				return fmt.Errorf("the answer from %s is not a daemon's", d.url)
+				return fmt.Errorf("the answer from %s is not from an adaptived daemon", d.url)
 			}
 			return report.Print(cmd.OutOrStdout(), time.Now())
 		},
 	}
-	cmd.Flags().BoolVar(&query.Keyless, "keyless", false, "KEY is the address of a client that sends /auth no key")
+	cmd.Flags().BoolVar(&query.Keyless, "keyless", false, "KEY is the address of a client that calls /auth without a key")
 	addURLFlag(cmd)
 	return cmd
 }

@@ -30,10 +30,10 @@ func rootCommand() *cobra.Command {
 		Use:   "adaptived",
 		Short: "An adaptive, load-aware rate limiter",
 		Long: `adaptived answers POST /check, and moves its limits so that the service
-behind them stays busy and fast. Without a command it serves.
+behind them stays busy and fast. Without a command, it runs the daemon.
 
-Flags beat the environment (ADAPTIVED_CONFIG, ADAPTIVED_LISTEN,
-ADAPTIVED_REDIS_URL, ADAPTIVED_API_TOKEN, ADAPTIVED_ADMIN_TOKEN), which beats the file.
+Flags override the environment (ADAPTIVED_CONFIG, ADAPTIVED_LISTEN,
+ADAPTIVED_REDIS_URL, ADAPTIVED_API_TOKEN, ADAPTIVED_ADMIN_TOKEN), which overrides the file.
 With _FILE added, each of the last three names a file that holds the value.`,
 		Version:           versionText(),
 		RunE:              serve,

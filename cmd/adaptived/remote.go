@@ -25,7 +25,7 @@ const (
 	maxAnswer     = 1 << 20
 )
 
-// A remote is a running daemon that a command asks.
+// A remote is a running daemon that a command calls.
 type remote struct {
 	url, token string
 	tls        *tls.Config
@@ -44,16 +44,16 @@ func findDaemon(cmd *cobra.Command) (*remote, error) {
 	if d.url != "" {
 		return d, nil
 	}
-	address := dialable(cfg.Server.Listen)
+	address := dialAddress(cfg.Server.Listen)
 	d.url = "http://" + address
 	if cfg.Server.TLSCert != "" {
 		d.url = "https://" + address
-		d.tls, err = pinned(cfg.Server.TLSCert)
+		d.tls, err = trustOnly(cfg.Server.TLSCert)
 	}
 	return d, err
 }
 
-// givenURL is the URL from the flag or the environment, or "" without one.
+// givenURL returns the URL from the flag or the environment, or "" if neither gives one.
 func givenURL(cmd *cobra.Command) string {
 	given := setting(cmd, "url", "ADAPTIVED_URL")
 	if given == nil {
@@ -66,8 +66,8 @@ func givenURL(cmd *cobra.Command) string {
 	return url
 }
 
-// dialable is where this machine reaches a daemon that listens on an address.
-func dialable(listen string) string {
+// dialAddress returns the address at which this machine reaches a daemon with the given listen address.
+func dialAddress(listen string) string {
 	host, port, _ := net.SplitHostPort(listen)
 	if host == "" || net.ParseIP(host).IsUnspecified() {
 		host = "127.0.0.1"
@@ -75,10 +75,10 @@ func dialable(listen string) string {
 	return net.JoinHostPort(host, port)
 }
 
-// pinned returns a TLS config that accepts only the certificate in certFile. Host names
+// trustOnly returns a TLS config that accepts only the certificate in certFile. Host names
 // are not checked, because the certificate need not name the address that the daemon
 // listens on.
-func pinned(certFile string) (*tls.Config, error) {
+func trustOnly(certFile string) (*tls.Config, error) {
 	text, err := config.ReadFile(certFile)
 	if err != nil {
 		return nil, config.Advise(err)
@@ -95,7 +95,7 @@ func pinned(certFile string) (*tls.Config, error) {
 	}}, nil
 }
 
-// call returns the body of a 200.
+// call sends a request and returns the answer's body. Any status but 200 is an error.
 func (d *remote) call(ctx context.Context, method, path string, body io.Reader) ([]byte, error) {
 	req, err := http.NewRequestWithContext(ctx, method, d.url+path, body)
 	if err != nil {
@@ -104,7 +104,7 @@ func (d *remote) call(ctx context.Context, method, path string, body io.Reader) 
 	req.Header.Set("Authorization", "Bearer "+d.token)
 	resp, err := (&http.Client{Timeout: remoteTimeout, Transport: &http.Transport{TLSClientConfig: d.tls}}).Do(req)
 	if err != nil {
-		return nil, fmt.Errorf("%w; is the daemon running? Name another with --url", err)
+		return nil, fmt.Errorf("%w; is the daemon running? Give its address with --url", err)
 	}
 	defer resp.Body.Close()
 	answer, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer))

@@ -39,9 +39,9 @@ func serve(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 
-	var forEnvoy net.Listener
+	var envoyListener net.Listener
 	if cfg.Envoy.Listen != "" {
-		if forEnvoy, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.Envoy.Listen); err != nil {
+		if envoyListener, err = new(net.ListenConfig).Listen(ctx, "tcp", cfg.Envoy.Listen); err != nil {
 			return fmt.Errorf("envoy.listen: %w", err)
 		}
 	}
@@ -53,39 +53,39 @@ func serve(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	if forEnvoy != nil {
-		log.Info("serving Envoy", "grpc", forEnvoy.Addr().String(), "rules", len(cfg.Envoy.Rules.Rules))
+	if envoyListener != nil {
+		log.Info("serving Envoy", "grpc", envoyListener.Addr().String(), "rules", len(cfg.Envoy.Rules.Rules))
 		if cfg.Envoy.Clients.CAs == nil {
-			warnIfExposed(log, cfg, forEnvoy.Addr().(*net.TCPAddr))
+			warnIfExposed(log, cfg, envoyListener.Addr().(*net.TCPAddr))
 		}
 	}
 	announce(log, cfg, src, ln.Addr().(*net.TCPAddr))
 
-	var watching sync.WaitGroup
-	watching.Go(func() { e.Watch(ctx, src, hangups) })
-	watching.Go(func() { paceGC(ctx) })
+	var background sync.WaitGroup
+	background.Go(func() { e.Watch(ctx, src, hangups) })
+	background.Go(func() { paceGC(ctx) })
 	if datagrams != nil {
-		watching.Go(func() { e.AccessLogs.Serve(datagrams) })
+		background.Go(func() { e.AccessLogs.Serve(datagrams) })
 	}
 	web, grpc := httpapi.New(e, m, log), envoy.NewServer(envoy.NewService(e, m), log)
 	var grpcErr error
-	if forEnvoy != nil {
-		watching.Go(func() { grpcErr = grpc.Serve(ctx, forEnvoy); cancel() })
+	if envoyListener != nil {
+		background.Go(func() { grpcErr = grpc.Serve(ctx, envoyListener); cancel() })
 	}
-	watching.Go(func() { drain(ctx, cmd.Context(), func() { web.Drain(); grpc.Drain() }, e, log); cancel() })
+	background.Go(func() { drain(ctx, cmd.Context(), func() { web.Drain(); grpc.Drain() }, e, log); cancel() })
 	err = web.Serve(ctx, ln)
 	cancel()
 	if datagrams != nil {
 		_ = datagrams.Close() // nothing was written
 	}
-	watching.Wait()
+	background.Wait()
 	e.Stop()
 	log.Info("stopped")
 	return errors.Join(err, grpcErr)
 }
 
-// drain waits for the signal to stop, and then for as long as a load balancer needs
-// to notice. A second signal cuts that short.
+// drain waits for the stop signal. It then marks the daemon unready, and waits for server.drain so that a
+// load balancer can notice. A second signal ends the wait.
 func drain(running, signalled context.Context, becomeUnready func(), e *engine.Engine, log *slog.Logger) {
 	select {
 	case <-running.Done():
@@ -106,7 +106,8 @@ func drain(running, signalled context.Context, becomeUnready func(), e *engine.E
 	}
 }
 
-// listen opens the server's port, and for access logs the UDP port of the same number.
+// listen opens the server's TCP port. With server.access_logs, it also opens the UDP port of the same
+// number.
 func listen(ctx context.Context, s config.Server) (net.Listener, *net.UDPConn, error) {
 	ln, err := new(net.ListenConfig).Listen(ctx, "tcp", s.Listen)
 	if err != nil {
