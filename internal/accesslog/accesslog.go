@@ -1,11 +1,11 @@
-// Package accesslog takes nginx's and Caddy's access logs over UDP, and turns them
-// into reports, for a service that knows nothing of adaptived.
+// Package accesslog receives nginx's and Caddy's access logs over UDP, and turns them into reports. So a
+// service can be protected without knowing about adaptived.
 //
-// An allowed check gives the proxy a ticket, which it writes in its log line. That
-// names the target, tells admitted requests from denied ones, and shows that the
-// sender has the API token, which itself never travels in a datagram. A
-// ticket may also hold the request's tag, so that a line gives its route without its path,
-// and its lease, so that the line releases it.
+// An allowed check gives the proxy a ticket, in the X-Adaptived-Ticket header, and the proxy writes the
+// ticket in its log line. The ticket names the target, and marks the request as admitted. It also shows
+// that the sender has the API token, without putting the token in a datagram. A ticket may also hold the
+// request's tag, which identifies the route without the path, and the request's lease, which the line then
+// releases.
 package accesslog
 
 import (
@@ -23,16 +23,17 @@ import (
 // A Daemon says which proxies to trust, and acts on their lines.
 type Daemon interface {
 	Trusts(proxy netip.Addr) bool
-	// Redeem passes r to the ticket's target, and reports whether there is one. It does not keep r.
+	// Redeem passes r to the ticket's target, and reports whether that target exists. It does not keep r.
 	Redeem(ticket string, r sampler.Report) bool
-	// Release ends a lease with its request's status, or with 0 for none. An error means that it is no lease.
+	// Release ends a lease. The status is the request's, or 0 if it had none. An error means that the
+	// lease is invalid.
 	Release(lease string, status int) error
 }
 
-// A Result is what became of a line.
+// A Result is the outcome of reading one line.
 type Result uint8
 
-// The results. Those from Unreadable on are faults.
+// The results. Unreadable and all later ones are errors.
 const (
 	Reported Result = iota
 	Skipped         // the request was denied, or says nothing about the service
@@ -40,7 +41,7 @@ const (
 	Unreadable
 	Untrusted
 	UnknownTicket
-	// Results is how many there are.
+	// Results is the number of results.
 	Results
 )
 
@@ -52,11 +53,11 @@ func (r Result) String() string {
 var (
 	errUntrusted = errors.New("its sender is not in server.trusted_proxies")
 	errTicket    = errors.New("its ticket is not from a daemon with this api_token and target")
-	errLogName   = errors.New("its log_name is not a target, nor a policy or domain that has one")
+	errLogName   = errors.New("its log_name must name a target, or a policy or domain that has a target")
 )
 
-// A Reader reads datagrams on one goroutine, into one buffer. What it cannot keep
-// up with, the kernel drops.
+// A Reader reads datagrams on one goroutine, into one buffer. If it falls behind, the kernel drops
+// datagrams.
 type Reader struct {
 	daemon Daemon
 	log    *slog.Logger
@@ -70,7 +71,8 @@ func NewReader(d Daemon, log *slog.Logger) *Reader { return &Reader{daemon: d, l
 func (r *Reader) Count(result Result) int64 { return r.counts[result].Load() }
 
 const (
-	// maxDatagram is far more than a line in either format. A longer one is cut, and so unreadable.
+	// maxDatagram is far longer than a line in either format. A longer datagram is truncated, which makes
+	// it unreadable.
 	maxDatagram = 2048
 	// socketBuffer holds the lines of a busy proxy while the reader waits for a core.
 	socketBuffer = 1 << 20
@@ -86,19 +88,19 @@ func (r *Reader) Serve(conn *net.UDPConn) {
 			return
 		}
 		if err == nil {
-			r.hear(buf[:n], from.Addr().Unmap().WithZone(""))
+			r.receive(buf[:n], from.Addr().Unmap().WithZone(""))
 		}
 	}
 }
 
-func (r *Reader) hear(datagram []byte, from netip.Addr) {
-	result, cause := r.take(datagram, from)
+func (r *Reader) receive(datagram []byte, from netip.Addr) {
+	result, cause := r.handle(datagram, from)
 	if r.counts[result].Add(1) == 1 && cause != nil {
-		r.log.Warn("an access log line was ignored; more like it are only counted", "from", from, "cause", cause)
+		r.log.Warn("an access log line was ignored; further cases are counted but not logged", "from", from, "cause", cause)
 	}
 }
 
-func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
+func (r *Reader) handle(datagram []byte, from netip.Addr) (Result, error) {
 	if !r.daemon.Trusts(from) {
 		return Untrusted, errUntrusted
 	}
@@ -108,7 +110,7 @@ func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
 	}
 	result, err := r.release(e)
 	switch {
-	case err != nil || !e.news():
+	case err != nil || !e.reportable():
 		return result, err
 	case !r.daemon.Redeem(e.Target, e.report()):
 		return UnknownTicket, errTicket
@@ -116,27 +118,28 @@ func (r *Reader) take(datagram []byte, from netip.Addr) (Result, error) {
 	return Reported, nil
 }
 
-// Hear takes an entry from Envoy's gRPC stream rather than from a datagram. The entry's Target is
-// not used: report stands for it, and is nil if the log names none.
+// Hear handles an entry from Envoy's gRPC stream. It ignores the entry's Target, and passes the report to
+// the given function. That function is nil if the log names no target.
 func (r *Reader) Hear(e Entry, report func(sampler.Report)) {
 	result, cause := r.release(e)
 	switch {
 	case report == nil && result == Skipped:
 		result, cause = UnknownTicket, errLogName
-	case report != nil && cause == nil && e.news():
+	case report != nil && cause == nil && e.reportable():
 		report(e.report())
 		result = Reported
 	}
 	if r.counts[result].Add(1) == 1 && cause != nil {
-		r.log.Warn("an access log from Envoy was ignored; more like it are only counted", "cause", cause)
+		r.log.Warn("an access log from Envoy was ignored; further cases are counted but not logged", "cause", cause)
 	}
 }
 
-// statusClientLeft is what nginx, and Caddy from 2.7, log for a client that left. The others log 0.
+// statusClientLeft is what nginx, and Caddy from 2.7, log when the client disconnected. Other proxies log
+// 0.
 const statusClientLeft = 499
 
-// release ends the entry's lease, if it has one. A client that left was given no status, so
-// that hanging up cannot take back a failed attempt.
+// release ends the entry's lease, if it has one. If the client disconnected, the lease ends without a
+// status. Otherwise a client could erase a failed attempt by hanging up.
 func (r *Reader) release(e Entry) (Result, error) {
 	if e.Lease == "" {
 		return Skipped, nil

@@ -10,19 +10,19 @@ import (
 	"strings"
 )
 
-// An Entry is what a proxy logged of one request to the service.
+// An Entry is what a proxy logged about one request to the service.
 type Entry struct {
 	Ticket
 	Status   int
-	Timed    bool    // the fields below say how the service did
+	Timed    bool    // the proxy timed the request, so the fields below are set
 	Answered bool    // the service sent its headers
 	Wait     float64 // seconds until it did, or until the request ended without them
 	Age      float64 // seconds from then until the entry was written
 }
 
-// No error quotes the datagram, which might be any log line, with any secret.
+// These errors never quote the datagram, because it could be any log line and could hold a secret.
 var (
-	errUnknown = errors.New("it is in neither nginx's format nor Caddy's, as the files in deploy/ set them")
+	errUnknown = errors.New("it is not in the log format of deploy/nginx.conf or deploy/Caddyfile")
 	errNginx   = errors.New("it is from nginx, but not in the log_format of deploy/nginx.conf")
 	errCaddy   = errors.New("it is JSON, but lacks the status, duration or user_id that deploy/Caddyfile logs")
 )
@@ -71,9 +71,9 @@ func parseNginx(text string) (e Entry, err error) {
 	return e, nil
 }
 
-// parseCaddy reads a line whose user_id is "adaptived|TICKET|CHECK|LATEST": the
-// milliseconds to the headers of the check, and of the latest call that got any. CHECK is empty
-// for a request that Caddy cannot time.
+// parseCaddy reads a line whose user_id is "adaptived|TICKET|CHECK|LATEST". CHECK is how many milliseconds
+// the check took to send its headers. LATEST is the same for the last upstream call that sent headers, so
+// it equals CHECK if the service never answered. CHECK is empty for a request that Caddy cannot time.
 func parseCaddy(datagram []byte) (e Entry, err error) {
 	var entry struct {
 		Status   *int     `json:"status"`
@@ -106,7 +106,8 @@ func parseCaddy(datagram []byte) (e Entry, err error) {
 // maxSeconds is longer than any request, even a WebSocket.
 const maxSeconds = 1e9
 
-// seconds converts a time to seconds, from a unit of which perSecond make a second. It reads "-" as 0.
+// seconds parses a time and converts it to seconds. perSecond is 1000 for a time in milliseconds. It reads
+// "-" as 0.
 func seconds(text string, perSecond float64) (float64, error) {
 	if text == "-" {
 		return 0, nil
@@ -123,8 +124,8 @@ func seconds(text string, perSecond float64) (float64, error) {
 // stale.
 const maxAge = 2
 
-// news reports whether the entry says how the service is doing now.
-func (e Entry) news() bool {
+// reportable reports whether the entry says how the service is doing now.
+func (e Entry) reportable() bool {
 	// nginx logs a WebSocket with status 101. Caddy logs it with 0, as it does a request whose
 	// client left.
 	webSocket := e.Answered && e.Status < http.StatusOK

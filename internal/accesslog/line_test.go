@@ -51,14 +51,14 @@ func TestLines(t *testing.T) {
 		got := fmt.Sprintf("{%.3v %v %v}", r.Latencies, r.Errors, r.Unanswered)
 		if err != nil {
 			got = "unreadable"
-		} else if !l.news() {
+		} else if !l.reportable() {
 			got = "skipped"
 		}
 		testkit.Equal(t, text, got, want)
 	}
 }
 
-func TestATicketComesBackWhole(t *testing.T) {
+func TestATicketSurvivesARoundTripThroughALogLine(t *testing.T) {
 	tag := controller.Tag{Route: 10, Key: [3]byte{1, 2, 3}}
 	for want, ticket := range map[string]Ticket{
 		"t": {Target: "t"}, "t.0000000a.010203": {Target: "t", Tag: tag}, "t.0000000a.010203~a-_": {"t", tag, "a-_"}, "~a": {Lease: "a"},
@@ -74,14 +74,14 @@ func TestATicketComesBackWhole(t *testing.T) {
 	testkit.Equal(t, "a ticket that no target has", ParseTicket("t.damaged").Target, "t.damaged")
 }
 
-// A listener is a daemon that knows the ticket "t", and any lease but "damaged".
-type listener struct{ released string }
+// A fakeDaemon knows the ticket "t", and any lease but "damaged".
+type fakeDaemon struct{ released string }
 
-func (*listener) Trusts(proxy netip.Addr) bool { return proxy.IsLoopback() }
+func (*fakeDaemon) Trusts(proxy netip.Addr) bool { return proxy.IsLoopback() }
 
-func (*listener) Redeem(ticket string, _ sampler.Report) bool { return ticket == "t" }
+func (*fakeDaemon) Redeem(ticket string, _ sampler.Report) bool { return ticket == "t" }
 
-func (l *listener) Release(lease string, status int) error {
+func (l *fakeDaemon) Release(lease string, status int) error {
 	if lease == "damaged" {
 		return errors.ErrUnsupported
 	}
@@ -89,7 +89,7 @@ func (l *listener) Release(lease string, status int) error {
 	return nil
 }
 
-func TestALineReleasesItsLeaseWhetherOrNotItIsNews(t *testing.T) {
+func TestALineReleasesItsLeaseEvenIfItIsNotReported(t *testing.T) {
 	for text, want := range map[string]string{
 		syslog + "t~a|401|0.020|0.020":       "reported a 401",
 		syslog + "~a|200|0.020|0.020":        "released a 200",
@@ -101,11 +101,11 @@ func TestALineReleasesItsLeaseWhetherOrNotItIsNews(t *testing.T) {
 		caddy("t~a|250|250", 0):              "reported a 0",
 		caddy("t||20", 200):                  "skipped",
 	} {
-		daemon := new(listener)
+		daemon := new(fakeDaemon)
 		r := NewReader(daemon, testkit.Quiet)
-		result, _ := r.take([]byte(text), netip.MustParseAddr("192.0.2.1"))
-		testkit.Equal(t, "from a stranger", result.String()+daemon.released, "untrusted")
-		result, _ = r.take([]byte(text), netip.IPv6Loopback())
+		result, _ := r.handle([]byte(text), netip.MustParseAddr("192.0.2.1"))
+		testkit.Equal(t, "from an untrusted sender", result.String()+daemon.released, "untrusted")
+		result, _ = r.handle([]byte(text), netip.IPv6Loopback())
 		testkit.Equal(t, text, result.String()+daemon.released, want)
 	}
 }

@@ -11,7 +11,7 @@ import (
 
 // A Ticket is what an allowed check gives a proxy to write in its log. Any part may be missing.
 type Ticket struct {
-	Target string // as TargetTicket gives it
+	Target string // from TargetTicket
 	Tag    controller.Tag
 	Lease  string
 }

@@ -1,4 +1,4 @@
-// Package inspection is the answer of /admin/inspect, and its wording for people.
+// Package inspection defines the answer of /admin/inspect, and prints it as readable text.
 package inspection
 
 import (
@@ -9,23 +9,23 @@ import (
 	"time"
 )
 
-// A Report says how a key stands.
+// A Report describes a key's limits and balances.
 type Report struct {
 	Standing
 	Source        string     `json:"source"`
 	Routes        []Route    `json:"routes,omitempty"`
-	RoutePolicies []Standing `json:"route_policies,omitempty"` // that those rules add
+	RoutePolicies []Standing `json:"route_policies,omitempty"` // the policies that Routes add
 
-	// What a check that gives no cost would be told.
+	// These fields hold the answer that a check would get if it gave no cost.
 	Cost         int64  `json:"cost"`
 	Allowed      bool   `json:"allowed"`
 	Reason       string `json:"reason"`
 	RetryAfterMS int64  `json:"retry_after_ms"`
 }
 
-// A Standing is a key's place in one policy.
+// A Standing holds a key's matching rules and its balances under one policy.
 type Standing struct {
-	Policy string  `json:"policy"` // that applies
+	Policy string  `json:"policy"` // the policy that applies
 	Rules  []Rule  `json:"rules"`
 	Limits []Limit `json:"limits"`
 }
@@ -55,10 +55,10 @@ type Limit struct {
 	Debt               int64   `json:"debt"`
 	LockedMS           int64   `json:"locked_ms"`
 	ResetMS            int64   `json:"reset_ms"`
-	Leases             *int64  `json:"leases,omitempty"` // that are held, under a cap on requests in flight
+	Leases             *int64  `json:"leases,omitempty"` // the leases held, for a cap on requests in flight
 }
 
-// Print writes the report, as received at now.
+// Print writes the report as text. Reset times are counted from now.
 func (r *Report) Print(out io.Writer, now time.Time) error {
 	w := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
 	for _, route := range r.Routes {
@@ -77,7 +77,7 @@ func (r *Report) Print(out io.Writer, now time.Time) error {
 		s.printLimits(w, now)
 	}
 	if r.Source == "fallback" {
-		fmt.Fprintln(w, "\nRedis is failing, so these are the balances of this daemon's share.")
+		fmt.Fprintln(w, "\nRedis is failing, so these balances cover only this daemon's share of each limit.")
 	}
 	return w.Flush()
 }
@@ -103,9 +103,9 @@ func (s *Standing) printLimits(w io.Writer, now time.Time) {
 			rate = fmt.Sprintf("%d at once, with %d in flight", l.ConfiguredCapacity, *l.Leases)
 		}
 		if l.ResetMS > 0 {
-			full = fmt.Sprintf("in %s, at %s", length(l.ResetMS), now.Add(time.Duration(l.ResetMS)*time.Millisecond).Round(time.Second).UTC().Format(time.RFC3339))
+			full = fmt.Sprintf("in %s, at %s", formatMillis(l.ResetMS), now.Add(time.Duration(l.ResetMS)*time.Millisecond).Round(time.Second).UTC().Format(time.RFC3339))
 		}
-		fmt.Fprintf(w, "%s\t%s\t%d of %s\t%d\t%s\t%s\n", l.Name, rate, l.Remaining, capacity, l.Debt, length(l.LockedMS), full)
+		fmt.Fprintf(w, "%s\t%s\t%d of %s\t%d\t%s\t%s\n", l.Name, rate, l.Remaining, capacity, l.Debt, formatMillis(l.LockedMS), full)
 	}
 }
 
@@ -116,10 +116,10 @@ func (r *Report) verdict() string {
 	case r.RetryAfterMS == 0:
 		return "denied (" + r.Reason + ")"
 	}
-	return "denied (" + r.Reason + "), and told to wait " + length(r.RetryAfterMS)
+	return "denied (" + r.Reason + "), and told to wait " + formatMillis(r.RetryAfterMS)
 }
 
-func length(ms int64) string {
+func formatMillis(ms int64) string {
 	d := time.Duration(ms) * time.Millisecond
 	switch {
 	case d == 0:

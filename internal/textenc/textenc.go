@@ -1,4 +1,4 @@
-// Package textenc reads text as editors and shells save it.
+// Package textenc converts text to UTF-8 from the encodings that editors and shells save in.
 package textenc
 
 import (
@@ -9,15 +9,15 @@ import (
 	"unicode/utf8"
 )
 
-// An Error is text in an encoding that cannot be told for sure.
+// An Error reports a line that is neither UTF-8 nor UTF-16.
 type Error struct{ Line int }
 
 func (e *Error) Error() string {
 	return fmt.Sprintf("line %d is not UTF-8 or UTF-16: save the text as UTF-8", e.Line)
 }
 
-// ToUTF8 returns data as UTF-8 without a byte-order mark. It knows UTF-16 by
-// its mark, or by starting with an ASCII character.
+// ToUTF8 returns data as UTF-8 without a byte-order mark. It recognizes UTF-16 by its byte-order mark, or
+// by a first character that is ASCII.
 func ToUTF8(data []byte) ([]byte, error) {
 	var order binary.ByteOrder
 	switch {
@@ -41,8 +41,8 @@ func ToUTF8(data []byte) ([]byte, error) {
 	return data, nil
 }
 
-// fromUTF16 turns half a surrogate pair into invalid UTF-8, not into U+FFFD,
-// which would make different texts equal.
+// fromUTF16 converts data to UTF-8. Half a surrogate pair becomes invalid UTF-8. Replacing it with U+FFFD
+// would make different texts equal.
 func fromUTF16(data []byte, order binary.ByteOrder) (text []byte) {
 	for ; len(data) > 0; data = data[2:] {
 		r := rune(order.Uint16(data))
