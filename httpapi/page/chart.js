@@ -1,7 +1,7 @@
 'use strict';
 /* exported el, row, chart */
 
-// el builds an element. Strings become text nodes, so a name is never markup.
+// el builds an element. Strings become text nodes, so a name is never parsed as HTML.
 function el(tag, className, ...children) {
   const node = document.createElement(tag);
   node.className = className;
@@ -17,9 +17,9 @@ function svg(tag, attributes) {
   return node;
 }
 
-// chart draws lines over the moments. A line is {label, color, dashed, value, none}:
-// value maps a moment to a number, or to null for a gap, which the legend calls none.
-// Values above the ceiling are drawn at it, so that one spike does not flatten the rest.
+// chart draws lines over the moments. A line is {label, color, dashed, value, none}. value maps a moment
+// to a number, or to null for a gap. none is the text that the legend shows for a gap. Values above the
+// ceiling are clipped, so that one spike does not flatten the other values.
 function chart(title, moments, format, lines, { note, advice, ceiling = Infinity } = {}) {
   const end = moments.at(-1).at_ms;
   const span = Math.max(60000, end - moments[0].at_ms);

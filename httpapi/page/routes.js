@@ -1,7 +1,7 @@
 /* global el, row, count, seconds -- from the page's other scripts */
 /* exported routesTable */
 
-const QUIET_ROUTES = 8; // shown besides those that are cut or degraded
+const MAX_HEALTHY_ROUTES = 8; // routes that are cut or degraded are always shown
 const STATES = {
   healthy: ['Healthy', 'good'],
   degraded: ['Degraded', 'warn', 'it is slow, and load is not the cause'],
@@ -26,14 +26,14 @@ function routeRow(route, observed, repeated) {
   ]);
 }
 
-// routesTable lists a target's routes, which come with those that are cut first, and then the busiest.
+// routesTable lists a target's routes. The daemon sends cut routes first, and then the busiest.
 function routesTable({ routes, would }) {
   if (!routes.length) return null;
-  // A route with no traffic is worth a row only if all are so.
+  // Idle routes are hidden, unless all routes are idle.
   const idle = (r) => r.in_flight + r.admitted + r.shed < 0.05;
   const wanted = routes.every(idle) ? () => true : (r) => !idle(r);
-  let quiet = 0;
-  const shown = routes.filter((r) => r.state !== 'healthy' || (wanted(r) && ++quiet <= QUIET_ROUTES));
+  let healthy = 0;
+  const shown = routes.filter((r) => r.state !== 'healthy' || (wanted(r) && ++healthy <= MAX_HEALTHY_ROUTES));
   const hidden = routes.length - shown.length;
   const repeated = (route) => routes.some((r) => r !== route && r.name === route.name);
   return el('div', 'routes',

@@ -1,6 +1,6 @@
 /* global el, row, chart, routesTable -- chart.js and routes.js come first in the page */
 
-const KEPT_MS = 300000;
+const HISTORY_MS = 300000;
 const PHASES = { // the worst first
   at_floor: ['At its floor', 'bad'],
   limiting: ['Limiting', 'warn'],
@@ -20,8 +20,8 @@ function period(ms) {
   return ms === size ? unit : `${ms / size} ${unit}`;
 }
 
-// own reads a field by a user's name, which might be "constructor".
-const own = (object, name) => (object && Object.hasOwn(object, name) ? object[name] : null);
+// field reads a field whose name the user chose. It ignores inherited fields, such as "constructor".
+const field = (object, name) => (object && Object.hasOwn(object, name) ? object[name] : null);
 
 function rateLines(rates) {
   return [['allowed', 'good'], ['limited', 'warn'], ['shed', 'bad']]
@@ -42,13 +42,13 @@ function badge({ phase, would }) {
 function signalChart(signal, moments, at) {
   const format = { latency: seconds, custom: count }[signal.kind] ?? percent;
   return chart(`${signal.name}, from ${signal.source}`, moments, format, [
-    { label: 'now', color: signal.value > signal.threshold ? 'bad' : 'blue', none: 'unknown', value: (m) => own(at(m)?.signals, signal.name) },
+    { label: 'now', color: signal.value > signal.threshold ? 'bad' : 'blue', none: 'unknown', value: (m) => field(at(m)?.signals, signal.name) },
     { label: 'threshold', color: 'faint', dashed: true, value: () => signal.threshold },
   ], { note: signal.error, advice: advice(signal, format), ceiling: 3 * signal.threshold });
 }
 
 function targetSection(target, policies, moments) {
-  const at = (m) => own(m.targets, target.name);
+  const at = (m) => field(m.targets, target.name);
   const [phase, color] = badge(target);
   const decided = (m) => (target.would ? at(m)?.would : at(m));
   const scales = [['high', 'violet'], ['normal', 'blue'], ['low', 'warn']]
@@ -66,7 +66,7 @@ function targetSection(target, policies, moments) {
         { label: 'admitted', color: 'good', value: (m) => at(m)?.rates.allowed },
         { label: target.would ? 'would be' : 'budget', color: 'blue', dashed: true, none: 'unlimited', value: (m) => decided(m)?.budget },
       ]),
-      chart(target.would ? 'Scale that limits would have' : 'Scale of limits, by priority', moments, percent, scales),
+      chart(target.would ? 'Scale of limits, if enforced' : 'Scale of limits, by priority', moments, percent, scales),
       chart('Traffic per second, all daemons', moments, count, rateLines((m) => at(m)?.rates))),
     el('h3', '', 'Recent changes'),
     changes.length ? el('ol', '', ...changes) : el('p', 'faint', 'None since this daemon started.'));
@@ -86,9 +86,9 @@ function limitsSection(policies, moments) {
   }));
   return el('section', '',
     el('h2', '', 'Limits in force'),
-    el('table', '', row('th', ['Policy · limit', 'Now', 'Configured', 'Algorithm', 'Follows']), ...rows),
+    el('table', '', row('th', ['Policy · limit', 'Now', 'Configured', 'Algorithm', 'Adapts to']), ...rows),
     policies.some((p) => p.limits.some((l) => l.count < l.configured_count))
-      ? el('p', 'faint', 'Unless they are pinned, smaller limits spare keys within their fair share, and routes that are not to blame.') : null,
+      ? el('p', 'faint', 'Reduced limits do not apply to keys within their fair share, or to healthy routes while only other routes are cut. Pinned limits apply to all.') : null,
     el('div', 'charts', chart('Checks per second, this daemon', moments, count, rateLines((m) => m.checks))));
 }
 
@@ -96,7 +96,7 @@ function warnings({ store, config }) {
   return [
     ...store.outages.map((o) => ['bad', `Redis (${o.node}) has been failing since ${clock(o.since)}. Checks are answered from memory.\n${o.cause}`]),
     ...store.refusals.map((r) => ['bad', `Redis refuses the job of ${r.job}.\n${r.cause}`]),
-    config.error ? ['warn', `The config file was not reloaded, and an older one is in force.\n${config.error}`] : null,
+    config.error ? ['warn', `The config file was not reloaded, so the previous version is in force.\n${config.error}`] : null,
     config.needs_restart.length ? ['warn', `These changes need a restart: ${config.needs_restart.join(', ')}.`] : null,
   ].filter(Boolean);
 }
@@ -129,11 +129,11 @@ function momentOf(status) {
   return { at_ms: Date.parse(status.now), checks: status.checks, targets };
 }
 
-async function follow() {
+async function poll() {
   let moments = [];
-  let heardAt = 0;
+  let answeredAt = 0;
   for (;;) {
-    const missed = Date.now() - heardAt > 3000;
+    const missed = Date.now() - answeredAt > 3000;
     let status = null;
     try {
       const response = await fetch(missed ? 'status?history' : 'status', { signal: AbortSignal.timeout(2500) });
@@ -141,15 +141,15 @@ async function follow() {
     } catch { /* the banner below says so */ }
     if (status) {
       const now = momentOf(status);
-      moments = [...(missed ? status.history ?? [] : moments), now].filter((m) => m.at_ms > now.at_ms - KEPT_MS);
-      heardAt = Date.now();
+      moments = [...(missed ? status.history ?? [] : moments), now].filter((m) => m.at_ms > now.at_ms - HISTORY_MS);
+      answeredAt = Date.now();
       show(status, moments);
     } else {
-      showBanners([['bad', `The daemon is not answering.${heardAt ? ` What you see is from ${clock(heardAt)}.` : ''}`]]);
+      showBanners([['bad', `The daemon is not answering.${answeredAt ? ` What you see is from ${clock(answeredAt)}.` : ''}`]]);
       document.getElementById('main').className = 'old';
     }
     await new Promise((resolve) => setTimeout(resolve, 1000));
   }
 }
 
-follow();
+poll();
