@@ -12,15 +12,16 @@ import (
 	"time"
 )
 
-// The most that one batch holds. The daemon takes 1 MiB.
+// These bound one batch. The daemon accepts a body of up to 1 MiB.
 const (
 	maxBatch      = 256
 	maxBatchBytes = 512 << 10
 )
 
-// A batcher gathers the middlewares' checks and releases that are ready at the same moment
-// into one call. The first of them yields the processor once, and sends all that have joined
-// it by then. So none waits for a timer or for another call. A lone one does not even yield.
+// A batcher combines the middlewares' checks and releases that are ready at the same moment into one
+// call. The first of them yields the processor once, and then sends all that have joined it, so
+// nothing waits for a timer or for another call. If nothing else is in flight, a check is sent at
+// once.
 type batcher struct {
 	client  *Client
 	active  atomic.Int64              // checks and releases under way
@@ -34,8 +35,8 @@ type batch struct {
 	checks, releases [][]byte // JSON
 	size             int      // in bytes
 
-	done    chan struct{} // closed when the rest is set
-	sent    bool          // if not, nothing was charged, and each part must go alone
+	done    chan struct{} // closed once the fields below are set
+	sent    bool          // if false, nothing was charged, and each part must be sent separately
 	answers []batchAnswer
 	err     error
 }
@@ -82,9 +83,10 @@ func (b *batcher) release(lease string, status int) error {
 	return b.client.Release(context.Background(), lease, status)
 }
 
-// join adds a part to a batch, and returns that once it has been sent. It returns nil if the part must go alone.
+// join adds a check or release to a batch, and returns the batch once it has been answered. It returns
+// nil if the caller must send its part separately.
 func (b *batcher) join(size int, add func(to *batch)) *batch {
-	if b.active.Load() == 1 || lately(b.refused.Load()) {
+	if b.active.Load() == 1 || refusedRecently(b.refused.Load()) {
 		return nil
 	}
 	b.mu.Lock()
@@ -125,7 +127,7 @@ func (b *batcher) lead(shared *batch) {
 		return
 	}
 	shared.sent = true
-	b.client.breaker.record(shared.err, time.Now()) // once, or one lost call would open it
+	b.client.breaker.record(shared.err, time.Now()) // once for the whole batch, so that one lost call cannot open the breaker
 }
 
 func (b *batcher) send(shared *batch) ([]batchAnswer, error) {

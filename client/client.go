@@ -50,7 +50,7 @@ type Request struct {
 	Key    string `json:"key"`              // 1 to 1,024 bytes of UTF-8
 	Policy string `json:"policy,omitempty"` // "" means "default"
 	Cost   int64  `json:"cost,omitempty"`   // 0 means the cost in the route's rule, or else 1
-	Limits Limits `json:"limits,omitzero"`  // the key's own rates, in place of the policy's
+	Limits Limits `json:"limits,omitzero"`  // caller-supplied rates, in place of the policy's
 
 	// These tell Check and Peek which route is asked for, and are optional. A call
 	// has one route: that of the first of its requests to give any of them.
@@ -59,7 +59,7 @@ type Request struct {
 	Route  string `json:"-"` // a template such as "/users/{id}"; it may be shown, so it must hold no client's text
 }
 
-// An Error is a daemon's refusal of a faulty call. A denial is not one.
+// An Error is a daemon's refusal of an invalid call. A denial is not an Error.
 type Error struct {
 	Status  int    `json:"-"`
 	Code    string `json:"error"` // such as "unknown_policy"
@@ -80,13 +80,13 @@ func (c *Client) Peek(ctx context.Context, requests ...Request) (Decision, error
 	return c.call(ctx, "/check", checks{Checks: requests, Peek: true})
 }
 
-// Charge records costs that are already spent, past the limits too. It is never denied.
-// Later checks are, until the debt is worked off.
+// Charge records costs that are already spent, even past the limits. It is never denied, but later
+// checks are denied until the debt is paid off.
 func (c *Client) Charge(ctx context.Context, requests ...Request) (Decision, error) {
 	return c.call(ctx, "/charge", checks{Checks: requests})
 }
 
-// Refund gives the costs back, to a debt first, and never past a limit's capacity.
+// Refund gives the costs back. It pays off any debt first, and never fills a limit past its capacity.
 func (c *Client) Refund(ctx context.Context, requests ...Request) (Decision, error) {
 	return c.call(ctx, "/refund", checks{Checks: requests})
 }
@@ -103,8 +103,8 @@ func (c checks) without(lacking features) checks {
 	if lacking&routes != 0 {
 		c.route = route{}
 	}
-	if lacking&ownLimits != 0 {
-		c.Checks = slices.Clone(c.Checks) // they are the caller's
+	if lacking&suppliedLimits != 0 {
+		c.Checks = slices.Clone(c.Checks) // the slice belongs to the caller
 		for i := range c.Checks {
 			c.Checks[i].Limits = Limits{}
 		}

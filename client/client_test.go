@@ -100,7 +100,7 @@ func TestDelaysAreWaitedOut(t *testing.T) {
 	testkit.Between(t, "three turns", time.Since(start), 990*time.Millisecond, time.Hour)
 }
 
-func TestARequestThatRunsOutOfTimeIsNoSuccess(t *testing.T) {
+func TestARequestThatRunsOutOfTimeDoesNotGet200(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	w := httptest.NewRecorder()

@@ -17,7 +17,7 @@ type features uint8
 const (
 	routes features = 1 << iota
 	preflights
-	ownLimits
+	suppliedLimits
 )
 
 // newFields lists the fields of each feature, in checks and in reports.
@@ -28,21 +28,21 @@ var newFields = [...]struct {
 }{
 	{routes, "routes", []string{"method", "path", "route", "tags", "in_flight", "cancelled"}},
 	{preflights, "preflights", []string{"preflight"}},
-	{ownLimits, "a key's own limits", []string{"limits"}},
+	{suppliedLimits, "caller-supplied limits", []string{"limits"}},
 }
 
-// A compat gets along with older daemons, which refuse the fields that they do not know.
+// A compat adapts calls to older daemons, which refuse the fields that they do not know.
 type compat struct {
-	onOld   func(error)                               // told once for each feature
-	refused [len(newFields)]atomic.Pointer[time.Time] // when they last did
+	onOld   func(error)                               // called once for each feature that a daemon lacks
+	refused [len(newFields)]atomic.Pointer[time.Time] // when a daemon last refused each feature
 }
 
-// call sends without the features that were refused lately. A refused call charges
-// nothing, so it is safe to repeat without one more.
+// call calls send without the features that were refused recently. If the daemon refuses another
+// feature, call repeats without that one too. That is safe, because a refused call charges nothing.
 func (c *compat) call(send func(lacking features) error) error {
 	var lacking features
 	for i := range c.refused {
-		if lately(c.refused[i].Load()) {
+		if refusedRecently(c.refused[i].Load()) {
 			lacking |= newFields[i].feature
 		}
 	}
@@ -74,8 +74,8 @@ func (c *compat) learn(err error) features {
 	return 0
 }
 
-// lately says that a refusal, if there was one, is too recent to try again.
-func lately(refused *time.Time) bool {
+// refusedRecently reports whether there was a refusal, and it is too recent to try again.
+func refusedRecently(refused *time.Time) bool {
 	return refused != nil && time.Since(*refused) < retryFeatureAfter
 }
 

@@ -9,8 +9,8 @@ import (
 	"time"
 )
 
-// A Decision is a daemon's answer. It describes the limit that denied the
-// request for longest, or else the one closest to denying.
+// A Decision is a daemon's answer. If the request is denied, it describes the denying limit with the
+// longest wait. Otherwise it describes the limit that is closest to denying.
 type Decision struct {
 	Allowed    bool
 	Reason     string // ok, exempt, shadow; limited, overload, cost_exceeds_limit, store_unavailable, blocked
@@ -27,7 +27,7 @@ type Decision struct {
 	Tag        string        // for the request's report; set if it was allowed with a path or route, and its policy has a target
 	Free       bool          // the request cost nothing, and is not to be reported
 	Lease      string        // for Release and Renew; set if it was allowed under in_flight or count_statuses
-	LeaseTTL   time.Duration // until the lease lapses, from the check or from a renewal
+	LeaseTTL   time.Duration // until the lease expires, counted from the check or from a renewal
 }
 
 // An answer is a Decision as the daemon writes it.

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	renewalsPerTTL    = 3 // so a lease outlives one that fails
+	renewalsPerTTL    = 3 // so that a lease survives one failed renewal
 	releaseRetries    = 2
 	retryReleaseAfter = 250 * time.Millisecond
 )
@@ -25,7 +25,7 @@ func (c *Client) Release(ctx context.Context, lease string, status int) error {
 	return c.callLease(ctx, "/release", leaseCall{lease, status})
 }
 
-// Renew makes a lease last for its LeaseTTL from now. If it has lapsed or been released,
+// Renew makes a lease last for its LeaseTTL from now. If it has expired or been released,
 // the error is an [*Error] with the code "lease_ended". Renew does nothing for the lease "".
 func (c *Client) Renew(ctx context.Context, lease string) error {
 	return c.callLease(ctx, "/renew", leaseCall{Lease: lease})
@@ -86,7 +86,7 @@ func (l *heldLease) renew() {
 		l.schedule(l.every - time.Since(began))
 	}
 	l.mu.Lock()
-	overtaken := l.released // by the release, which is why the lease has ended
+	overtaken := l.released // a release during the renewal explains the error
 	l.mu.Unlock()
 	if err != nil && !overtaken {
 		l.onError(err)

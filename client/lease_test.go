@@ -165,11 +165,11 @@ func TestAReleaseHasTheStatusThatTheHandlerGave(t *testing.T) {
 	}
 }
 
-func TestALeaseOutlivesItsDaemonsTroubles(t *testing.T) {
+func TestALeaseSurvivesDaemonFailures(t *testing.T) {
 	work := func(http.ResponseWriter, func()) { time.Sleep(25 * time.Second) }
 	calls, took := leaseCalls(t, 0, work)
 	testkit.Equal(t, "a silent daemon", calls, "10s /renew 0, 20s /renew 0, 25s /release 200, 25.4s /release 200, 25.8s /release 200")
 	testkit.Equal(t, "the request's time", took, 25*time.Second+client.DefaultTimeout)
 	calls, _ = leaseCalls(t, http.StatusGone, work)
-	testkit.Equal(t, "a lease that has lapsed", calls, "10s /renew 0, 25s /release 200")
+	testkit.Equal(t, "a lease that has expired", calls, "10s /renew 0, 25s /release 200")
 }

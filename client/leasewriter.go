@@ -8,9 +8,10 @@ import (
 	"strconv"
 )
 
-// A leaseWriter releases a lease before its client has the whole answer, so that the client's
-// next request is not refused for it. An answer of unknown length ends only after its handler.
-// Of one with a Content-Length, the last byte is held back until the handler ends or flushes.
+// A leaseWriter releases a lease before the client has the whole response, so that the old lease
+// cannot get the client's next request denied. A response of unknown length ends only after its
+// handler returns. For a response with a Content-Length, the last byte is held back until the handler
+// returns or flushes.
 type leaseWriter struct {
 	http.ResponseWriter
 	request *http.Request
@@ -78,7 +79,7 @@ func (w *leaseWriter) finish(panicked bool) {
 	case panicked:
 		w.lease.release(cmp.Or(w.status, http.StatusInternalServerError))
 	case w.hijacked: // the connection may outlive its handler
-	case w.request.Context().Err() != nil: // a handler that gives up in silence has not said 200
+	case w.request.Context().Err() != nil: // a handler that gave up without writing must not count as a 200
 		w.lease.release(w.status)
 	default:
 		w.lease.release(cmp.Or(w.status, http.StatusOK))
@@ -95,7 +96,7 @@ func (w *leaseWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return &leaseConn{conn, w.lease, w.status}, buffered, nil
 }
 
-// Unwrap lets http.ResponseController reach the rest.
+// Unwrap lets http.ResponseController reach the underlying writer.
 func (w *leaseWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 
 // A leaseConn holds a lease until it is closed.

@@ -17,7 +17,7 @@ type MiddlewareOptions struct {
 	// Key says whom a request is from. Where it is nil or returns "", the key is
 	// the peer's IPv4 address or IPv6 /64.
 	Key func(*http.Request) string
-	// OnError is told each time that the daemon could not be used. Where it is
+	// OnError is called each time that the daemon could not be used. Where it is
 	// nil, one error a minute goes to slog's default logger.
 	OnError func(error)
 	// PolicyFor chooses each request's policy. Policy applies where it is nil, or
@@ -26,13 +26,13 @@ type MiddlewareOptions struct {
 	// Cost prices each request, and 0 is free. Where it is nil or returns a negative
 	// number, the cost is that in the route's rule, or else 1.
 	Cost func(*http.Request) int64
-	// Limits gives a key its own rates. The policy's apply where it is nil, or
-	// returns none or a faulty one.
+	// Limits returns caller-supplied rates for the request's key. The policy's rates apply where it is
+	// nil, or returns no rates or an invalid one.
 	Limits func(*http.Request) Limits
 	// Skip picks the requests that go ahead with no check and no report.
 	Skip func(*http.Request) bool
 	// Refuse answers a denied request, whose rate-limit headers are already set.
-	// Where it is nil, the function [Refuse] does.
+	// Where it is nil, the function [Refuse] is used.
 	Refuse func(http.ResponseWriter, *http.Request, Decision)
 }
 
@@ -45,11 +45,11 @@ type MiddlewareOptions struct {
 // The handler can read the answer with [DecisionFrom]. If that has a lease, the middleware
 // renews it while the request lasts, and then releases it with the handler's status.
 //
-// It reports the handler's latencies and 5xx answers, and the requests in flight, in
-// the background, which is what lets the limits follow the load. Time spent waiting
-// for the client is left out, and a client's leaving is no error. A streamed answer
-// counts until its first flush, and a hijacked connection is not timed. A request
-// that passes several middlewares is checked by each, and its latency is reported by one.
+// In the background, the middleware reports the handler's latencies and 5xx answers, and the requests
+// in flight. Those reports let the limits follow the load. Time spent waiting for the client is left
+// out, and a client that disconnects does not count as an error. A streamed answer is timed until its
+// first flush, and a hijacked connection is not timed. A request that passes several middlewares is
+// checked by each, but only one reports its latency.
 func (c *Client) Middleware(o MiddlewareOptions) func(http.Handler) http.Handler {
 	compat := &compat{onOld: o.OnError}
 	if o.OnError == nil {
@@ -83,7 +83,7 @@ type middleware struct {
 
 func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Request) {
 	v := visitOf(r.Context())
-	if consult(m.Skip, r, false) {
+	if callOption(m.Skip, r, false) {
 		v.admission.withdraw()
 		next.ServeHTTP(w, r)
 		return
@@ -93,7 +93,7 @@ func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Re
 		giveUp(w)
 		return
 	}
-	q := m.question(r)
+	q := m.checkFor(r)
 	d, err := m.decide(r.Context(), &q)
 	maps.Copy(w.Header(), d.Header)
 	switch {
@@ -117,9 +117,9 @@ func (m *middleware) handle(next http.Handler, w http.ResponseWriter, r *http.Re
 	}
 }
 
-// decide asks again, for less, if the daemon refuses what a function gave.
-// Otherwise an unknown plan or a faulty rate would mean no limit at all.
-func (m *middleware) decide(ctx context.Context, q *question) (Decision, error) {
+// decide checks a request. If the daemon refuses the result of PolicyFor or Limits, decide asks again
+// without it. Otherwise an unknown plan or an invalid rate would mean no limit at all.
+func (m *middleware) decide(ctx context.Context, q *middlewareCheck) (Decision, error) {
 	for {
 		d, err := m.ask(ctx, *q)
 		switch {
@@ -134,9 +134,9 @@ func (m *middleware) decide(ctx context.Context, q *question) (Decision, error) 
 	}
 }
 
-// ask outlasts the request's own deadline. If that is the shorter, the breaker would
-// otherwise never learn of a silent daemon, and every request would run out of time.
-func (m *middleware) ask(ctx context.Context, q question) (d Decision, err error) {
+// ask ignores the request's deadline. If that deadline were shorter than the client's timeout, the
+// breaker would never learn that the daemon is silent, and every request would run out of time.
+func (m *middleware) ask(ctx context.Context, q middlewareCheck) (d Decision, err error) {
 	if !m.client.breaker.allows(time.Now()) {
 		return Decision{}, errNotAsked
 	}

@@ -12,7 +12,7 @@ import (
 
 const maxAnswer = 4 << 20 // a full batch, with the longest leases
 
-func encode[T checks | question | report | leaseCall | map[string]string](body T) []byte {
+func encode[T checks | middlewareCheck | report | leaseCall | map[string]string](body T) []byte {
 	var text bytes.Buffer
 	encoder := json.NewEncoder(&text)
 	encoder.SetEscapeHTML(false) // the daemon reads a check without escapes fastest
@@ -51,7 +51,7 @@ func (c *Client) post(ctx context.Context, path string, body []byte) (http.Heade
 	}
 	if resp.StatusCode >= http.StatusMultipleChoices && resp.StatusCode != http.StatusTooManyRequests {
 		problem := &Error{Status: resp.StatusCode, Message: http.StatusText(resp.StatusCode)}
-		_ = json.Unmarshal(text, problem) // a proxy's error page leaves the status to speak
+		_ = json.Unmarshal(text, problem) // a proxy's error page is not JSON, so the status text remains
 		return nil, nil, problem
 	}
 	return resp.Header, text, nil

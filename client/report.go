@@ -7,9 +7,9 @@ import (
 	"slices"
 )
 
-// The most that one report holds.
+// These bound one report.
 const (
-	maxLatencies = 4096 // beyond that it holds a fair sample
+	maxLatencies = 4096 // beyond that, a report holds a random sample
 	maxCancelled = 4096
 	maxRoutes    = 256
 )
@@ -61,7 +61,8 @@ func (r *report) setInFlight(counts map[string]int) {
 	}
 }
 
-// dropRoutes leaves what an older daemon knows. There a cancelled request is a latency.
+// dropRoutes removes the fields that an older daemon does not know. A cancelled request that was timed
+// becomes a latency.
 func (r *report) dropRoutes() {
 	for _, c := range r.Cancelled {
 		if c.timed {

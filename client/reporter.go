@@ -14,7 +14,7 @@ import (
 const (
 	reportEvery   = 50 * time.Millisecond
 	reportTimeout = time.Second
-	maxPolicies   = 64 // that have a report waiting, before untagged requests are left out
+	maxPolicies   = 64 // with this many reports waiting, untagged requests under other policies are left out
 )
 
 // A reporter sends one report at a time. It runs only while there is something
@@ -119,7 +119,7 @@ func (r *reporter) schedule() {
 }
 
 // take returns the reports that are due. A policy with requests in flight has one even
-// if none has ended, so that the daemon can tell a hung service from a silent one.
+// if no request has ended, so that the daemon can tell a hung service from a silent one.
 func (r *reporter) take() map[string]*report {
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -134,7 +134,7 @@ func (r *reporter) take() map[string]*report {
 	return reports
 }
 
-// send drops a report that fails: old news would mislead the controller.
+// send drops a report that fails: stale data would mislead the controller.
 func (r *reporter) send() {
 	ctx, cancel := context.WithTimeout(context.Background(), reportTimeout)
 	defer cancel()

@@ -8,14 +8,14 @@ import (
 	"time"
 )
 
-// A stopwatch times a request, but for the time that it waits for its client. A
+// A stopwatch times a request, without the time spent waiting for its client. It has a lock because a
 // proxy reads the body on one goroutine while it answers on another.
 type stopwatch struct {
-	mu      sync.Mutex
-	total   time.Duration
-	since   time.Time // when it last started to run
-	waiting int       // reads and writes in progress
-	faulty  bool      // one has failed, which is the client's doing
+	mu       sync.Mutex
+	total    time.Duration
+	since    time.Time // when it last started to run
+	waiting  int       // reads and writes in progress
+	ioFailed bool      // a read or write has failed, which is blamed on the client
 }
 
 func (s *stopwatch) pause() {
@@ -30,16 +30,16 @@ func (s *stopwatch) pause() {
 func (s *stopwatch) resume(failed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.waiting, s.since, s.faulty = s.waiting-1, time.Now(), s.faulty || failed
+	s.waiting, s.since, s.ioFailed = s.waiting-1, time.Now(), s.ioFailed || failed
 }
 
 func (s *stopwatch) read() (took time.Duration, clientFailed bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.waiting > 0 {
-		return s.total, s.faulty
+		return s.total, s.ioFailed
 	}
-	return s.total + time.Since(s.since), s.faulty
+	return s.total + time.Since(s.since), s.ioFailed
 }
 
 // A timedBody stops the watch while it waits for the client.

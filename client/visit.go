@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// A visit is what the middlewares that a request has passed so far know of it.
-// Each takes a copy from the request's context, and passes its own on.
+// A visit is what the middlewares that a request has passed so far know about it. Each middleware
+// copies the visit from the request's context, and passes the changed copy on.
 type visit struct {
 	decision  *Decision  // the latest
 	admission *admission // the one that is to report the request's latency
@@ -29,9 +29,9 @@ func DecisionFrom(ctx context.Context) (Decision, bool) {
 	return Decision{}, false
 }
 
-// admit says whether the calling middleware is to time the request. That falls to the
-// innermost that has a tag, or else to the outermost. Nobody times a free request, as
-// a few instant answers would hide a slow service.
+// admit reports whether the calling middleware should time the request. The innermost middleware that
+// has a tag times it, or the outermost if none has a tag. A free request is not timed, because a few
+// instant answers would hide a slow service.
 func (v *visit) admit(r *reporter, policy, tag string, free bool) (timed bool) {
 	if !free && tag == "" && v.admission != nil {
 		return false

@@ -21,7 +21,7 @@ import (
 )
 
 // dawdle is how long a slow client keeps the service waiting.
-const dawdle = 2 * time.Second
+const clientDelay = 2 * time.Second
 
 func dial(t *testing.T, url, text string) net.Conn {
 	t.Helper()
@@ -67,7 +67,7 @@ func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
 	read := func(_ http.ResponseWriter, r *http.Request) { _, _ = io.Copy(io.Discard, r.Body) }
 	upload := func(t *testing.T, url string) {
 		conn := dial(t, url, "POST / HTTP/1.1\r\nHost: x\r\nContent-Length: 2\r\n\r\na")
-		time.Sleep(dawdle)
+		time.Sleep(clientDelay)
 		fmt.Fprint(conn, "b")
 	}
 	large := make([]byte, 64<<20) // made here, as in the handler it would count as latency
@@ -79,7 +79,7 @@ func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
 		"proxied-upload": {reverseProxy(t, read), upload},
 		"download": {func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(large) }, func(t *testing.T, url string) {
 			conn := dial(t, url, "GET / HTTP/1.0\r\n\r\n")
-			time.Sleep(dawdle)
+			time.Sleep(clientDelay)
 			_, _ = io.Copy(io.Discard, conn)
 		}},
 		"garbled": {reverseProxy(t, read), func(t *testing.T, url string) {
@@ -92,7 +92,7 @@ func TestWaitingForAClientIsNeitherLatencyNorAnError(t *testing.T) {
 			e, limiter := ownDaemon(t)
 			c.client(t, serve(t, limiter, client.MiddlewareOptions{Policy: "default", Key: fixedKey("k")}, c.handler))
 			latency, errors := signals(t, e)
-			testkit.Between(t, "latency", latency, 0, 0.75*dawdle.Seconds())
+			testkit.Between(t, "latency", latency, 0, 0.75*clientDelay.Seconds())
 			testkit.Equal(t, "errors", errors, 0)
 		})
 	}

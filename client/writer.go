@@ -9,7 +9,8 @@ import (
 	"net/http"
 )
 
-// A timedWriter reports a request once, and keeps what its writer can do.
+// A timedWriter times a request and reports it once. It passes on flushing, hijacking and sendfile to
+// the underlying writer.
 type timedWriter struct {
 	http.ResponseWriter
 	admission *admission
@@ -27,7 +28,7 @@ func (w *timedWriter) finish(failed bool) {
 		w.admission.cancelled(took)
 		return
 	}
-	// A handler often fails for its client's fault: a reverse proxy answers 502.
+	// A handler often fails because its client did: a reverse proxy then answers 502, for example.
 	clientsFault := clientFailed || w.clientLeft()
 	w.admission.answered(took, !clientsFault && (failed || w.status >= http.StatusInternalServerError))
 }
@@ -64,18 +65,19 @@ func (w *timedWriter) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	return conn, buffered, err
 }
 
-// ReadFrom keeps sendfile in use. That hides who is being waited for, so it counts as a stream.
+// ReadFrom keeps sendfile in use. With sendfile, the wait for the client cannot be told from the
+// handler's time, so the answer is timed as a stream is.
 func (w *timedWriter) ReadFrom(r io.Reader) (int64, error) {
 	w.finish(false)
 	return io.Copy(w.ResponseWriter, r)
 }
 
-// CloseNotify is for frameworks such as gin, which take it for granted.
+// CloseNotify is for frameworks such as gin, which assume that a writer has it.
 func (w *timedWriter) CloseNotify() <-chan bool {
 	closed := make(chan bool, 1)
 	context.AfterFunc(w.ctx, func() { closed <- true })
 	return closed
 }
 
-// Unwrap lets http.ResponseController reach the rest.
+// Unwrap lets http.ResponseController reach the underlying writer.
 func (w *timedWriter) Unwrap() http.ResponseWriter { return w.ResponseWriter }

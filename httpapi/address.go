@@ -12,34 +12,34 @@ import (
 	"github.com/adaptived/adaptived/internal/config"
 )
 
-// A doubt is a reason to think that many clients are being counted as one.
-type doubt uint8
+// An addressWarning is a reason to think that many clients are being counted as one.
+type addressWarning uint8
 
 const (
-	noDoubt doubt = iota
+	noWarning addressWarning = iota
 	untrustedHop
 	unreadableHop
 	replacedHops
 	otherHeader
 	unreadableKey
-	doubts
+	addressWarnings
 )
 
-var doubtTexts = [doubts]string{
+var addressWarningTexts = [addressWarnings]string{
 	untrustedHop:  "a forwarding header came from a peer that is not in server.trusted_proxies, so it was ignored; if that is a proxy, all its clients share one bucket until it is added",
 	unreadableHop: "a trusted proxy's forwarding header has a hop that is not an address, so its clients share the proxy's bucket",
 	replacedHops:  "the proxy got X-Forwarded-For from a peer that it does not trust; if that is a load balancer, all its clients share one bucket until the proxy trusts it",
 	otherHeader:   "a trusted proxy sent one of Forwarded and X-Forwarded-For, but server.forwarding_header names the other, so its clients share one bucket",
-	unreadableKey: "a policy's key_header does not hold one address, so the client's own was used, which behind a proxy may be shared",
+	unreadableKey: "a policy's key_header does not hold one address, so the client's address was used instead, which many clients may share behind a proxy",
 }
 
-// warned records which doubts have been logged. Each is logged only once, because any
-// client can raise some of them.
-type warned [doubts]atomic.Bool
+// warned records which warnings have been logged. Each is logged only once, because any client can
+// cause some of them.
+type warned [addressWarnings]atomic.Bool
 
-func (s *Server) warn(d doubt, c *fasthttp.RequestCtx) {
-	if d != noDoubt && !s.warned[d].Load() && !s.warned[d].Swap(true) {
-		s.log.Warn(doubtTexts[d]+"; this is said only once", "peer", c.RemoteIP().String())
+func (s *Server) warn(d addressWarning, c *fasthttp.RequestCtx) {
+	if d != noWarning && !s.warned[d].Load() && !s.warned[d].Swap(true) {
+		s.log.Warn(addressWarningTexts[d]+"; this is logged only once", "peer", c.RemoteIP().String())
 	}
 }
 
@@ -53,7 +53,7 @@ func (s *Server) client(c *fasthttp.RequestCtx) netip.Addr {
 	}
 	addr, d := clientAddress(peer.Unmap(), hops, server)
 	switch replaced := h.Peek("X-Original-Forwarded-For"); {
-	case d != noDoubt:
+	case d != noWarning:
 	case len(hops) == 0 && len(h.Peek(other)) > 0:
 		d = otherHeader
 	case len(replaced) > 0 && !server.UseForwarded && !bytes.Contains(replaced, addr.AppendTo(nil)):
@@ -65,7 +65,7 @@ func (s *Server) client(c *fasthttp.RequestCtx) netip.Addr {
 
 // clientAddress walks the hops back from the peer for as long as each is a trusted proxy.
 // Hops further left are ignored, because the client could have written them.
-func clientAddress(peer netip.Addr, hops []string, server *config.Server) (netip.Addr, doubt) {
+func clientAddress(peer netip.Addr, hops []string, server *config.Server) (netip.Addr, addressWarning) {
 	for _, hop := range slices.Backward(hops) {
 		if !server.Trusts(peer) {
 			return peer, untrustedHop
@@ -76,10 +76,10 @@ func clientAddress(peer netip.Addr, hops []string, server *config.Server) (netip
 		}
 		peer = addr
 	}
-	return peer, noDoubt
+	return peer, noWarning
 }
 
-// list splits a header's lines at their commas. It ignores quotes, as a client could
+// list splits a header's lines at their commas. It ignores quotes, because a client could
 // leave one open to swallow the hop that a proxy adds, and no address has a comma.
 func list(lines [][]byte) (items []string) {
 	for _, line := range lines {

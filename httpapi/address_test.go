@@ -15,17 +15,17 @@ func TestClientAddress(t *testing.T) {
 	for _, c := range []struct {
 		forwarded          bool
 		peer, header, want string
-		doubt              doubt
+		addressWarning     addressWarning
 	}{
-		{xff, "192.0.2.1", "", "192.0.2.1", noDoubt},
+		{xff, "192.0.2.1", "", "192.0.2.1", noWarning},
 		{xff, "192.0.2.1", "198.51.100.1", "192.0.2.1", untrustedHop},
-		{xff, "10.0.0.1", "", "10.0.0.1", noDoubt},
+		{xff, "10.0.0.1", "", "10.0.0.1", noWarning},
 		{xff, "10.0.0.1", "203.0.113.9, 198.51.100.1, 10.0.0.2", "198.51.100.1", untrustedHop},
 		{xff, "10.0.0.1", "203.0.113.9|[2001:db8::1]:443|::ffff:10.0.0.2", "2001:db8::1", untrustedHop},
-		{xff, "10.0.0.1", "10.0.0.3, 10.0.0.2", "10.0.0.3", noDoubt},
+		{xff, "10.0.0.1", "10.0.0.3, 10.0.0.2", "10.0.0.3", noWarning},
 		{xff, "10.0.0.1", "203.0.113.9, unknown", "10.0.0.1", unreadableHop},
-		{forwarded, "10.0.0.1", `for=198.51.100.1;proto=https, by=x; For="10.0.0.2:80"`, "198.51.100.1", noDoubt},
-		{forwarded, "10.0.0.1", `for="[2001:db8::1]:_port"`, "2001:db8::1", noDoubt},
+		{forwarded, "10.0.0.1", `for=198.51.100.1;proto=https, by=x; For="10.0.0.2:80"`, "198.51.100.1", noWarning},
+		{forwarded, "10.0.0.1", `for="[2001:db8::1]:_port"`, "2001:db8::1", noWarning},
 		{forwarded, "10.0.0.1", `for=203.0.113.9;x=", for=198.51.100.1`, "198.51.100.1", untrustedHop},
 		{forwarded, "10.0.0.1", `for=203.0.113.9|for=_hidden`, "10.0.0.1", unreadableHop},
 		{forwarded, "10.0.0.1", `for=203.0.113.9, proto=https`, "10.0.0.1", unreadableHop},
@@ -34,8 +34,8 @@ func TestClientAddress(t *testing.T) {
 		if c.forwarded {
 			hops = forwardedFor(hops)
 		}
-		addr, doubt := clientAddress(netip.MustParseAddr(c.peer), hops, server)
+		addr, addressWarning := clientAddress(netip.MustParseAddr(c.peer), hops, server)
 		testkit.Equal(t, c.header, addr.String(), c.want)
-		testkit.Equal(t, "the doubt of "+c.header, doubt, c.doubt)
+		testkit.Equal(t, "the doubt of "+c.header, addressWarning, c.addressWarning)
 	}
 }

@@ -35,8 +35,8 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	defer exchanges.Put(x)
 	x.Op, x.Checks = buckets.Take, append(x.Checks[:0], s.identify(c, policy))
 	x.Checks[0].Policy, x.Checks[0].Cost = []byte(name), limiter.RouteCost
-	unheard := s.whyUnheard(c)
-	x.Releases = unheard == ""
+	noLogReason := s.whyNoAccessLog(c)
+	x.Releases = noLogReason == ""
 	x.Route = proxiedRoute(&c.Request, rest[len(segment):])
 	if _, p := s.decide(c, x); p != nil {
 		return p
@@ -48,9 +48,9 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	}
 	for i := 0; x.Unleased && i < x.Answers(); i++ {
 		answer, _ := x.Answer(i)
-		s.engine.NoteUnleased(&answer, unheard)
+		s.engine.NoteUnleased(&answer, noLogReason)
 	}
-	s.setTicket(&c.Response.Header, &x.Request)
+	s.setLogHeaders(&c.Response.Header, &x.Request)
 	if d.Delay > 0 {
 		select {
 		case <-time.After(d.Delay):
@@ -60,7 +60,8 @@ func (s *Server) auth(c *fasthttp.RequestCtx) *problem {
 	return nil
 }
 
-// repeatsKey reports whether a request has two keys. The service might honour the one that was not counted.
+// repeatsKey reports whether a request has two different keys. The service might then use the one that
+// was not counted.
 func repeatsKey(h *fasthttp.RequestHeader, keyHeader string) bool {
 	if keyHeader == "" {
 		return false
@@ -69,9 +70,10 @@ func repeatsKey(h *fasthttp.RequestHeader, keyHeader string) bool {
 	return slices.ContainsFunc(keys, func(key []byte) bool { return !bytes.Equal(key, keys[0]) })
 }
 
-// whyUnheard says why the proxy's access log will not tell how a request ends, or returns "" if
-// it will. A client that forges the header only leaves its own key's places held.
-func (s *Server) whyUnheard(c *fasthttp.RequestCtx) string {
+// whyNoAccessLog says why the proxy's access log will not report how a request ends, or returns "" if
+// it will. A client that forges X-Adaptived-Log only keeps its own key's leases held until they
+// expire.
+func (s *Server) whyNoAccessLog(c *fasthttp.RequestCtx) string {
 	udp, grpc := s.engine.Listens()
 	peer, _ := netip.AddrFromSlice(c.RemoteIP())
 	switch log := string(c.Request.Header.Peek("X-Adaptived-Log")); {
@@ -87,10 +89,10 @@ func (s *Server) whyUnheard(c *fasthttp.RequestCtx) string {
 	return ""
 }
 
-// setTicket gives the proxy what its access log needs of an allowed request.
-func (s *Server) setTicket(h *fasthttp.ResponseHeader, r *limiter.Request) {
+// setLogHeaders sets the headers that the proxy must copy to its access log for an allowed request.
+func (s *Server) setLogHeaders(h *fasthttp.ResponseHeader, r *limiter.Request) {
 	if r.Free {
-		h.Add("X-Adaptived-Free", "true") // for Envoy, whose log counts without a ticket
+		h.Add("X-Adaptived-Free", "true") // for Envoy, whose log entries count even without X-Adaptived-Ticket
 		return
 	}
 	ticket := accesslog.Ticket{Target: s.engine.Ticket(r.Target()), Lease: r.Lease}
@@ -102,10 +104,10 @@ func (s *Server) setTicket(h *fasthttp.ResponseHeader, r *limiter.Request) {
 	}
 }
 
-// proxiedRoute returns the route of the request that a proxy asks about. Envoy's ext_authz keeps
-// the method and appends the path. Those win, because it may pass on a client's own headers.
-// Any other proxy must say in its address that it overwrites the two headers. Otherwise a client
-// could name a route that is skipped.
+// proxiedRoute returns the route of the request that a proxy asks about. Envoy's ext_authz keeps the
+// method and appends the path to the URL. Those win over the X-Forwarded headers, which Envoy may pass
+// on from the client. Any other proxy must add ?route=forwarded to the URL, to say that it overwrites
+// X-Forwarded-Method and X-Forwarded-Uri. Otherwise a client could name a route that is skipped.
 func proxiedRoute(r *fasthttp.Request, appended []byte) limiter.Route {
 	h := &r.Header
 	if len(appended) > 0 {
@@ -127,7 +129,7 @@ func (s *Server) identify(c *fasthttp.RequestCtx, p *limiter.Policy) limiter.Che
 	if p.KeyHeader != "" {
 		switch key := bytes.TrimSpace(h.Peek(p.KeyHeader)); {
 		case len(key) == 0:
-		case !p.ByAddress: // a browser's preflight carries no key, so this is never one
+		case !p.ByAddress: // a browser's preflight carries no key, so this request is not a preflight
 			check := limiter.Check{Key: key, Origin: limiter.FromHeader}
 			if s.engine.Limiter.NeedsPeer() {
 				check.Peer = s.client(c)
@@ -142,7 +144,7 @@ func (s *Server) identify(c *fasthttp.RequestCtx, p *limiter.Policy) limiter.Che
 	return limiter.Check{Key: s.client(c).AppendTo(nil), Origin: limiter.Keyless, Preflight: preflight}
 }
 
-// A denial is written for the end client.
+// A denial is the body of a denied request's answer, worded for the end client.
 type denial struct {
 	Error      string `json:"error"`
 	Message    string `json:"message"`
@@ -151,7 +153,7 @@ type denial struct {
 
 func deny(c *fasthttp.RequestCtx, d *limiter.Decision) {
 	body := denial{Error: d.Reason.String(), RetryAfter: limiter.RoundUp(d.RetryAfter, time.Second)}
-	switch d.Reason { //nolint:exhaustive // the rest are the service's trouble
+	switch d.Reason { //nolint:exhaustive // the other reasons all mean that the service is busy
 	case limiter.Limited:
 		body.Message = fmt.Sprintf("Too many requests. Try again in %d s.", body.RetryAfter)
 	case limiter.Blocked:

@@ -17,13 +17,13 @@ import (
 
 const maxBatch = 256
 
-// A batch is the body of /batch, and the memory for its answer. Both are kept for the next one.
+// A batch holds the body of /batch and the buffers for its answer. It is pooled.
 type batch struct {
-	checks        []*batched
-	faulty        []*problem // of the releases that are passed over
-	releases      []limiter.Ending
-	sound         []*limiter.Request // of the checks that could be read
-	body, scratch []byte
+	checks          []*batched
+	releaseProblems []*problem // one for each release that could not be read
+	releases        []limiter.Ending
+	valid           []*limiter.Request // of the checks that could be read
+	body, scratch   []byte
 }
 
 type batched struct {
@@ -41,17 +41,17 @@ func (s *Server) batch(c *fasthttp.RequestCtx) *problem {
 			return p
 		}
 	}
-	for _, p := range b.faulty {
+	for _, p := range b.releaseProblems {
 		s.metrics.CountFailure(metrics.HTTP, p.Code)
 	}
 	s.engine.Limiter.Release(b.releases, c.Time())
-	b.sound = b.sound[:0]
+	b.valid = b.valid[:0]
 	for _, check := range b.checks {
 		if check.problem == nil {
-			b.sound = append(b.sound, &check.Request)
+			b.valid = append(b.valid, &check.Request)
 		}
 	}
-	s.engine.Limiter.DecideAll(b.sound, time.Now()) // the releases may have used up the wait for Redis
+	s.engine.Limiter.DecideAll(b.valid, time.Now()) // not c.Time(), because the releases may have used up that timeout
 
 	took := time.Since(c.Time())
 	b.body = append(b.body[:0], `{"answers":[`...)
@@ -60,7 +60,7 @@ func (s *Server) batch(c *fasthttp.RequestCtx) *problem {
 			b.body = append(b.body, ',')
 		}
 		if check.problem == nil && check.Err != nil {
-			check.problem = undecidable(check.Err)
+			check.problem = limiterProblem(check.Err)
 		}
 		if check.problem != nil {
 			s.metrics.CountFailure(metrics.HTTP, check.problem.Code)
@@ -91,7 +91,7 @@ func (b *batch) next() *batched {
 // scan reads the usual body without allocating, as scanCheck does.
 func (b *batch) scan(body []byte) bool {
 	s := scanner(body)
-	b.checks, b.releases, b.faulty = b.checks[:0], b.releases[:0], nil
+	b.checks, b.releases, b.releaseProblems = b.checks[:0], b.releases[:0], nil
 	if !s.take("{") || !s.take(`"checks"`) || !s.take(":") {
 		return false
 	}
@@ -103,9 +103,10 @@ func (b *batch) scan(body []byte) bool {
 	return len(b.checks) > 0 && s.take("]") && s.take("}") && s.ended()
 }
 
-// decode reads any body. A faulty check gets a problem of its own, and a faulty release is passed over.
+// decode reads any body. An invalid check gets its own error in the answer, and an invalid release is
+// skipped.
 func (b *batch) decode(body []byte) *problem {
-	if text, err := textenc.ToUTF8(body); err == nil { // otherwise, only the checks with stray bytes are faulty
+	if text, err := textenc.ToUTF8(body); err == nil { // otherwise, only the checks with bytes that are not UTF-8 are invalid
 		body = text
 	}
 	o := parseJSON(body, "checks", "releases")
@@ -118,7 +119,7 @@ func (b *batch) decode(body []byte) *problem {
 		if ending, p := parseEnding(item); p == nil {
 			b.releases = append(b.releases, ending)
 		} else {
-			b.faulty = append(b.faulty, p)
+			b.releaseProblems = append(b.releaseProblems, p)
 		}
 	}
 	return o.problem

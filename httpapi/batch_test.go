@@ -36,7 +36,7 @@ func stores(t *testing.T) map[string]string {
 	}
 }
 
-func TestABatchIsDecidedInOrderAndEachOnItsOwn(t *testing.T) {
+func TestABatchIsDecidedInOrderAndIndependently(t *testing.T) {
 	for store, settings := range stores(t) {
 		c := startRig(t, settings+threeAYear+"[policies]\nwide.limits = [{ rate = '200/366d' }]\ntrial = { shadow = true, limits = [{ rate = '1/366d' }] }").dial()
 		var got []string
@@ -50,7 +50,7 @@ func TestABatchIsDecidedInOrderAndEachOnItsOwn(t *testing.T) {
 			"429limited0 429cost_exceeds_limit3 200ok0 200shadow0")
 		hasLeft(t, c.ask(post("/check", `{"key":"j"}`)), 2)
 
-		// So many do not fit in one trip to Redis.
+		// This many checks do not fit in one round trip to Redis.
 		for i, a := range c.batch(checks(strings.Repeat(`{"key":"k","policy":"wide"},`, maxBatch-1) + `{"key":"k","policy":"wide"}`)) {
 			testkit.Equal(t, fmt.Sprint(store, ", check ", i), fmt.Sprint(a.Status == http.StatusOK, a.Remaining), fmt.Sprint(i < 200, max(0, 199-i)))
 		}
@@ -69,7 +69,7 @@ func TestABatchedAnswerHasTheHeadersOfASingleOne(t *testing.T) {
 	}
 }
 
-func TestAFaultyBatchChargesNothing(t *testing.T) {
+func TestAnInvalidBatchChargesNothing(t *testing.T) {
 	c := startRig(t, threeAYear).dial()
 	for body, want := range map[string]string{
 		checks(strings.Repeat(`{"key":"k"},`, maxBatch) + `{"key":"k"}`): "invalid_checks",

@@ -12,7 +12,7 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// An exchange is a request, and the memory for its answer. Both are kept for the next one.
+// An exchange holds a request and the buffers for its answer. It is pooled.
 type exchange struct {
 	limiter.Request
 	body, scratch []byte
@@ -46,7 +46,7 @@ func (s *Server) operate(c *fasthttp.RequestCtx, op buckets.Op) *problem {
 // decide asks the limiter, and sets the rate-limit headers. A problem means that nothing was charged.
 func (s *Server) decide(c *fasthttp.RequestCtx, x *exchange) (*texts, *problem) {
 	if _, err := s.engine.Limiter.Decide(&x.Request, c.Time()); err != nil {
-		return nil, undecidable(err)
+		return nil, limiterProblem(err)
 	}
 	took := time.Since(c.Time())
 	if x.Op.Deniable() {
@@ -65,7 +65,7 @@ func statusOf(d *limiter.Decision) int {
 	return fasthttp.StatusTooManyRequests
 }
 
-// appendAnswer appends a JSON object, all but its closing brace.
+// appendAnswer appends a JSON object without its closing brace, so that the caller can add fields.
 func appendAnswer(b []byte, o *limiter.Outcome, t *texts) []byte {
 	d := &o.Decision
 	b = strconv.AppendBool(append(b, `{"allowed":`...), d.Reason.Allows())

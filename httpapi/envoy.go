@@ -10,7 +10,7 @@ import (
 	"github.com/adaptived/adaptived/internal/textenc"
 )
 
-// These are the HTTP routes of envoyproxy/ratelimit.
+// This file serves the HTTP routes that envoyproxy/ratelimit has.
 
 func (s *Server) envoyJSON(c *fasthttp.RequestCtx) *problem {
 	var req rls.RateLimitRequest

@@ -14,7 +14,8 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// eachHeader calls set with each header of the chosen families. It builds the values in scratch, and returns that for the next call.
+// eachHeader calls set with each header of the chosen families. It builds the values in scratch, which
+// it returns for reuse.
 func eachHeader(scratch []byte, families config.Headers, d *limiter.Decision, t *texts, now time.Time, set func(name string, value []byte)) []byte {
 	number := func(name string, n int64) {
 		scratch = strconv.AppendInt(scratch[:0], n, 10)
@@ -61,7 +62,7 @@ type limitTexts struct{ name, scale string }
 type textCache struct{ whole, scaled sync.Map }
 
 func (c *textCache) of(s *limiter.Scaled) *texts {
-	if s.Policy.HasOwnLimits() { // these vary from key to key
+	if s.Policy.HasSuppliedLimits() { // these vary from key to key
 		return newTexts(s)
 	}
 	byPolicy := &c.scaled

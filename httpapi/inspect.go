@@ -19,7 +19,7 @@ func (s *Server) inspect(c *fasthttp.RequestCtx) *problem {
 	}
 	i, err := s.engine.Limiter.Inspect(check, route, c.Time())
 	if err != nil {
-		return undecidable(err)
+		return limiterProblem(err)
 	}
 	sendJSON(c, fasthttp.StatusOK, describeKey(&i))
 	return nil

@@ -6,7 +6,7 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-var errLeaseEnded = &problem{fasthttp.StatusGone, "lease_ended", "the lease has lapsed or was released, so its request holds no place"}
+var errLeaseEnded = &problem{fasthttp.StatusGone, "lease_ended", "the lease has expired or was released, so its request holds no place"}
 
 func (s *Server) release(c *fasthttp.RequestCtx) *problem {
 	ending, p := parseEnding(c.Request.Body())

@@ -75,7 +75,7 @@ func TestACapOnRequestsInFlight(t *testing.T) {
 		testkit.Equal(t, "denied by the rate, which the denials left alone", one.take(job+`,"cost":6`).Remaining, 5)
 		testkit.Equal(t, "the place that it did not take", one.take(job).Reason, "ok")
 		testkit.Equal(t, "the second release freed none", one.take(job).Reason, "limited")
-		testkit.Equal(t, "the key's own cap", one.take(job+`,"limits":{"in_flight":3}`).Reason, "ok")
+		testkit.Equal(t, "a caller-supplied cap", one.take(job+`,"limits":{"in_flight":3}`).Reason, "ok")
 
 		inspection := one.ask(post("/admin/inspect", "{"+job+"}", "Authorization: Bearer admin")).body
 		testkit.Equal(t, inspection, strings.Contains(inspection, `"leases":3`), true)
@@ -135,13 +135,13 @@ func TestFailedAttempts(t *testing.T) {
 		}
 		testkit.Equal(t, "after attempts without an end", fmt.Sprint(len(atOnce("unheard", 1)), locked("unheard")), "0 false")
 
-		const own = `"key":"own","policy":"login","limits":{"tries":"1/h"}`
-		other.release(one.take(own), 401)
-		testkit.Between(t, "the wait under a key's own limit", one.take(own).RetryAfterMS, 3_600_001, 3*3_600_000)
+		const supplied = `"key":"own","policy":"login","limits":{"tries":"1/h"}`
+		other.release(one.take(supplied), 401)
+		testkit.Between(t, "the wait under a caller-supplied limit", one.take(supplied).RetryAfterMS, 3_600_001, 3*3_600_000)
 	})
 }
 
-func TestAFaultyReleaseIsNamed(t *testing.T) {
+func TestAnInvalidReleaseIsExplained(t *testing.T) {
 	c := startRig(t, withLeases).dial()
 	lease := c.take(`"key":"k","policy":"jobs"`).Lease
 	steps := [][3]string{
@@ -154,7 +154,7 @@ func TestAFaultyReleaseIsNamed(t *testing.T) {
 	c.play(steps)
 }
 
-func TestOwnLimits(t *testing.T) {
+func TestCallerSuppliedLimits(t *testing.T) {
 	const policies = `
 [policies]
 default = { overrides = { vip = "burst" }, limits = [{ name = "day", rate = "100/day" }] }

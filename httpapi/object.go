@@ -18,8 +18,8 @@ import (
 // An object is a JSON object being read. It keeps the first problem, after
 // which its values no longer matter.
 //
-// Decoding into a struct would let a repeated or miscased field pass in
-// silence, and would name Go's types in its errors.
+// Decoding into a struct would silently accept a repeated field or one in the wrong case, and would
+// name Go's types in its errors.
 type object struct {
 	fields  map[string]json.RawMessage // without nulls, which mean absent
 	problem *problem
@@ -132,7 +132,7 @@ func (o *object) number(name string, low, high float64, want string) *float64 {
 	return &n
 }
 
-// maxWhole bounds a cost, and serves for counts too.
+// maxWhole bounds costs and counts.
 const maxWhole = buckets.MaxCapacity
 
 // whole reads a whole number. It accepts 2.0, which is how many languages write a computed 2.

@@ -97,14 +97,14 @@ func (o *object) route() limiter.Route {
 	return newRoute(o.anyText("method"), o.anyText("path"), o.anyText("route"))
 }
 
-// newRoute cuts a part that is too long. An end client writes the path, and a refused check
-// would let its request through.
+// newRoute truncates any part that is too long, and never refuses one. An end client writes the path,
+// and a refused check would let its request through.
 func newRoute(method, path, name []byte) limiter.Route {
-	return limiter.Route{Method: cut(method, envoy.MaxMethod), Path: path[:min(len(path), routerule.MaxPath)], Name: cut(name, maxRouteName)}
+	return limiter.Route{Method: truncate(method, envoy.MaxMethod), Path: path[:min(len(path), routerule.MaxPath)], Name: truncate(name, maxRouteName)}
 }
 
 // cut returns at most n bytes of text, without splitting a character.
-func cut(text []byte, n int) []byte {
+func truncate(text []byte, n int) []byte {
 	if len(text) <= n {
 		return text
 	}
@@ -128,7 +128,7 @@ func (o *object) check(longest int) limiter.Check {
 	if len(key) == 0 || len(key) > longest {
 		o.invalid("key", fmt.Sprintf("a string of 1 to %d,%03d bytes, or a whole number", longest/1000, longest%1000))
 	}
-	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", limiter.RouteCost), Limits: o.ownLimits()}
+	c := limiter.Check{Key: key, Policy: []byte(o.text("policy", config.DefaultPolicy)), Cost: o.whole("cost", limiter.RouteCost), Limits: o.suppliedLimits()}
 	if o.flag("keyless") {
 		c.Origin = limiter.Keyless
 		if !config.IsAddress(string(key)) {
@@ -138,21 +138,21 @@ func (o *object) check(longest int) limiter.Check {
 	return c
 }
 
-// ownLimits reads "limits", sorted by name. The limiter judges the names and the rates.
-func (o *object) ownLimits() (own []config.OwnLimit) {
+// suppliedLimits reads "limits", sorted by name. The limiter validates the names and the rates.
+func (o *object) suppliedLimits() (supplied []config.SuppliedLimit) {
 	var rates map[string]json.RawMessage
 	if !o.has("limits") {
 		return nil
 	}
-	sound := json.Unmarshal(o.fields["limits"], &rates) == nil && len(rates) <= config.MaxLimits
+	valid := json.Unmarshal(o.fields["limits"], &rates) == nil && len(rates) <= config.MaxLimits
 	for _, name := range slices.Sorted(maps.Keys(rates)) {
 		rate := string(rates[name])
-		sound = sound && (wholeNumber.MatchString(rate) || rate[0] == '"' && json.Unmarshal(rates[name], &rate) == nil)
-		sound = sound && len(rate) <= maxRate && !strings.ContainsFunc(name+rate, unicode.IsControl)
-		own = append(own, config.OwnLimit{Name: name, Rate: rate})
+		valid = valid && (wholeNumber.MatchString(rate) || rate[0] == '"' && json.Unmarshal(rates[name], &rate) == nil)
+		valid = valid && len(rate) <= maxRate && !strings.ContainsFunc(name+rate, unicode.IsControl)
+		supplied = append(supplied, config.SuppliedLimit{Name: name, Rate: rate})
 	}
-	if !sound {
+	if !valid {
 		o.invalid("limits", fmt.Sprintf(`an object of up to %d limits' names, each with a rate of up to %d bytes, such as {"day": "5000/day"}`, config.MaxLimits, maxRate))
 	}
-	return own
+	return supplied
 }

@@ -19,7 +19,7 @@ const targetsPrefix = "/admin/targets/"
 // pinned is the answer to a pin or its removal.
 type pinned struct {
 	Pin *controller.Pin `json:"pin"`
-	// Fleet is false when Redis is failing, and only this daemon knows.
+	// Fleet is false when Redis is failing, so that only this daemon knows about the change.
 	Fleet bool `json:"fleet"`
 }
 
@@ -38,14 +38,14 @@ func (s *Server) pin(c *fasthttp.RequestCtx) *problem {
 		return p
 	}
 	if err = target.Loop.SetPin(context.Background(), pin); err != nil {
-		s.log.Warn("a change of pin holds on this daemon only, until Redis is back", "target", name, "cause", redisconn.Explain(err))
+		s.log.Warn("the pin has changed on this daemon only, until Redis is back", "target", name, "cause", redisconn.Explain(err))
 	}
 	sendJSON(c, fasthttp.StatusOK, pinned{pin, err == nil})
 	return nil
 }
 
-// parsePin keeps the scale within the target's range, which is what stored
-// keys' lifetimes and the logs' sizes were worked out for.
+// parsePin requires a scale within the target's range, because the lifetimes of stored keys and the
+// sizes of sliding logs were computed for that range.
 func parsePin(body []byte, t controller.Target, now time.Time) (*controller.Pin, *problem) {
 	o := parseBody(body, "scale", "duration", "shed")
 	want := fmt.Sprintf("a number from min_scale to max_scale (%g to %g)", t.MinScale, t.MaxScale)

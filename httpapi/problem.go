@@ -22,11 +22,11 @@ func badRequest(code, format string, args ...any) *problem {
 }
 
 // undecidable is the problem for an error from the limiter.
-func undecidable(err error) *problem {
+func limiterProblem(err error) *problem {
 	if _, ok := errors.AsType[*limiter.UnknownPolicyError](err); ok {
 		return badRequest("unknown_policy", "%v", err)
 	}
-	if _, ok := errors.AsType[*limiter.OwnLimitsError](err); ok {
+	if _, ok := errors.AsType[*limiter.SuppliedLimitsError](err); ok {
 		return badRequest("invalid_limits", "limits: %v", err)
 	}
 	return badRequest("invalid_key", "%v", err)

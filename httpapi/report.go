@@ -13,7 +13,7 @@ import (
 
 const maxInstanceName = 256
 
-// A report names its target, or a policy that stands for it.
+// A report names its target, or a policy whose target is meant.
 type report struct {
 	sampler.Report
 	target string
@@ -28,7 +28,7 @@ func (s *Server) report(c *fasthttp.RequestCtx) *problem {
 	if r.target == "" {
 		policy, err := s.engine.Limiter.Policy([]byte(r.Policy))
 		if err != nil {
-			return undecidable(err)
+			return limiterProblem(err)
 		}
 		r.target = policy.Target
 		if r.target == "" {
@@ -62,7 +62,7 @@ func parseReport(body []byte) (r report, p *problem) {
 	}
 	r.Requests = int(o.whole("requests", 0))
 	if o.fields["requests"] != nil && r.Requests < max(len(r.Latencies), r.Errors) {
-		o.invalid("requests", "at least the number of latencies and of errors, as they are among those requests")
+		o.invalid("requests", "at least the number of latencies and of errors, because those are counted among the requests")
 	}
 	for i := range r.Latencies {
 		r.Latencies[i] /= 1000

@@ -5,9 +5,8 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// scanCheck reads the usual body without allocating: one check, in ASCII, with
-// no escapes. For anything else, right or wrong, it returns false and leaves
-// the verdict to decodeChecks.
+// scanCheck reads the usual body without allocating: one check, in ASCII, with no escapes. For any
+// other body, valid or not, it returns false, and decodeChecks reads it.
 func scanCheck(body []byte, r *limiter.Request) bool {
 	s := scanner(body)
 	if s.check(r) && s.ended() {

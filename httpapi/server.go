@@ -1,5 +1,4 @@
-// Package httpapi is adaptived's HTTP interface: a request in, one decision
-// out, and the status page.
+// Package httpapi serves adaptived's HTTP API and its status page.
 package httpapi
 
 import (
@@ -31,8 +30,8 @@ const (
 
 	readTimeout  = 5 * time.Second
 	writeTimeout = 10 * time.Second
-	// idleTimeout outlasts the pools of common clients and proxies, so that they
-	// close first and never send on a connection that is closing.
+	// idleTimeout is longer than that of common clients and proxies, so that they close first and
+	// never send on a connection that is closing.
 	idleTimeout = 2 * time.Minute
 	// shutdownTimeout is how long a shutdown waits for requests in flight.
 	shutdownTimeout = 10 * time.Second
@@ -95,7 +94,7 @@ func (s *Server) handle(c *fasthttp.RequestCtx) {
 		if cause := recover(); cause != nil {
 			s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
 			c.Response.Reset()
-			s.fail(c, &problem{fasthttp.StatusInternalServerError, "internal_error", "the request met a bug, which is in the log"})
+			s.fail(c, &problem{fasthttp.StatusInternalServerError, "internal_error", "the request hit a bug in adaptived; see its log"})
 		}
 	}()
 	if p := s.route(c); p != nil {
@@ -154,8 +153,8 @@ func discardInput(conn net.Conn) {
 	}
 }
 
-// libraryLog keeps fasthttp's lines about single connections out of the log,
-// as they can quote a request. The others are about the listener.
+// libraryLog drops fasthttp's lines about single connections, because they can quote a request. It
+// logs the other lines, which are about the listener.
 type libraryLog struct{ log *slog.Logger }
 
 func (l libraryLog) Printf(format string, args ...any) {

@@ -9,10 +9,10 @@ import (
 	"slices"
 )
 
-// Clients says whose certificates the gRPC listener takes in place of the API token.
+// Clients says which client certificates the gRPC listener accepts in place of the API token.
 type Clients struct {
-	CAs   []*x509.Certificate // none if it takes no certificate
-	names []string            // none for any name
+	CAs   []*x509.Certificate // nil if no certificate is accepted
+	names []string            // nil if any name is accepted
 }
 
 func readClients(t *table, hasTLS bool) Clients {
@@ -49,8 +49,8 @@ func (t *table) certificates(path string) (all []*x509.Certificate, err error) {
 	return all, nil
 }
 
-// Admits reports whether a chain that a handshake verified is a client's. It looks at the root
-// again, because a reload can withdraw a CA from a connection that is still open.
+// Admits reports whether a chain that a handshake verified belongs to an allowed client. It checks the
+// root again, because a reload can remove a CA while the connection is still open.
 func (c *Clients) Admits(chain []*x509.Certificate) bool {
 	named := func(name string) bool {
 		return slices.Contains(chain[0].DNSNames, name) || slices.ContainsFunc(chain[0].URIs, func(u *url.URL) bool { return u.String() == name })

@@ -1,5 +1,5 @@
-// Package config reads config.toml. It accepts a file as people save and write
-// it, and reports every fault with its line.
+// Package config reads config.toml. It accepts the common encodings and spellings, and reports every
+// mistake with its line.
 package config
 
 import (
@@ -71,7 +71,7 @@ type Fallback struct {
 // A Target is a protected service, and how to read its signals.
 type Target struct {
 	controller.Target
-	Specs []sampler.Spec // as in Signals
+	Specs []sampler.Spec // in the order of Signals
 }
 
 // A Policy is a set of limits that all apply to a key.
@@ -88,13 +88,14 @@ type Policy struct {
 	KeyHeader   string
 	RetryJitter time.Duration
 	FoldKeys    bool
-	// The entries of these lists are as Spell gives them, or if ByAddress are CIDRs.
+	// The entries of these lists are spelled as Spell returns them. With ByAddress, they are CIDRs.
 	Deny, Exempt, Overridden keylist.List
 	Overrides                map[string]string // policy names by the entries of Overridden
 	Limits                   []Limit
 	// CountStatuses, unless nil, are the only statuses with which a request keeps its cost.
 	CountStatuses []int
-	// Pending holds the leases of such requests, unless a cap on requests in flight does. It never denies.
+	// Pending is a limit that only holds the leases for CountStatuses, and never denies. It is nil if
+	// the policy has a cap on requests in flight, which then holds them.
 	Pending []buckets.Limit
 
 	hasScheme bool // keys are credentials, such as "Bearer …"
@@ -106,14 +107,14 @@ type Limit struct {
 	Name     string
 	Adaptive bool
 
-	// These are for a key's own rate, which is sized as the configured one was.
+	// These fields let setRate size a caller-supplied rate in the same way as the configured one.
 	minScale, maxScale float64
 	hasBurst           bool
 	zone               *time.Location // nil unless it is given
 }
 
-// Overrides are settings from flags and the environment, which beat the file.
-// A zero field leaves the file's.
+// Overrides are settings from flags and the environment, which take precedence over the file. A zero
+// field keeps the file's setting.
 type Overrides struct {
 	Listen                         *string
 	RedisURL, APIToken, AdminToken Secret

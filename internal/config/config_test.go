@@ -86,7 +86,7 @@ func TestFilesAsPeopleSaveThem(t *testing.T) {
 	}
 }
 
-var faulty = []struct {
+var invalidFiles = []struct {
 	text string
 	line int
 	want string
@@ -113,7 +113,7 @@ var faulty = []struct {
 	{"[server]\napi_token = 'a'\napi_token_file = 'config.go'", 3, "remove one of them"},
 	{"[server]\napi_token_file = 'absent'", 2, "no such file"},
 	{"[server]\ndrain = 5", 2, "has no unit"},
-	{"[server]\naccess_logs = true\ntrusted_proxies = []", 2, "only trusted_proxies are heard"},
+	{"[server]\naccess_logs = true\ntrusted_proxies = []", 2, "logs are accepted only from trusted_proxies"},
 	{"[server]\nforwarding_header = 'X-Real-IP'", 2, "Forwarded"},
 	{"[targets.a]\nmode = 'observ'", 2, `did you mean "observe"?`},
 	{"[targets.a]\ncpu = { threshold = 80, if_cuts_fail = 'kept' }", 2, "keep"},
@@ -169,7 +169,7 @@ var faulty = []struct {
 }
 
 func TestFaultsNameTheirLineAndCause(t *testing.T) {
-	for _, c := range faulty {
+	for _, c := range invalidFiles {
 		_, err := Parse("f", []byte(c.text), Overrides{})
 		found := false
 		for line := range strings.Lines(fmt.Sprint(err)) {
@@ -273,7 +273,7 @@ func FuzzRate(f *testing.F) {
 func FuzzConfig(f *testing.F) {
 	f.Add(readFile(f, "testdata/format1.toml"))
 	f.Add("a.b = [{ c = [[1]] }]\n[[a.d]]\n[a.d.e]")
-	for _, c := range faulty {
+	for _, c := range invalidFiles {
 		f.Add(c.text)
 	}
 	f.Fuzz(func(t *testing.T, text string) {

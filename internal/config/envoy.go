@@ -20,7 +20,7 @@ type Envoy struct {
 	Rules            *envoyrules.Set
 	Domains          map[string]*Domain
 	// Policies has one policy for each rule that has a limit, and one for each domain, which
-	// serves descriptors that bring their own limit. PolicyOf maps a rule's index to its
+	// serves descriptors with a limit override. PolicyOf maps a rule's index to its
 	// policy's index.
 	Policies []Policy
 	PolicyOf []int
@@ -28,8 +28,8 @@ type Envoy struct {
 
 // A Domain is what applies to all of a domain's rules.
 type Domain struct {
-	CountDenied bool
-	OwnLimits   int // the index of the policy for descriptors that bring their own limit
+	CountDenied    bool
+	OverridePolicy int // the index of the policy for descriptors with a limit override
 
 	base               Policy
 	algorithm          buckets.Algorithm
@@ -50,7 +50,7 @@ func readEnvoy(root *table, targets []Target, policies []Policy, hasTLS bool) En
 	for name, settings := range t.table("domains").named() {
 		e.Domains[name] = readDomain(name, settings, targets)
 		if e.Rules.Domains[name] == nil {
-			settings.warnAt(settings.line, "", "no file of envoy.rules has this domain, so it applies only to descriptors that bring their own limit; "+Suggest(name, names))
+			settings.warnAt(settings.line, "", "no file of envoy.rules has this domain, so it applies only to descriptors with a limit override; "+Suggest(name, names))
 		}
 	}
 	for _, name := range names {
@@ -92,7 +92,7 @@ func readDomain(name string, t *table, targets []Target) *Domain {
 	if d.CountDenied && d.algorithm.IsBucket() {
 		t.warnAt(t.line, "count_denied", "with a token_bucket, a client that keeps retrying builds up a debt, and may never be let in again")
 	}
-	// As in envoyproxy/ratelimit, a count belongs to a descriptor, whichever rule it meets.
+	// As in envoyproxy/ratelimit, a count belongs to a descriptor, whichever rule it matches.
 	d.base.Space = envoySpace + name
 	return d
 }
@@ -144,6 +144,6 @@ func (e *Envoy) makePolicies(faults *Faults, others []Policy) {
 		e.PolicyOf[i] = add(p, "envoy:"+r.Domain+"/"+cmp.Or(r.Name, strings.Join(r.Keys, "/")))
 	}
 	for _, name := range slices.Sorted(maps.Keys(e.Domains)) {
-		e.Domains[name].OwnLimits = add(e.Domains[name].base, "envoy:"+name)
+		e.Domains[name].OverridePolicy = add(e.Domains[name].base, "envoy:"+name)
 	}
 }

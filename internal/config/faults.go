@@ -49,7 +49,7 @@ func (f *Faults) addFrom(p envoyrules.Problem) {
 	}
 }
 
-// Error gives one fault a line, as path:line: message.
+// Error returns one line for each fault, as path:line: message.
 func (f *Faults) Error() string { return strings.Join(f.describe(f.List), "\n") }
 
 func (f *Faults) describe(faults []Fault) (lines []string) {

@@ -15,7 +15,7 @@ import (
 
 const (
 	maxFileSize = 32 << 20
-	// A folder is read whole at each look for changes.
+	// A folder is bounded, because all of it is read each time that the daemon looks for changes.
 	maxFolderSize, maxFolderFiles, maxFolderDepth = 4 << 20, 1000, 8
 )
 
@@ -62,7 +62,7 @@ func (w *folderWalk) read(path string, depth int) error {
 	}
 	w.size, w.entries = w.size+int(info.Size()), w.entries+1
 	if w.size > maxFolderSize || w.entries > maxFolderFiles || depth > maxFolderDepth {
-		return fmt.Errorf("%s is past the bound of 4 MiB, in 1,000 files and 8 levels", path)
+		return fmt.Errorf("%s exceeds the bound of 4 MiB, 1,000 files or 8 levels", path)
 	}
 	if !info.IsDir() {
 		text, err := ReadFile(path)
@@ -108,7 +108,7 @@ func (w Watched) Equal(other Watched) bool {
 	return slices.EqualFunc(w.files, other.files, func(a, b envoyrules.File) bool { return a.Path == b.Path && bytes.Equal(a.Text, b.Text) })
 }
 
-// Truncates reports whether some file is only the start of what it was before.
+// Truncates reports whether some file now holds only a prefix of its earlier content.
 func (w Watched) Truncates(before Watched) bool {
 	for i, f := range w.files[:min(len(w.files), len(before.files))] {
 		if old := before.files[i]; f.Path == old.Path && len(f.Text) < len(old.Text) && bytes.HasPrefix(old.Text, f.Text) {

@@ -32,7 +32,7 @@ func carriesScheme(header string) bool {
 	return strings.EqualFold(header, "Authorization") || strings.EqualFold(header, "Proxy-Authorization")
 }
 
-// schemes are spelled as clients usually do, so the usual key stays as it is.
+// schemes are spelled as clients usually spell them, so that the usual key needs no rewriting.
 var schemes = []string{"Bearer", "Basic", "Token", "ApiKey", "Api-Key", "Digest", "DPoP", "OAuth", "Negotiate", "Key", "Bot", "JWT", "SSWS"}
 
 // spellCredentials normalizes the space after a scheme, and a known scheme's case, because

@@ -20,7 +20,7 @@ func (l *Limit) CountsLeases() bool { return l.Algorithm == buckets.InFlight }
 func readInFlight(t *table) (l Limit, ok bool) {
 	for _, key := range []string{"rate", "algorithm", "burst", "adaptive", "block_for", "timezone"} {
 		if t.has(key) {
-			t.faultf(key, `does not go with in_flight: give a rate a limit of its own, as in limits = [{ in_flight = 3 }, { rate = "100/s" }]`)
+			t.faultf(key, `does not go with in_flight: put the rate in a separate limit, as in limits = [{ in_flight = 3 }, { rate = "100/s" }]`)
 		}
 	}
 	places := read(t, "in_flight", 0, wholeIn(1, buckets.MaxLeases))

@@ -16,7 +16,7 @@ import (
 // MaxLimits bounds the limits of one policy.
 const MaxLimits = 8
 
-// readLimits reads a policy's limits. Target is nil for fixed ones.
+// readLimits reads a policy's limits. target is nil if the policy has none.
 func readLimits(policy *table, target *Target) (limits []Limit) {
 	items := policy.list("limits")
 	if len(items) == 0 || len(items) > MaxLimits {
@@ -105,7 +105,7 @@ func (l *Limit) size(algorithm buckets.Algorithm, r rate, capacity int64) error 
 	case algorithm == buckets.SlidingLog && largest > buckets.MaxLogCapacity:
 		return fmt.Errorf("a sliding_log holds at most %d entries, and this one could need %.0f: use a sliding_window", buckets.MaxLogCapacity, largest)
 	case largest > buckets.MaxCapacity:
-		return errors.New("at max_scale the capacity would pass 1,000,000,000: count in larger units")
+		return errors.New("at max_scale the capacity would exceed 1,000,000,000: count in larger units")
 	case float64(capacity)/r.count*float64(r.period) > float64(buckets.MaxPeriod):
 		return errors.New("the bucket would take more than 366 days to fill: raise the rate, or lower the burst")
 	}

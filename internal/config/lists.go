@@ -19,9 +19,9 @@ var (
 	regexpLike = regexp.MustCompile(`^\^|\*\$$|\\[dw.]|\[\w-\w`)
 )
 
-// entry reads one entry of deny, exempt or overrides. A doubt that is not "" says why it
-// may never match.
-func (p *Policy) entry(text string) (e keylist.Entry, doubt string, err error) {
+// entry reads one entry of deny, exempt or overrides. A warning that is not "" says why the entry may
+// never match.
+func (p *Policy) entry(text string) (e keylist.Entry, warning string, err error) {
 	net, notNet := parseNet(text)
 	switch {
 	case p.ByAddress && notNet != nil:
@@ -31,26 +31,26 @@ func (p *Policy) entry(text string) (e keylist.Entry, doubt string, err error) {
 	case notNet == nil:
 		e.Net = net
 	case starredNet.MatchString(text) && strings.Contains(text, "*") && p.KeyHeader != "":
-		doubt = `this matches what any client may write in key_header, not where it comes from: for addresses, write a CIDR such as "10.0.0.0/8"`
+		warning = `this matches what any client may write in key_header, not where it comes from: for addresses, write a CIDR such as "10.0.0.0/8"`
 	case brokenNet.MatchString(text):
-		doubt = `this is not an address or a CIDR such as "10.0.0.0/8", so it matches only a key that is written just so`
+		warning = `this is not an address or a CIDR such as "10.0.0.0/8", so it matches only a key with exactly this text`
 	case regexpLike.MatchString(text):
-		doubt = "this looks like a regular expression, but only * is special here"
+		warning = "this looks like a regular expression, but only * is special here"
 	case p.KeyHeader != "" && !p.FoldKeys && text != strings.TrimSpace(text):
-		doubt = "this begins or ends with a space, which a header never does"
+		warning = "this begins or ends with a space, which a header never does"
 	case len(strings.ReplaceAll(text, "*", "")) > MaxKey && p.KeyHeader == "":
-		doubt = "this is longer than a key can be"
+		warning = "this is longer than a key can be"
 	}
 	e.Text = string(p.Spell([]byte(text)))
-	return e, doubt, nil
+	return e, warning, nil
 }
 
-// eachEntry calls add with the sound entries of the list under key.
+// eachEntry calls add with the valid entries of the list under key.
 func (p *Policy) eachEntry(t *table, key string, add func(e keylist.Entry, line int)) {
 	for _, n := range t.list(key) {
 		text, ok := readNode(t, key, n, notEmpty)
-		e, doubt, err := p.entry(text)
-		t.warnAt(n.line, key, doubt)
+		e, warning, err := p.entry(text)
+		t.warnAt(n.line, key, warning)
 		switch {
 		case ok && err != nil:
 			t.faults.add(n.line, t.pathTo(key)+": "+err.Error())
@@ -70,7 +70,7 @@ func (p *Policy) readLists(t *table) {
 	})
 }
 
-// covering returns the entry of a list that matches all that e does.
+// covering returns the entry of a list that matches every key that e matches.
 func covering(list *keylist.List, e keylist.Entry) keylist.Match {
 	return list.Key([]byte(e.Text), true).Or(list.Net(e.Net))
 }
@@ -84,7 +84,7 @@ func (p *Policy) readOverrides(t *table, policies []Policy) {
 	}
 	for _, key := range t.keys {
 		n := t.fields[key]
-		e, doubt, err := p.entry(key)
+		e, warning, err := p.entry(key)
 		if p.ByAddress && err == nil && e.Net.Bits() > clientBits { // one client has one policy
 			e.Net = ClientNet(e.Net.Addr())
 			e.Text = e.Net.String()
@@ -102,9 +102,9 @@ func (p *Policy) readOverrides(t *table, policies []Policy) {
 		case policies[i].ByAddress && !e.Net.IsValid():
 			fault = fmt.Sprintf(`policy %q has key_type = "ip", and this key is not an address`, n.text)
 		default:
-			var never string
-			fault, never = p.addOverride(key, e, n.text)
-			t.warnAt(n.line, "", cmp.Or(doubt, never))
+			var clash string
+			fault, clash = p.addOverride(key, e, n.text)
+			t.warnAt(n.line, "", cmp.Or(warning, clash))
 		}
 		if fault != "" {
 			t.faults.add(n.line, t.path+": "+fault)

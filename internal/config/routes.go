@@ -34,7 +34,7 @@ func readRoutes(t *table, policies []Policy) (routes routerule.Table) {
 		if err != nil {
 			rule.faultf("", "%v", err)
 		}
-		rule.warnAt(rule.line, "", pattern.Doubt())
+		rule.warnAt(rule.line, "", pattern.Warning())
 	}
 	return routes
 }

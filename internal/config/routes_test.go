@@ -51,7 +51,7 @@ limits = [{ rate = "5/min" }, { in_flight = 3 }]
 	testkit.OK(t, err)
 	_, got, _ := strings.Cut(c.Summary(), "fixed\n  in_flight")
 	testkit.Equal(t, "the summary", got, `: 3 requests at once, each on a lease of 30s
-  counts only requests that end with one of [401 403], or whose end is not heard of
+  counts only requests that end with one of [401 403], or whose end is never reported
 
 Route GET /health: skipped
 Route POST /login: checked under policy login as well, and costs 2

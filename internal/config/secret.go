@@ -14,10 +14,10 @@ type Secret struct {
 	File  string
 }
 
-// secret reads the setting under key, or from the file that key_file names. The override o
-// beats both, and faults call it by the name variable.
+// secret reads the setting under key, or from the file that key_file names. The override o takes
+// precedence over both. Messages about o call it by the name in variable.
 func (t *table) secret(key string, parse func(string) (string, error), o Secret, variable string) string {
-	written := literally(parse, key+"_file or "+variable+"_FILE")
+	written := noPlaceholder(parse, key+"_file or "+variable+"_FILE")
 	fileKey := key + "_file"
 	if t.has(key) && t.has(fileKey) {
 		t.faultf(fileKey, "is set beside %s: remove one of them", key)
@@ -51,9 +51,9 @@ func (t *table) secret(key string, parse func(string) (string, error), o Secret,
 	return value
 }
 
-// literally wraps parse to refuse an unexpanded placeholder. The error suggests others,
-// which are the other ways to give the setting.
-func literally(parse func(string) (string, error), others string) func(string) (string, error) {
+// noPlaceholder wraps parse to refuse an unexpanded placeholder. others names the other ways to give
+// the setting, which the error suggests.
+func noPlaceholder(parse func(string) (string, error), others string) func(string) (string, error) {
 	return func(text string) (string, error) {
 		if placeholder.MatchString(text) {
 			return "", errors.New("holds a placeholder, and adaptived expands none: write the value itself, or name a file with " + others)

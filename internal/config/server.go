@@ -46,7 +46,7 @@ func readServer(t *table, o Overrides) Server {
 		s.TrustedProxies = readAll(t, "trusted_proxies", parseNet)
 	}
 	if s.AccessLogs && len(s.TrustedProxies) == 0 {
-		t.faultf("access_logs", "only trusted_proxies are heard, and there are none: add the proxy's address")
+		t.faultf("access_logs", "logs are accepted only from trusted_proxies, which is empty: add the proxy's address")
 	}
 	if (s.TLSCert == "") != (s.TLSKey == "") {
 		t.faultf("", "TLS needs both tls_cert and tls_key")

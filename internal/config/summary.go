@@ -70,7 +70,7 @@ func (c *Config) Summary() string {
 				when(l.BlockFor > 0, "; a breach locks the key out for "+formatPeriod(l.BlockFor), ""))
 		}
 		if p.CountStatuses != nil {
-			line("  counts only requests that end with one of %v, or whose end is not heard of", p.CountStatuses)
+			line("  counts only requests that end with one of %v, or whose end is never reported", p.CountStatuses)
 		}
 		if p.ByAddress || p.FoldKeys || p.KeyHeader != "" || p.Exempt.Len()+p.Deny.Len()+len(p.Overrides) > 0 {
 			line("  keys: %s%s; /auth reads %s; %d exempt, %d overridden%s", when(p.ByAddress, "addresses", "text"),

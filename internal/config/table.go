@@ -13,7 +13,7 @@ import (
 	"github.com/pelletier/go-toml/v2/unstable"
 )
 
-// A table reads settings from a TOML table. A faulty setting is recorded and
+// A table reads settings from a TOML table. An invalid setting is recorded and
 // reads as its default, so that one pass finds every fault. The keys that were
 // asked for are the known ones, and finish reports the others.
 type table struct {
@@ -44,10 +44,10 @@ func (t *table) faultf(key, format string, args ...any) {
 	t.faults.add(line, t.pathTo(key)+": "+fmt.Sprintf(format, args...))
 }
 
-// warnAt records a warning about a key. It does nothing if doubt is "".
-func (t *table) warnAt(line int, key, doubt string) {
-	if doubt != "" && len(t.faults.warnings) < maxWarnings {
-		t.faults.warnings = append(t.faults.warnings, Fault{Line: line, Message: t.pathTo(key) + ": " + doubt})
+// warnAt records a warning about a key. It does nothing if warning is "".
+func (t *table) warnAt(line int, key, warning string) {
+	if warning != "" && len(t.faults.warnings) < maxWarnings {
+		t.faults.warnings = append(t.faults.warnings, Fault{Line: line, Message: t.pathTo(key) + ": " + warning})
 	}
 }
 
@@ -121,7 +121,8 @@ func (t *table) finish() {
 	}
 }
 
-// read returns the setting under key, or otherwise if it is absent or faulty.
+// read returns the setting under key. If the setting is absent or invalid, it returns the default,
+// otherwise.
 func read[T any](t *table, key string, otherwise T, parse func(string) (T, error)) T {
 	if n := t.get(key); n != nil {
 		if v, ok := readNode(t, key, n, parse); ok {
@@ -131,7 +132,7 @@ func read[T any](t *table, key string, otherwise T, parse func(string) (T, error
 	return otherwise
 }
 
-// readAll returns the sound items of the list under key.
+// readAll returns the valid items of the list under key.
 func readAll[T any](t *table, key string, parse func(string) (T, error)) (values []T) {
 	for _, n := range t.list(key) {
 		if v, ok := readNode(t, key, n, parse); ok {

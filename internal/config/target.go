@@ -85,7 +85,7 @@ func readSignal(name string, kind controller.Kind, t *table) sampler.Spec {
 		spec.Query = t.required("query", `"a PromQL expression"`, notEmpty)
 		spec.Timeout = read(t, "timeout", 2*time.Second, DurationIn(time.Millisecond, time.Minute))
 		spec.Lag = read(t, "lag", 15*time.Second, DurationIn(0, 5*time.Minute))
-		spec.Token, spec.TokenFile = read(t, "token", "", literally(parseToken, "token_file")), t.rotatedSecret("token_file")
+		spec.Token, spec.TokenFile = read(t, "token", "", noPlaceholder(parseToken, "token_file")), t.rotatedSecret("token_file")
 		if spec.Token != "" && spec.TokenFile != "" {
 			t.faultf("token_file", "is set beside token: remove one of them")
 		}

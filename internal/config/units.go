@@ -9,7 +9,7 @@ import (
 	"time"
 )
 
-// tidy lowers the case, and makes every kind of space one plain one.
+// tidy lowers the case, and replaces each run of white space with one space.
 func tidy(text string) string { return strings.ToLower(strings.Join(strings.Fields(text), " ")) }
 
 var (
@@ -127,7 +127,7 @@ func spellings(units map[string]float64) map[string]float64 {
 	return all
 }
 
-// parseQuantity reads a number and a unit. A unit alone is one of it.
+// parseQuantity reads a number and a unit. A unit without a number means 1 of that unit.
 func parseQuantity(text string, units map[string]float64) (float64, bool) {
 	m := quantity.FindStringSubmatch(tidy(text))
 	if m == nil || units[m[2]] == 0 {

@@ -16,8 +16,9 @@ import (
 	"github.com/adaptived/adaptived/internal/config"
 )
 
-// askingForCertificates makes a handshake verify a client's certificate, if it shows one, against
-// the CAs then in force. It demands none, because a token will do, and a health check needs neither.
+// askingForCertificates returns a config that verifies a client's certificate, if the client presents
+// one, against the current CAs. It does not require a certificate, because a token is enough and a
+// health check needs neither.
 func (s *Server) askingForCertificates(base *tls.Config) *tls.Config {
 	secure := base.Clone()
 	secure.GetConfigForClient = func(*tls.ClientHelloInfo) (*tls.Config, error) {

@@ -15,7 +15,8 @@ import (
 // copies a client's bytes into its messages, and lets the request through if the call fails.
 type lenientCodec struct{ encoding.CodecV2 }
 
-// Unmarshal repairs only a message that has been refused, so the others cost no more.
+// Unmarshal repairs a message only after the ordinary codec has refused it, so valid messages cost
+// nothing extra.
 func (c lenientCodec) Unmarshal(data mem.BufferSlice, v any) error {
 	err := c.CodecV2.Unmarshal(data, v)
 	if m, ok := v.(proto.Message); ok && err != nil {
@@ -28,7 +29,7 @@ func (c lenientCodec) Unmarshal(data mem.BufferSlice, v any) error {
 const maxDepth = 32
 
 // escapeStrings rewrites an encoded message so that its strings are UTF-8. It leaves any other
-// fault for the decoder to find.
+// error for the decoder to find.
 func escapeStrings(wire []byte, message protoreflect.MessageDescriptor, depth int) (out []byte) {
 	for len(wire) > 0 && depth > 0 {
 		number, kind, size := protowire.ConsumeField(wire)

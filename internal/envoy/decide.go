@@ -9,51 +9,53 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// A way is how a descriptor's hits are treated.
-type way uint8
+// A hitMode says how a descriptor's hits are charged.
+type hitMode uint8
 
 const (
-	taken    way = iota // charged only if the whole request is allowed, as a check is
-	counted             // charged unless the request is shed; denied if the charge goes past the limit
-	spent               // like counted, but always charged
-	returned            // given back
+	takenHits    hitMode = iota // charged only if the whole request is allowed, as a check is
+	countedHits                 // charged unless the request is shed; denied if the charge goes past the limit
+	spentHits                   // like countedHits, but always charged
+	returnedHits                // given back
 )
 
-// An item is a descriptor's check, with a decision of its own.
+// An item is the check for one descriptor, with its decision.
 type item struct {
 	limiter.Check
-	way    way
+	mode   hitMode
 	quota  bool // quotas deny a request only if all of them are over their limits
 	byRule bool // it has no descriptor: the route's rule added it
 
-	decision   limiter.Decision // its Scaled is nil if no limit was looked at
-	decided    bool
-	takenAside bool
+	decision        limiter.Decision // its Scaled is nil if no limit was looked at
+	decided         bool
+	takenSeparately bool
 }
 
-// isRequest reports whether work follows the item. A gateway asks with 0 hits of its own, and spends more afterwards.
-func (it *item) isRequest() bool { return it.way < spent || it.way == spent && it.Cost == 0 }
+// isRequest reports whether the item stands for a request that the service is about to work on. That
+// includes a descriptor with a hits_addend of 0, which a gateway sends before it knows the cost.
+func (it *item) isRequest() bool { return it.mode < spentHits || it.mode == spentHits && it.Cost == 0 }
 
-// decide puts the items to the limiter. The usual call has only taken hits, and is one request,
-// the main one. Other hits are decided beside it, and the main request only admits their work.
+// decide asks the limiter about the items. In the usual call all hits are takenHits, and they form one
+// limiter request, c.main. Hits in the other modes are charged in secondary requests. For those items,
+// c.main only draws on the target's budget.
 func (c *call) decide(l *limiter.Limiter, now time.Time) (allowed bool, err error) {
-	c.aside(l, buckets.Refund, now, func(it *item) bool { return it.way == returned })
-	c.aside(l, buckets.Overdraw, now, func(it *item) bool { return it.way == spent })
+	c.decideEach(l, buckets.Refund, now, func(it *item) bool { return it.mode == returnedHits })
+	c.decideEach(l, buckets.Overdraw, now, func(it *item) bool { return it.mode == spentHits })
 	if err := c.admit(l, now); err != nil {
 		return false, err
 	}
 	if c.main.Decision.Reason != limiter.Overload {
-		c.aside(l, buckets.Overdraw, now, func(it *item) bool { return it.way == counted })
+		c.decideEach(l, buckets.Overdraw, now, func(it *item) bool { return it.mode == countedHits })
 		for _, quota := range [...]bool{false, true} {
 			if c.allowed() {
-				c.aside(l, buckets.Take, now, func(it *item) bool { return it.quota == quota })
+				c.decideEach(l, buckets.Take, now, func(it *item) bool { return it.quota == quota })
 			}
 		}
 	}
 	allowed = c.allowed()
 	if !allowed && c.main.Decision.Reason != limiter.Overload {
 		c.undo(l, now)
-		c.aside(l, buckets.Peek, now, func(it *item) bool { return !it.byRule }) // the other statuses show what remains
+		c.decideEach(l, buckets.Peek, now, func(it *item) bool { return !it.byRule }) // the other statuses show what remains
 	}
 	c.count(allowed)
 	return allowed, nil
@@ -66,9 +68,9 @@ func (c *call) undo(l *limiter.Limiter, now time.Time) {
 		c.readMain()
 	}
 	for i := range c.items {
-		c.items[i].decided = c.items[i].decided && !c.items[i].takenAside
+		c.items[i].decided = c.items[i].decided && !c.items[i].takenSeparately
 	}
-	c.aside(l, buckets.Refund, now, func(it *item) bool { return it.takenAside })
+	c.decideEach(l, buckets.Refund, now, func(it *item) bool { return it.takenSeparately })
 }
 
 // admit decides the main request.
@@ -78,10 +80,10 @@ func (c *call) admit(l *limiter.Limiter, now time.Time) error {
 	for i := range c.items {
 		if it := &c.items[i]; it.isRequest() {
 			check := it.Check
-			// envoyproxy/ratelimit takes hits in order, so a count's second descriptor waits for its first.
-			repeats := slices.ContainsFunc(c.items[:i], func(o item) bool { return o.way == taken && it.sharesCount(&o) })
-			check.AdmitOnly = it.way != taken || it.quota || repeats || !open
-			if it.way == spent {
+			// envoyproxy/ratelimit takes hits in order, so a second descriptor on the same count is decided later.
+			repeats := slices.ContainsFunc(c.items[:i], func(o item) bool { return o.mode == takenHits && it.sharesCount(&o) })
+			check.AdmitOnly = it.mode != takenHits || it.quota || repeats || !open
+			if it.mode == spentHits {
 				check.Cost = limiter.RouteCost
 			}
 			r.Checks = append(r.Checks, check)
@@ -121,23 +123,23 @@ func (it *item) sharesCount(o *item) bool {
 	return sameSpace && bytes.Equal(it.Key, o.Key) && bytes.Equal(it.Policy, o.Policy)
 }
 
-// aside applies op to each chosen item that is undecided, in order and on its own.
-func (c *call) aside(l *limiter.Limiter, op buckets.Op, now time.Time, chosen func(*item) bool) {
+// decideEach applies op to each chosen item that is undecided, in order and independently.
+func (c *call) decideEach(l *limiter.Limiter, op buckets.Op, now time.Time, chosen func(*item) bool) {
 	var items []*item
 	for i := range c.items {
 		if it := &c.items[i]; !it.decided && chosen(it) {
-			if len(items) == len(c.asides) {
-				c.asides = append(c.asides, &limiter.Request{Aside: true})
+			if len(items) == len(c.secondary) {
+				c.secondary = append(c.secondary, &limiter.Request{Secondary: true})
 			}
-			r := c.asides[len(items)]
+			r := c.secondary[len(items)]
 			r.Op, r.DenyDebt, r.Checks, r.Route, r.GiveUp = op, op == buckets.Overdraw, append(r.Checks[:0], it.Check), c.route, c.giveUp
 			items = append(items, it)
 		}
 	}
-	l.Try(c.asides[:len(items)], now)
+	l.Try(c.secondary[:len(items)], now)
 	for i, it := range items {
-		it.decision, it.decided = c.asides[i].Decision, true
-		it.takenAside = op == buckets.Take && it.decision.Reason == limiter.OK
+		it.decision, it.decided = c.secondary[i].Decision, true
+		it.takenSeparately = op == buckets.Take && it.decision.Reason == limiter.OK
 	}
 }
 
@@ -163,7 +165,7 @@ func (c *call) count(allowed bool) {
 		return
 	}
 	for i := range c.items {
-		if it := &c.items[i]; it.way != returned && it.decision.Scaled != nil {
+		if it := &c.items[i]; it.mode != returnedHits && it.decision.Scaled != nil {
 			it.decision.Count()
 		}
 	}

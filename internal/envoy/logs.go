@@ -21,7 +21,7 @@ func (s *Server) StreamAccessLogs(stream als.AccessLogService_StreamAccessLogsSe
 	var name string // only a stream's first message has it
 	for {
 		if err := s.authorize(stream.Context()); err != nil { // checked for each message, because a reload can withdraw the token
-			return s.counted(err)
+			return s.countError(err)
 		}
 		message, err := stream.Recv()
 		if errors.Is(err, io.EOF) {
@@ -42,7 +42,7 @@ func (s *Server) StreamAccessLogs(stream als.AccessLogService_StreamAccessLogsSe
 	}
 }
 
-// targetOf finds the target that a log's name stands for: a target, a policy or a domain.
+// targetOf finds the target for a log_name, which may name a target, a policy or a domain.
 func (s *Server) targetOf(name string) *engine.Target {
 	if t := s.engine.Target(name); t != nil {
 		return t
@@ -90,8 +90,9 @@ func ReadEntry(entry *data.HTTPAccessLogEntry) accesslog.Entry {
 // checkedHeader is where deploy/envoy.yaml has the router note a request's age, in whole milliseconds.
 const checkedHeader = "x-adaptived-checked-ms"
 
-// routedAt returns when a request had passed the check. Without the router's note it gives
-// the start of the last attempt, which misses any retries and the wait for a connection.
+// routedAt returns the time at which a request had passed the check. Without checkedHeader it returns
+// the start of the last upstream attempt, which leaves out earlier attempts and the wait for a
+// connection.
 func routedAt(entry *data.HTTPAccessLogEntry) time.Duration {
 	sent := entry.GetCommonProperties().GetTimeToFirstUpstreamTxByte()
 	ms, err := strconv.ParseUint(entry.GetRequest().GetRequestHeaders()[checkedHeader], 10, 32)

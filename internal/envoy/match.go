@@ -17,12 +17,13 @@ import (
 	"github.com/adaptived/adaptived/internal/limiter"
 )
 
-// A match is what applies to one descriptor: a rule, its own limit, a named policy, or nothing.
+// A match is what applies to one descriptor: a rule, the descriptor's limit override, a named policy,
+// or nothing.
 type match struct {
-	rule  *envoyrules.Rule
-	own   *common.RateLimitDescriptor_RateLimitOverride
-	item  item
-	place int // of the item among the call's; -1 if nothing is counted
+	rule     *envoyrules.Rule
+	override *common.RateLimitDescriptor_RateLimitOverride
+	item     item
+	place    int // the item's index in call.items; -1 if nothing is counted
 }
 
 // match fills in the call's matches, and its items.
@@ -38,21 +39,21 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 		case c.takeRoute(entries):
 			c.routeAt, known = i, true
 		case domain != nil && d.GetLimit() != nil:
-			period, err := ownPeriod(d.GetLimit())
+			period, err := overridePeriod(d.GetLimit())
 			if err != nil {
 				return fmt.Errorf("descriptors[%d]: %w", i, err)
 			}
 			for _, entry := range entries {
 				c.keys = envoyrules.AppendEntry(c.keys, entry.GetKey(), entry.GetValue())
 			}
-			m.own, m.item.Under = d.GetLimit(), policies[domain.OwnLimits].With(domain.Limit(d.GetLimit().GetRequestsPerUnit(), period))
+			m.override, m.item.Under = d.GetLimit(), policies[domain.OverridePolicy].With(domain.Limit(d.GetLimit().GetRequestsPerUnit(), period))
 		case tree != nil:
 			m.rule, c.keys, known = envoyrules.Match(tree, entries, c.keys)
 			if m.rule != nil && !m.rule.Unlimited {
 				m.item.Under, m.item.quota = policies[settings.PolicyOf[m.rule.Index]], m.rule.Quota
 			}
 		}
-		if m.own == nil && !known && namesPolicy(e.Limiter, entries, tree != nil) {
+		if m.override == nil && !known && namesPolicy(e.Limiter, entries, tree != nil) {
 			m.item.Policy = []byte(entries[0].GetValue())
 			if _, err := e.Limiter.Policy(m.item.Policy); err != nil {
 				return err
@@ -60,7 +61,7 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 			c.keys, m.item.Origin = appendKey(c.keys, entries[1:])
 		}
 		m.item.Key = c.keys[from:]
-		m.item.Cost, m.item.way = hits(req, d, domain)
+		m.item.Cost, m.item.mode = hits(req, d, domain)
 		c.matches = append(c.matches, m)
 	}
 	for i := range c.matches {
@@ -71,7 +72,7 @@ func (c *call) match(e *engine.Engine, req *rls.RateLimitRequest) error {
 	return nil
 }
 
-// namesPolicy reports whether a descriptor that no rule knows is a check under a policy.
+// namesPolicy reports whether a descriptor that matches no rule is a check under a policy.
 // In a domain with YAML rules, an unknown policy name is not an error: the descriptor just
 // matches nothing.
 func namesPolicy(l *limiter.Limiter, entries []*common.RateLimitDescriptor_Entry, hasRules bool) bool {
@@ -104,24 +105,25 @@ func appendKey(key []byte, entries []*common.RateLimitDescriptor_Entry) ([]byte,
 	return key[:len(key)-1], limiter.FromHeader
 }
 
-func hits(req *rls.RateLimitRequest, d *common.RateLimitDescriptor, domain *config.Domain) (cost int64, w way) {
+func hits(req *rls.RateLimitRequest, d *common.RateLimitDescriptor, domain *config.Domain) (cost int64, mode hitMode) {
 	cost = cmp.Or(capped(uint64(req.GetHitsAddend())), limiter.RouteCost)
 	if domain != nil && domain.CountDenied {
-		w = counted
+		mode = countedHits
 	}
-	if own := d.GetHitsAddend(); own != nil { // gateways use this to charge tokens after the response
-		cost, w = capped(own.GetValue()), spent
+	if addend := d.GetHitsAddend(); addend != nil { // gateways use this to charge tokens after the response
+		cost, mode = capped(addend.GetValue()), spentHits
 	}
 	if d.GetIsNegativeHits() {
-		w = returned
+		mode = returnedHits
 	}
-	return cost, w
+	return cost, mode
 }
 
-// capped bounds a number of hits, at more than any limit can hold.
+// capped bounds a number of hits. The bound is more than any limit can hold, so a capped cost is still
+// denied.
 func capped(hits uint64) int64 { return int64(min(hits, 2*buckets.MaxCapacity)) }
 
-func ownPeriod(l *common.RateLimitDescriptor_RateLimitOverride) (time.Duration, error) {
+func overridePeriod(l *common.RateLimitDescriptor_RateLimitOverride) (time.Duration, error) {
 	unit, times := envoyrules.Units[strings.ToLower(l.GetUnit().String())], max(1, l.GetUnitMultiplier().GetValue())
 	if unit == 0 || time.Duration(times) > buckets.MaxPeriod/unit {
 		return 0, fmt.Errorf("its limit needs a unit from SECOND to YEAR, and a period of at most 366 days, not %d %s", times, l.GetUnit())

@@ -14,15 +14,15 @@ import (
 	"github.com/adaptived/adaptived/internal/routerule"
 )
 
-// A request's route arrives in a descriptor of its own, which may also say that the request will
-// be in the access log. What the log needs leaves in the answer's metadata, which Envoy keeps
-// under the filter's name and copies to the log.
+// A request's route arrives in a separate descriptor, which may also say that the request will appear
+// in the access log. The tag and lease that the log needs are sent in the answer's metadata, which
+// Envoy keeps under the filter's name and copies to the log.
 const (
 	methodEntry, pathEntry, logEntry = "adaptived.method", "adaptived.path", "adaptived.log"
 	tagField, leaseField, freeField  = "tag", "lease", "free"
 )
 
-// These are the bytes that are kept of a request's method and path.
+// A request's method and path are truncated to these lengths, in bytes.
 const (
 	MaxMethod = 32
 	MaxPath   = routerule.MaxPath
@@ -46,7 +46,7 @@ func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
 	return true
 }
 
-// withOutcome adds what the access log needs of an allowed request to an answer's metadata, which may be nil.
+// withOutcome adds an allowed request's tag, lease and free flag to an answer's metadata, which may be nil.
 func withOutcome(answer *structpb.Struct, o *limiter.Outcome) *structpb.Struct {
 	set := func(field string, value *structpb.Value) {
 		if answer == nil {
@@ -66,14 +66,15 @@ func withOutcome(answer *structpb.Struct, o *limiter.Outcome) *structpb.Struct {
 	return answer
 }
 
-// logged finds what a check left in a log entry's metadata. Under ext_authz, it is the headers of /auth.
+// logged reads what a check left in a log entry's metadata. Under ext_authz, the metadata holds the
+// response headers of /auth.
 func logged(m *core.Metadata) (t accesslog.Ticket, free bool) {
-	own := m.GetFilterMetadata()["envoy.filters.http.ratelimit"].GetFields()
+	rateLimit := m.GetFilterMetadata()["envoy.filters.http.ratelimit"].GetFields()
 	auth := m.GetFilterMetadata()["envoy.filters.http.ext_authz"].GetFields()
 	t = accesslog.ParseTicket(auth["x-adaptived-ticket"].GetStringValue())
-	if tag, ok := controller.ParseTag(own[tagField].GetStringValue()); ok {
+	if tag, ok := controller.ParseTag(rateLimit[tagField].GetStringValue()); ok {
 		t.Tag = tag
 	}
-	t.Lease = cmp.Or(own[leaseField].GetStringValue(), t.Lease)
-	return t, own[freeField].GetBoolValue() || auth["x-adaptived-free"] != nil
+	t.Lease = cmp.Or(rateLimit[leaseField].GetStringValue(), t.Lease)
+	return t, rateLimit[freeField].GetBoolValue() || auth["x-adaptived-free"] != nil
 }

@@ -30,14 +30,15 @@ const (
 	maxConns, maxStreams = 16384, 4096 // streams on each connection
 	// maxCall holds a request in which every descriptor has all of Envoy's 60 KiB of headers.
 	maxCall = maxDescriptors * (64 << 10)
-	// workers keep their grown stacks from call to call. A call that finds none free gets a new goroutine.
+	// workers is the number of goroutines that are reused for calls, so that their stacks need not
+	// grow again. A call that finds none free gets a new goroutine.
 	workers = 256
 	// ageGrace is how long a connection may stay open past its maximum age. Its log streams
 	// would never end by themselves.
 	ageGrace = 10 * time.Second
-	// stopGrace, beyond the wait for Redis, is how long a shutdown waits for calls in flight.
+	// A shutdown waits for calls in flight for the Redis timeout plus stopGrace.
 	stopGrace = time.Second
-	// minPingInterval lets Envoy's connection_keepalive be as eager as it usually is.
+	// minPingInterval is short enough for the usual settings of Envoy's connection_keepalive.
 	minPingInterval = time.Second
 )
 
@@ -91,15 +92,16 @@ func (s *Server) Serve(ctx context.Context, ln net.Listener) error {
 	return nil
 }
 
-// rateLimitService is the generated description, but with the call as a stream, which is the same
-// on the wire. A unary handler would never hear of a message that is too large or unreadable.
+// rateLimitService is the generated service description, except that it declares the call as a stream.
+// That is the same on the wire, and a unary handler would never see a message that is too large or
+// unreadable.
 var rateLimitService = grpc.ServiceDesc{
 	ServiceName: rls.RateLimitService_ServiceDesc.ServiceName,
 	Metadata:    rls.RateLimitService_ServiceDesc.Metadata,
 	HandlerType: (*any)(nil),
 	Streams: []grpc.StreamDesc{{StreamName: "ShouldRateLimit", Handler: func(server any, stream grpc.ServerStream) error {
 		s := server.(*Server)
-		return s.counted(s.shouldRateLimit(stream))
+		return s.countError(s.shouldRateLimit(stream))
 	}}},
 }
 
@@ -108,7 +110,7 @@ func (s *Server) shouldRateLimit(stream grpc.ServerStream) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.log.Error("a handler panicked", "cause", cause, "stack", string(debug.Stack()))
-			err = status.Error(codes.Internal, "the request met a bug, which is in the log")
+			err = status.Error(codes.Internal, "the request hit a bug in adaptived; see its log")
 		}
 	}()
 	ctx, req := stream.Context(), new(rls.RateLimitRequest)
@@ -128,9 +130,9 @@ func (s *Server) shouldRateLimit(stream grpc.ServerStream) (err error) {
 	return stream.SendMsg(resp)
 }
 
-// counted counts a call's error, if it has one, and logs the first with each code. By default
+// countError counts a call's error, if it has one, and logs the first with each code. By default
 // Envoy lets the request through, so nothing else would show that it was not limited.
-func (s *Server) counted(err error) error {
+func (s *Server) countError(err error) error {
 	if err == nil {
 		return nil
 	}

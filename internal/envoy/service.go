@@ -1,5 +1,5 @@
-// Package envoy is adaptived's front for Envoy: its rate limit service, which stands
-// in for envoyproxy/ratelimit, and its access log service.
+// Package envoy serves Envoy: a rate limit service that can replace envoyproxy/ratelimit, and an
+// access log service.
 package envoy
 
 import (
@@ -24,11 +24,12 @@ const (
 	MaxMessage     = 1 << 20
 	maxDescriptors = 64
 
-	// A third of a call's time, up to maxMargin, is left for its answer to travel.
-	marginShare, maxMargin = 3, 50 * time.Millisecond
+	// A third of the time until a call's deadline, up to maxMargin, is reserved for sending the
+	// answer.
+	marginDivisor, maxMargin = 3, 50 * time.Millisecond
 )
 
-// A Service answers rate limit requests, whatever carries them.
+// A Service answers rate limit requests, over gRPC or HTTP.
 type Service struct {
 	engine  *engine.Engine
 	metrics *metrics.Metrics
@@ -37,7 +38,7 @@ type Service struct {
 // NewService returns a service on e's rules and limiter.
 func NewService(e *engine.Engine, m *metrics.Metrics) *Service { return &Service{e, m} }
 
-// A call is the memory that one request needs, kept for the next.
+// A call holds the state and buffers of one request. It is pooled.
 type call struct {
 	matches []match // one for each descriptor
 	items   []item  // those that are counted, and then one for each policy that the route adds
@@ -46,13 +47,13 @@ type call struct {
 	routeAt int // the descriptor that gave the route, or -1
 	giveUp  time.Time
 
-	main   limiter.Request
-	asides []*limiter.Request
+	main      limiter.Request
+	secondary []*limiter.Request
 }
 
 var calls = sync.Pool{New: func() any { return new(call) }}
 
-// Decide answers before ctx's deadline. An error means that the request is faulty, and nothing was charged.
+// Decide answers before ctx's deadline. An error means that the request is invalid, and nothing was charged.
 func (s *Service) Decide(ctx context.Context, req *rls.RateLimitRequest) (*rls.RateLimitResponse, error) {
 	switch n := len(req.GetDescriptors()); {
 	case req.GetDomain() == "":
@@ -67,14 +68,14 @@ func (s *Service) Decide(ctx context.Context, req *rls.RateLimitRequest) (*rls.R
 	}
 	c.giveUp = time.Time{}
 	if deadline, ok := ctx.Deadline(); ok {
-		c.giveUp = deadline.Add(-min(deadline.Sub(start)/marginShare, maxMargin))
+		c.giveUp = deadline.Add(-min(deadline.Sub(start)/marginDivisor, maxMargin))
 	}
 	allowed, err := c.decide(s.engine.Limiter, start)
 	if err != nil {
 		return nil, err
 	}
 	if c.main.Lease != "" && (!allowed || ctx.Err() != nil) { // Envoy will never see this lease
-		_ = s.engine.Release(c.main.Lease, 0) // the text is the limiter's own
+		_ = s.engine.Release(c.main.Lease, 0) // cannot fail, because the limiter has just made this lease
 	}
 	if allowed {
 		s.noteUnleased(c)
@@ -88,10 +89,10 @@ func (s *Service) Decide(ctx context.Context, req *rls.RateLimitRequest) (*rls.R
 func (s *Service) noteUnleased(c *call) {
 	for i := range c.items {
 		switch it := &c.items[i]; {
-		case it.way == taken && c.main.Unleased:
+		case it.mode == takenHits && c.main.Unleased:
 			s.engine.NoteUnleased(&it.decision, "the call has no adaptived.log entry: use this release's deploy/envoy.yaml, or middleware")
-		case it.way != taken && it.isRequest():
-			s.engine.NoteUnleased(&it.decision, "a descriptor with hits of its own, or under count_denied, takes no lease: give the cap a policy and a descriptor of its own")
+		case it.mode != takenHits && it.isRequest():
+			s.engine.NoteUnleased(&it.decision, "a descriptor with a hits_addend, or under count_denied, takes no lease: give the cap a policy and a descriptor of its own")
 		}
 	}
 }
@@ -115,8 +116,8 @@ func (c *call) respond(allowed bool, now time.Time) *rls.RateLimitResponse {
 	return resp
 }
 
-// decisionOn returns the decision that a descriptor's status shows, or nil. The route's
-// descriptor shows that of the policies that its rules add.
+// decisionOn returns the decision that a descriptor's status shows, or nil. The route's descriptor
+// shows the decision of the policies that the route's rules add.
 func (c *call) decisionOn(descriptor int) (d *limiter.Decision) {
 	if place := c.matches[descriptor].place; place >= 0 {
 		d = &c.items[place].decision

@@ -87,7 +87,7 @@ func newService(t *testing.T, redis string) *Service {
 }
 
 // request reads a domain, and descriptors such as "k=v;k=v". A part may also be +N or -N for its
-// own hits, N/year for its own limit, or xN for the request's hits.
+// hits_addend, N/year for its limit override, or xN for the request's hits.
 func request(text string) *rls.RateLimitRequest {
 	words := strings.Fields(text)
 	req := &rls.RateLimitRequest{Domain: words[0]}
@@ -156,7 +156,7 @@ var stories = map[string][]string{
 		"shop site=2;-7", "OK 2/10site",
 		"shop site=2;-70", "OK 10/10site",
 	},
-	"own limits": {
+	"limit overrides": {
 		"shop any=1;thing=2;1/year", "OK 0/1",
 		"shop any=1;thing=2;1/year", "OVER_LIMIT 0/1!",
 		"shop user=g;5/year user=g", "OK 4/5 0/2",
@@ -232,8 +232,8 @@ func TestWindowsAndMetadata(t *testing.T) {
 	testkit.Equal(t, "metadata", fmt.Sprint(resp.GetDynamicMetadata().AsMap()), "map[metadata:map[route:map[a:1 b:2 to:a]]]")
 }
 
-// ticketOf returns what the log entry of an answered request would hold.
-func ticketOf(resp *rls.RateLimitResponse) accesslog.Ticket {
+// loggedFor returns what the log entry of an answered request would hold.
+func loggedFor(resp *rls.RateLimitResponse) accesslog.Ticket {
 	ticket, _ := logged(&core.Metadata{FilterMetadata: map[string]*structpb.Struct{"envoy.filters.http.ratelimit": resp.GetDynamicMetadata()}})
 	return ticket
 }
@@ -256,7 +256,7 @@ func TestALeaseIsHeldOnlyWhereEnvoyWillLogIt(t *testing.T) {
 	first := ask(t.Context(), job)
 	testkit.Equal(t, "a cap's unit", first.GetStatuses()[0].GetCurrentLimit().GetUnit(), rls.RateLimitResponse_RateLimit_UNKNOWN)
 	testkit.Equal(t, "a second request", brief(ask(t.Context(), job)), "OVER_LIMIT 0/1! 0")
-	testkit.OK(t, s.engine.Release(ticketOf(first).Lease, 200))
+	testkit.OK(t, s.engine.Release(loggedFor(first).Lease, 200))
 	freed("the log frees the place")
 
 	ask(t.Context(), "shop model=a")
@@ -269,7 +269,7 @@ func TestALeaseIsHeldOnlyWhereEnvoyWillLogIt(t *testing.T) {
 	freed("an answer that comes too late frees the place")
 
 	for i, text := range []string{"shop policy=jobs;key=k", "shop policy=jobs;key=k;+0 adaptived.log=grpc"} {
-		testkit.Equal(t, "the lease of "+text, ticketOf(ask(t.Context(), text)).Lease, "")
+		testkit.Equal(t, "the lease of "+text, loggedFor(ask(t.Context(), text)).Lease, "")
 		testkit.Equal(t, "checks without a lease", s.engine.Unleased("jobs"), int64(i+1))
 	}
 }
@@ -289,12 +289,12 @@ func TestARouteIsAnsweredWithATagBesideTheRulesMetadata(t *testing.T) {
 		resp, err := s.Decide(t.Context(), request(step.request))
 		testkit.OK(t, err)
 		what := fmt.Sprintf("%.60s", step.request)
-		testkit.Equal(t, "a tag for "+what, ticketOf(resp).Tag != controller.Tag{}, step.tag)
+		testkit.Equal(t, "a tag for "+what, loggedFor(resp).Tag != controller.Tag{}, step.tag)
 		testkit.Equal(t, "metadata for "+what, resp.GetDynamicMetadata().GetFields()["metadata"] != nil, step.rulesOwnToo)
 	}
 }
 
-func TestAFaultyRequestIsNamedAndChargesNothing(t *testing.T) {
+func TestAnInvalidRequestIsExplainedAndChargesNothing(t *testing.T) {
 	s, noUnit := newService(t, ""), request("shop user=a user=b;1/year")
 	noUnit.Descriptors[1].Limit.Unit = envoytype.RateLimitUnit_UNKNOWN
 	for want, req := range map[string]*rls.RateLimitRequest{

@@ -48,18 +48,19 @@ func (m *match) status(d *limiter.Decision, now time.Time) *rls.RateLimitRespons
 	switch {
 	case m.rule != nil:
 		s.CurrentLimit.Name = m.rule.Name
-	case m.own.GetUnitMultiplier() != nil:
-		s.CurrentLimit.Unit, s.CurrentLimit.UnitMultiplier = rls.RateLimitResponse_RateLimit_Unit(m.own.GetUnit()), m.own.GetUnitMultiplier()
+	case m.override.GetUnitMultiplier() != nil:
+		s.CurrentLimit.Unit, s.CurrentLimit.UnitMultiplier = rls.RateLimitResponse_RateLimit_Unit(m.override.GetUnit()), m.override.GetUnitMultiplier()
 	}
 	return s
 }
 
-// advertised returns a limit's rate, as Envoy has no word for a burst. A rate that is not at least
-// one request in one of Envoy's units is given as its capacity, with no unit, and so is a cap on requests in flight.
+// advertised returns the limit to show to Envoy. That is the rate, because Envoy has no field for a
+// burst. The capacity is shown instead, with no unit, for a cap on requests in flight, for a period
+// that is not one of Envoy's units, and for a count below 1.
 func advertised(l *buckets.Limit) *rls.RateLimitResponse_RateLimit {
-	const slack = 1e-9 // a scaled count may fall just short of a whole number
-	if unit, ok := unitOf[l.Period]; ok && l.Algorithm != buckets.InFlight && (l.Count+slack >= 1 || l.Capacity == 0) {
-		return &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(min(l.Count+slack, math.MaxUint32)), Unit: unit}
+	const tolerance = 1e-9 // a scaled count may fall just short of a whole number
+	if unit, ok := unitOf[l.Period]; ok && l.Algorithm != buckets.InFlight && (l.Count+tolerance >= 1 || l.Capacity == 0) {
+		return &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(min(l.Count+tolerance, math.MaxUint32)), Unit: unit}
 	}
 	return &rls.RateLimitResponse_RateLimit{RequestsPerUnit: uint32(l.Capacity)}
 }

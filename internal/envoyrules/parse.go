@@ -18,7 +18,7 @@ type File struct {
 	Text []byte
 }
 
-// A Problem is a fault, or a warning about a setting that has no effect. It quotes no descriptor's value.
+// A Problem is an error, or a warning about a setting that has no effect. It never quotes a descriptor's value.
 type Problem struct {
 	Place
 	Message string
@@ -44,7 +44,7 @@ type parser struct {
 	descriptors int
 }
 
-// Parse reads one domain from each file. The set is usable unless a problem is a fault.
+// Parse reads one domain from each file. The set is usable if every problem is only a warning.
 func Parse(files []File, o Options) (*Set, []Problem) {
 	p := &parser{Options: o, set: Set{Domains: map[string]*Node{}}}
 	for _, f := range files {
@@ -61,11 +61,11 @@ func (p *parser) readDomain(root *yaml.Node) {
 	p.domain = p.text(fields["domain"], "domain")
 	switch {
 	case p.domain == "":
-		p.faultf(root, "the file needs a domain")
+		p.errorf(root, "the file needs a domain")
 	case p.set.Domains[p.domain] == nil:
 		p.set.Domains[p.domain] = new(Node)
 	case !p.MergeDomains:
-		p.faultf(fields["domain"], "domain %q is in an earlier file too: join them, or set envoy.merge_domains", p.domain)
+		p.errorf(fields["domain"], "domain %q is in an earlier file too: join them, or set envoy.merge_domains", p.domain)
 	}
 	p.readChildren(cmp.Or(p.set.Domains[p.domain], new(Node)), fields["descriptors"], nil)
 }
@@ -75,7 +75,7 @@ func (p *parser) readChildren(parent *Node, list *yaml.Node, keys []string) {
 		p.descriptors++
 		if p.descriptors > maxDescriptors || len(keys) == maxDepth {
 			if p.descriptors <= maxDescriptors+1 {
-				p.faultf(item, "there are more than %d descriptors, or they are more than %d deep", maxDescriptors, maxDepth)
+				p.errorf(item, "there are more than %d descriptors, or they are more than %d deep", maxDescriptors, maxDepth)
 			}
 			p.descriptors = maxDescriptors + 1
 			return
@@ -85,7 +85,7 @@ func (p *parser) readChildren(parent *Node, list *yaml.Node, keys []string) {
 			parent.children = map[string]*Node{}
 		}
 		if parent.children[n.text] != nil && n.text != "" {
-			p.faultf(item, "an earlier descriptor at this level has the same key and value")
+			p.errorf(item, "an earlier descriptor at this level has the same key and value")
 		}
 		parent.children[n.text] = n
 		if n.glob != nil {
@@ -100,7 +100,7 @@ func (p *parser) readDescriptor(item *yaml.Node, keys []string) *Node {
 	n := &Node{text: p.text(fields["key"], "key"), shared: p.flag(fields["share_threshold"], "share_threshold")}
 	keys = append(slices.Clip(keys), n.text)
 	if n.text == "" {
-		p.faultf(item, "a descriptor needs a key")
+		p.errorf(item, "a descriptor needs a key")
 	}
 	if value := p.text(fields["value"], "value"); value != "" {
 		n.text += "_" + value
@@ -108,7 +108,7 @@ func (p *parser) readDescriptor(item *yaml.Node, keys []string) *Node {
 	if strings.Contains(n.text, "*") {
 		n.glob = keylist.NewGlob(n.text)
 	} else if n.shared {
-		p.faultf(fields["share_threshold"], "share_threshold needs a * in the value")
+		p.errorf(fields["share_threshold"], "share_threshold needs a * in the value")
 	}
 	for _, name := range []string{"detailed_metric", "value_to_metric"} {
 		if p.flag(fields[name], name) {
@@ -135,21 +135,21 @@ func (p *parser) readRule(limit *yaml.Node) *Rule {
 	}
 	p.set.Rules = append(p.set.Rules, r)
 	if count := fields["requests_per_unit"]; count != nil && (count.ShortTag() != "!!int" || count.Decode(&r.Count) != nil) {
-		p.faultf(count, "requests_per_unit must be a whole number from 0 to 4294967295, without quotes")
+		p.errorf(count, "requests_per_unit must be a whole number from 0 to 4294967295, without quotes")
 	}
 	switch at := cmp.Or(fields["unit"], limit); {
 	case r.Unlimited && r.Period != 0:
-		p.faultf(at, "an unlimited rate_limit has no unit: remove one of the two")
+		p.errorf(at, "an unlimited rate_limit has no unit: remove one of the two")
 	case r.Unlimited && (unit != "" || r.Count > 0):
 		p.warnf(limit, "unit and requests_per_unit have no effect beside unlimited")
 	case !r.Unlimited && r.Period == 0:
-		p.faultf(at, "%.32q is not a unit; %s", unit, p.Suggest(unit, slices.Sorted(maps.Keys(Units))))
+		p.errorf(at, "%.32q is not a unit; %s", unit, p.Suggest(unit, slices.Sorted(maps.Keys(Units))))
 	}
 	for _, item := range p.list(fields["replaces"], "replaces") {
 		name := p.text(p.mapping(item, "an item of replaces", "name")["name"], "name")
 		r.Replaces = append(r.Replaces, name)
 		if name == "" || name == r.Name {
-			p.faultf(item, "each item of replaces needs the name of another rate_limit")
+			p.errorf(item, "each item of replaces needs the name of another rate_limit")
 		}
 	}
 	return r
@@ -163,7 +163,7 @@ func (p *parser) readMetadata(n *yaml.Node) *structpb.Struct {
 	err := n.Decode(&free)
 	metadata, unfit := structpb.NewStruct(free)
 	if err != nil || unfit != nil {
-		p.faultf(n, "metadata must be a map that JSON could hold: put dates, and keys that are numbers, in quotes")
+		p.errorf(n, "metadata must be a map that JSON could hold: put dates, and keys that are numbers, in quotes")
 	}
 	if len(free) == 0 {
 		return nil

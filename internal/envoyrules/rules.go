@@ -65,10 +65,10 @@ type Entry interface {
 	GetValue() string
 }
 
-// Match finds the rule for a descriptor, if there is one, and appends to counter
-// the text that its count is kept under. Known says whether the first entry has a node.
+// Match finds the rule for a descriptor, if there is one, and appends to counter the text that its
+// count is kept under. known reports whether the descriptor's first entry matches a node.
 //
-// Each entry chooses one child, and no other is tried if nothing below it fits.
+// Each entry chooses one child. Match does not backtrack if nothing below that child matches.
 func Match[E Entry](domain *Node, entries []E, counter []byte) (rule *Rule, _ []byte, known bool) {
 	n := domain
 	for _, e := range entries {

@@ -12,10 +12,10 @@ import (
 	"go.yaml.in/yaml/v3"
 )
 
-// maxProblems keeps a faulty anchor that is used everywhere from filling the memory.
+// maxProblems keeps an invalid YAML anchor that is used everywhere from filling the memory with problems.
 const maxProblems = 1000
 
-func (p *parser) faultf(at *yaml.Node, format string, args ...any) {
+func (p *parser) errorf(at *yaml.Node, format string, args ...any) {
 	if len(p.problems) < maxProblems || p.problems[len(p.problems)-1].Warning {
 		p.problems = append(p.problems, Problem{Place: Place{p.file, max(1, at.Line)}, Message: fmt.Sprintf(format, args...)})
 	}
@@ -29,7 +29,7 @@ func (p *parser) warnf(at *yaml.Node, format string, args ...any) {
 
 var syntaxError = regexp.MustCompile(`^yaml: (?:line (\d+): )?(.*)`)
 
-// document returns the root of a file's one document, or nil after a fault.
+// document returns the root of a file's one document, or nil after an error.
 func (p *parser) document(text []byte) (root *yaml.Node) {
 	decoder := yaml.NewDecoder(bytes.NewReader(text))
 	for {
@@ -37,7 +37,7 @@ func (p *parser) document(text []byte) (root *yaml.Node) {
 		switch err := decoder.Decode(&doc); {
 		case errors.Is(err, io.EOF):
 			if root == nil {
-				p.faultf(&doc, "the file is empty")
+				p.errorf(&doc, "the file is empty")
 			}
 			return root
 		case err != nil:
@@ -46,11 +46,11 @@ func (p *parser) document(text []byte) (root *yaml.Node) {
 				doc.Line, _ = strconv.Atoi(m[1])
 				message = m[2]
 			}
-			p.faultf(&doc, "not valid YAML: %s", message)
+			p.errorf(&doc, "not valid YAML: %s", message)
 			return nil
 		case len(doc.Content) == 0 || value(doc.Content[0]) == nil:
 		case root != nil:
-			p.faultf(doc.Content[0], "a file holds one domain: move this second document to a file of its own")
+			p.errorf(doc.Content[0], "a file holds one domain: move this second document to a file of its own")
 		default:
 			root = value(doc.Content[0])
 		}
@@ -72,15 +72,15 @@ func value(n *yaml.Node) *yaml.Node {
 func (p *parser) mapping(n *yaml.Node, what string, known ...string) map[string]*yaml.Node {
 	var all map[string]yaml.Node
 	if n.Kind != yaml.MappingNode {
-		p.faultf(n, "%s must be a map, with fields such as %s", what, known[0])
+		p.errorf(n, "%s must be a map, with fields such as %s", what, known[0])
 	} else if n.Decode(&all) != nil {
-		p.faultf(n, "%s has a field twice, or one whose name is not text", what)
+		p.errorf(n, "%s has a field twice, or one whose name is not text", what)
 	}
 	fields := map[string]*yaml.Node{}
 	for name, field := range all {
 		fields[name] = value(&field)
 		if !slices.Contains(known, name) {
-			p.faultf(nameOf(n, name, &field), "unknown field %.64q in %s; %s", name, what, p.Suggest(name, known))
+			p.errorf(nameOf(n, name, &field), "unknown field %.64q in %s; %s", name, what, p.Suggest(name, known))
 		}
 	}
 	return fields
@@ -103,7 +103,7 @@ func (p *parser) list(n *yaml.Node, name string) (items []*yaml.Node) {
 		return nil
 	}
 	if n.Kind != yaml.SequenceNode {
-		p.faultf(n, "%s must be a list, with a - before each item", name)
+		p.errorf(n, "%s must be a list, with a - before each item", name)
 		return nil
 	}
 	for _, item := range n.Content {
@@ -121,14 +121,14 @@ func (p *parser) text(n *yaml.Node, name string) string {
 		return ""
 	}
 	if n.Kind != yaml.ScalarNode {
-		p.faultf(n, "%s must be text", name)
+		p.errorf(n, "%s must be text", name)
 	}
 	return n.Value
 }
 
 func (p *parser) flag(n *yaml.Node, name string) (set bool) {
 	if n != nil && n.Decode(&set) != nil {
-		p.faultf(n, "%s must be true or false", name)
+		p.errorf(n, "%s must be true or false", name)
 	}
 	return set
 }

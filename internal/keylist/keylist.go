@@ -1,5 +1,5 @@
-// Package keylist finds the entry that names a key or an address most exactly, in a
-// time that hardly grows with the number of entries.
+// Package keylist finds the list entry that matches a key or an address most exactly. The time for a
+// lookup hardly grows with the number of entries.
 package keylist
 
 import (
@@ -50,7 +50,7 @@ type List struct {
 	lengths  []int // of the networks, longest first
 }
 
-// Add puts an entry in the list. Of two for the same text or network, the first counts.
+// Add puts an entry in the list. If two entries have the same text or network, the first one is kept.
 func (l *List) Add(e Entry) {
 	if l.keys == nil {
 		l.keys, l.nets = map[string]bool{}, map[netip.Prefix]string{}

@@ -61,16 +61,16 @@ func TestTheSmallestNetworkWins(t *testing.T) {
 }
 
 // What a lookup costs is the number of patterns that it tries.
-func TestFewPatternsShareAnAnchor(t *testing.T) {
+func TestFewPatternsShareAFragment(t *testing.T) {
 	for _, format := range []string{"customer-%d-*", "*@host%d.example.com", "*%d*", "tenant:*:%06d"} {
 		var list List
 		for i := range 100_000 {
 			list.Add(Entry{Text: fmt.Sprintf(format, i)})
 		}
 		most := 0
-		for _, filed := range list.patterns.byAnchor {
+		for _, filed := range list.patterns.byFragment {
 			most = max(most, len(filed))
 		}
-		testkit.Between(t, "the most under one anchor, of "+format, most, 1, 4)
+		testkit.Between(t, "the most under one fragment, of "+format, most, 1, 4)
 	}
 }

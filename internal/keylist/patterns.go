@@ -6,23 +6,23 @@ import (
 )
 
 const (
-	// anchorSize is the longest anchor. That many bytes are rarely shared by many patterns,
-	// and are cheap to hash.
-	anchorSize = 8
-	// Up to fewPatterns, trying each is quicker than looking for anchors.
+	// fragmentSize is the length of the longest fragment. That many bytes are rarely shared by many
+	// patterns, and are cheap to hash.
+	fragmentSize = 8
+	// Up to fewPatterns, trying each is quicker than looking for fragments.
 	fewPatterns = 16
 )
 
-// patterns files each pattern under an anchor, which is a piece of its text that few
-// others are filed under. A key is then tried only against those whose anchor it holds.
+// patterns indexes each pattern by a fragment: a piece of its text that few other patterns are indexed
+// by. A key is then tried only against the patterns whose fragment it contains.
 type patterns struct {
-	all      []pattern
-	byAnchor map[string][]int32
-	sizes    []int // of the anchors
-	sieve    sieve
+	all        []pattern
+	byFragment map[string][]int32
+	sizes      []int // the distinct lengths of the fragments
+	sieve      sieve
 }
 
-// A sieve is a bit set of the anchors' hashes, which rules out most other texts. Unlike a
+// A sieve is a bit set of the fragments' hashes, which rules out most other texts. Unlike a
 // large map, it stays in the processor's cache.
 type sieve []uint64
 
@@ -45,33 +45,34 @@ type pattern struct {
 func (ps *patterns) add(text string) {
 	p := pattern{Glob: NewGlob(text)}
 	p.Match = Match{text, ofPattern + min(len(text)-len(p.Glob)+1, ofPattern-1)}
-	if ps.byAnchor == nil {
-		ps.byAnchor, ps.sieve = map[string][]int32{}, make(sieve, 1<<sieveBits/64)
+	if ps.byFragment == nil {
+		ps.byFragment, ps.sieve = map[string][]int32{}, make(sieve, 1<<sieveBits/64)
 	}
-	anchor := ps.rarestAnchor(p)
-	ps.byAnchor[anchor], ps.all = append(ps.byAnchor[anchor], int32(len(ps.all))), append(ps.all, p)
-	word, bit := bitOf(anchor)
+	fragment := ps.rarestFragment(p)
+	ps.byFragment[fragment], ps.all = append(ps.byFragment[fragment], int32(len(ps.all))), append(ps.all, p)
+	word, bit := bitOf(fragment)
 	ps.sieve[word] |= bit
-	if !slices.Contains(ps.sizes, len(anchor)) {
-		ps.sizes = append(ps.sizes, len(anchor))
+	if !slices.Contains(ps.sizes, len(fragment)) {
+		ps.sizes = append(ps.sizes, len(fragment))
 	}
 }
 
-// rarestAnchor returns "" for a pattern of stars alone.
-func (ps *patterns) rarestAnchor(p pattern) (best string) {
+// rarestFragment returns "" for a pattern of stars alone.
+func (ps *patterns) rarestFragment(p pattern) (best string) {
 	for _, piece := range p.Glob {
-		size := min(len(piece), anchorSize)
+		size := min(len(piece), fragmentSize)
 		for i := 0; size > 0 && i+size <= len(piece); i++ {
-			anchor := piece[i : i+size]
-			if fewer := len(ps.byAnchor[best]) - len(ps.byAnchor[anchor]); best == "" || fewer > 0 || fewer == 0 && size >= len(best) {
-				best = anchor
+			fragment := piece[i : i+size]
+			if fewer := len(ps.byFragment[best]) - len(ps.byFragment[fragment]); best == "" || fewer > 0 || fewer == 0 && size >= len(best) {
+				best = fragment
 			}
 		}
 	}
 	return best
 }
 
-// match returns the most exact pattern, and of equals the first.
+// match returns the most exact pattern that matches key. In a tie, the pattern that was added first
+// wins.
 func (ps *patterns) match(key []byte) Match {
 	var best Match
 	bestIndex := 0
@@ -92,7 +93,7 @@ func (ps *patterns) match(key []byte) Match {
 			if word, bit := bitOf(key[at : at+size]); ps.sieve[word]&bit == 0 {
 				continue
 			}
-			for _, i := range ps.byAnchor[string(key[at:at+size])] {
+			for _, i := range ps.byFragment[string(key[at:at+size])] {
 				try(int(i))
 			}
 		}

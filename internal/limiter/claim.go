@@ -16,11 +16,11 @@ type claim struct {
 	by   *Scaled
 }
 
-// claim makes one claim on each target, because the request reaches a target only once.
-// The claim has the largest cost and the last key of that target's subjects. Its priority
-// is low if any of theirs is, else high if any is, else normal.
+// claim makes one claim on each target, because the request reaches a target only once. Of the
+// subjects that share a target, the claim has the largest cost and the last key. Its priority is low
+// if any subject's is low, otherwise high if any is high, and otherwise normal.
 func (r *Request) claim() {
-	if r.Aside || !r.Op.Deniable() {
+	if r.Secondary || !r.Op.Deniable() {
 		return
 	}
 	for _, s := range r.enforced.subjects {
@@ -35,7 +35,7 @@ func (r *Request) claim() {
 		c.by, c.Rate = s.Scaled, s.Policy.rate
 		c.Key, c.Cost = s.hash(), max(c.Cost, float64(s.cost))
 		if s.cost > 1 { // a cost of 1 fits at every scale
-			c.Need = max(c.Need, float64(s.cost)/s.Policy.room)
+			c.Need = max(c.Need, float64(s.cost)/s.Policy.minCapacity)
 		}
 		if p := s.Policy.Priority; c.Priority == controller.Normal || p == controller.Low {
 			c.Priority = p
@@ -44,12 +44,12 @@ func (r *Request) claim() {
 }
 
 // giveBack returns the claims that were admitted, for a request that was then denied.
-func (r *Request) giveBack() { r.turnAway((*controller.Gate).Return) }
+func (r *Request) giveBack() { r.dropClaims((*controller.Gate).Return) }
 
 // admit takes every claim, or none. It returns the limits whose claim was shed, or nil.
 //
-// A peek draws on the budget as a check does, because its caller may start work on it and
-// charge afterwards. The charge would come too late to hold back a surge.
+// A peek draws on the budget as a check does, because its caller may start the work and charge
+// afterwards. That charge would come too late to hold back a surge.
 func (r *Request) admit(now time.Time) (shed *Scaled) {
 	admit := (*controller.Gate).Admit
 	if r.inspecting {
@@ -65,8 +65,8 @@ func (r *Request) admit(now time.Time) (shed *Scaled) {
 	return nil
 }
 
-// turnAway tells the gates how a denied request ended, and drops its claims.
-func (r *Request) turnAway(tell func(*controller.Gate, *controller.Claim)) {
+// dropClaims tells the gates why the request was denied, and forgets its claims.
+func (r *Request) dropClaims(tell func(*controller.Gate, *controller.Claim)) {
 	for i := 0; i < len(r.claims) && !r.inspecting; i++ {
 		tell(r.claims[i].gate, &r.claims[i].Claim)
 	}
@@ -81,7 +81,8 @@ func (r *Request) tag() controller.Tag {
 	return r.claims[0].Tag()
 }
 
-// routeAt returns the request's route at a gate. Each gate is asked once, as it counts the question.
+// routeAt returns the request's route at a gate. It remembers the answer, because Gate.Route counts
+// each call as a request.
 func (r *Request) routeAt(gate *controller.Gate) controller.RouteID {
 	for _, known := range r.routes {
 		if known.gate == gate {
@@ -89,21 +90,22 @@ func (r *Request) routeAt(gate *controller.Gate) controller.RouteID {
 		}
 	}
 	id := gate.Route(r.Route.Method, r.Route.Path, r.routeName)
-	r.routes = append(r.routes, routed{gate, id})
+	r.routes = append(r.routes, gateRoute{gate, id})
 	return id
 }
 
-type routed struct {
+type gateRoute struct {
 	gate *controller.Gate
 	id   controller.RouteID
 }
 
-// spare gives a subject its whole limits back if it is not to blame for their being scaled down.
-// A refund keeps the scaled limits, so that it reaches the throttle that its check may have filled.
-func (r *Request) spare(s *subject) {
+// unscaleIfSpared gives a subject its unscaled limits if the gate exempts its key or route from the
+// cut. A refund keeps the scaled limits, so that it also reaches the throttle that its check may have
+// filled.
+func (r *Request) unscaleIfSpared(s *subject) {
 	p := s.Policy
 	if s.Scale < 1 && r.Op != buckets.Refund && p.gate.Spares(&controller.Claim{Priority: p.Priority, Key: s.hash(), Route: r.routeAt(p.gate)}) {
-		s.Scaled = p.whole
+		s.Scaled = p.unscaled
 	}
 }
 

@@ -32,12 +32,12 @@ func (r Reason) String() string {
 // Allows reports whether a check with this reason may go ahead.
 func (r Reason) Allows() bool { return r < Limited }
 
-// overloadRetry is the retry time given to a shed request. Nothing can promise room by
-// then, but the budget will have moved several times.
+// overloadRetry is the retry time given to a shed request. There may still be no room by then, but the
+// controller will have updated the budget several times.
 const overloadRetry = time.Second
 
-// A Decision answers a request. It describes the limit that denied it for
-// longest, or else the one closest to denying.
+// A Decision answers a request. If the request is denied, it describes the denying limit with the
+// longest wait. Otherwise it describes the limit that is closest to denying.
 type Decision struct {
 	Reason Reason
 	Source fallback.Source
@@ -100,7 +100,7 @@ func describe(r *fallback.Request, first int, s *subject, denyDebt bool) (d Deci
 		}
 		delay = max(delay, c.Delay)
 	}
-	if d.Reason == Limited && s.Policy.CountStatuses != nil && mayComeBack(r.Charges[first:first+len(s.Limits)+len(s.Policy.Pending)]) {
+	if d.Reason == Limited && s.Policy.CountStatuses != nil && mayBeRefunded(r.Charges[first:first+len(s.Limits)+len(s.Policy.Pending)]) {
 		d.Next = min(d.Next, overloadRetry)
 		d.RetryAfter = d.Next
 	}
@@ -113,8 +113,9 @@ func describe(r *fallback.Request, first int, s *subject, denyDebt bool) (d Deci
 	return d
 }
 
-// mayComeBack reports whether a key has attempts running, whose cost may be given back at any moment, and is not locked out.
-func mayComeBack(charges []buckets.Charge) (running bool) {
+// mayBeRefunded reports whether a key has attempts in flight and is not locked out. The cost of such
+// an attempt may be refunded at any moment.
+func mayBeRefunded(charges []buckets.Charge) (running bool) {
 	for i := range charges {
 		if charges[i].Locked > 0 {
 			return false
@@ -124,7 +125,7 @@ func mayComeBack(charges []buckets.Charge) (running bool) {
 	return running
 }
 
-// describeLimit reads the outcome of one charge, which is a subject's limit i.
+// describeLimit reads the outcome of one charge, which belongs to the subject's limit i.
 func describeLimit(r *fallback.Request, charge int, s *subject, i int) Decision {
 	c := &r.Charges[charge]
 	d := Decision{Source: r.Source, Scaled: s.Scaled, Index: i, Remaining: c.Remaining, Debt: c.Debt, Reset: c.Reset, Next: c.Next}
@@ -145,7 +146,8 @@ func overload(s *Scaled, index int) Decision {
 	return Decision{Reason: Overload, Scaled: s, Index: index, Reset: overloadRetry, Next: overloadRetry, RetryAfter: overloadRetry}
 }
 
-// smallest returns the limit to describe when the store was not asked.
+// smallest returns the index of the limit with the smallest capacity. A decision describes that limit
+// when the store was not asked.
 func (s *Scaled) smallest() (index int) {
 	for i := range s.Limits {
 		if s.Limits[i].Capacity < s.Limits[index].Capacity {

@@ -8,24 +8,25 @@ import (
 	"github.com/adaptived/adaptived/fallback"
 )
 
-// A group is subjects that pass or fail together, in one trip to the store. A request's
-// enforced subjects are one group. Each shadow subject is another, so that it can deny nothing.
+// A group is a set of subjects that pass or fail together, in one request to the store. A request's
+// enforced subjects are one group. Each shadow subject is a separate group, so that it cannot deny the
+// others.
 type group struct {
-	subjects []*subject
-	decision Decision
-	store    fallback.Request
-	asked    bool     // store has a question
-	tooDear  *subject // whose cost exceeds a limit
+	subjects     []*subject
+	decision     Decision
+	store        fallback.Request
+	asked        bool     // store holds a request whose answer has not been read
+	tooExpensive *subject // the subject whose cost exceeds a limit's capacity, or nil
 }
 
 func (g *group) reset() {
-	g.subjects, g.decision, g.asked, g.tooDear = g.subjects[:0], Decision{}, false, nil
+	g.subjects, g.decision, g.asked, g.tooExpensive = g.subjects[:0], Decision{}, false, nil
 }
 
-// refuse denies the group if some subject could not pass whatever its balance. For a cost that
-// is too large it asks what remains, so that the caller can ask for less.
+// refuse denies the group if some subject cannot pass, whatever its balance. If the cost is too large,
+// refuse still asks the store what remains, so that the caller can retry with a smaller cost.
 func (g *group) refuse(r *Request, source fallback.Source, now time.Time) (refused bool) {
-	d, s := hopeless(g.subjects, r.Op)
+	d, s := certainDenial(g.subjects, r.Op)
 	if s == nil {
 		return false
 	}
@@ -34,15 +35,15 @@ func (g *group) refuse(r *Request, source fallback.Source, now time.Time) (refus
 	if d.Reason == CostExceedsLimit {
 		g.begin(r, buckets.Peek, now)
 		g.store.Add(s.key, s.Limits[d.Index:d.Index+1], 0, s.Policy.OnOutage)
-		g.asked, g.tooDear = true, s
+		g.asked, g.tooExpensive = true, s
 	}
 	return true
 }
 
-// hopeless returns the denial of a subject that is blocked, or whose cost exceeds some
+// certainDenial returns the denial of a subject that is blocked, or whose cost exceeds some
 // limit's capacity. If the cost exceeds only the scaled capacity, it may pass later, so
 // the reason is Overload.
-func hopeless(subjects []*subject, op buckets.Op) (d Decision, by *subject) {
+func certainDenial(subjects []*subject, op buckets.Op) (d Decision, by *subject) {
 	if k := slices.IndexFunc(subjects, func(s *subject) bool { return s.listed == Blocked }); k >= 0 {
 		return Decision{Reason: Blocked, Scaled: subjects[k].Scaled, Index: subjects[k].smallest()}, subjects[k]
 	}
@@ -78,7 +79,7 @@ func (g *group) begin(r *Request, op buckets.Op, now time.Time) {
 	g.store.GiveUp, g.store.Lease = r.GiveUp, r.lease
 }
 
-// ask prepares the group's question for the store.
+// ask prepares the group's request to the store.
 func (g *group) ask(r *Request, op buckets.Op, now time.Time) {
 	g.begin(r, op, now)
 	for _, s := range g.subjects {
@@ -90,13 +91,13 @@ func (g *group) ask(r *Request, op buckets.Op, now time.Time) {
 	g.asked = len(g.store.Charges) > 0
 }
 
-// read takes the store's answer, if it was asked.
+// read turns the store's answer into decisions, if the store was asked.
 func (g *group) read(r *Request) {
 	if !g.asked {
 		return
 	}
 	g.asked = false
-	if s := g.tooDear; s != nil {
+	if s := g.tooExpensive; s != nil {
 		d := describeLimit(&g.store, 0, s, g.decision.Index)
 		d.Reason, d.RetryAfter = CostExceedsLimit, 0
 		g.decision = s.decide(d)
@@ -115,7 +116,7 @@ func (g *group) read(r *Request) {
 		}
 		delay, first = max(delay, d.Delay), first+len(s.Limits)+len(s.Policy.Pending)
 		if !g.store.Allowed && d.Reason == OK && d.Remaining == 0 && d.Reset == 0 {
-			s.answer.Scaled = nil // a remembered denial in another Cluster slot meant that this subject was not read
+			s.answer.Scaled = nil // not read from the store, because a denial was remembered for another Cluster slot
 		}
 	}
 	g.decision.Delay = delay

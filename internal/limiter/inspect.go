@@ -9,11 +9,11 @@ import (
 	"github.com/adaptived/adaptived/internal/routerule"
 )
 
-// An Inspection is all that bears on one key.
+// An Inspection holds the rules and balances that apply to one key.
 type Inspection struct {
 	Routes   []*routerule.Rule // that match the request
 	Cost     int64
-	Next     Decision // what a check would be told now
+	Next     Decision // the answer that a check would get now
 	Source   fallback.Source
 	Policies []Standing // the check's, and then those that its route adds
 }

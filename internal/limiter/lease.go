@@ -12,24 +12,24 @@ import (
 	"github.com/adaptived/adaptived/fallback"
 )
 
-// A Lease stands for an allowed request whose policies need to hear how it ends. Its text holds
-// all that a daemon needs for that, so any daemon can release it. It holds no raw key.
+// A Lease identifies an allowed request whose policies need to know how it ends. Its text holds
+// everything that is needed to release it, so any daemon can do that. Keys are in it only as hashes.
 type Lease struct {
-	id     buckets.LeaseID
-	shares []leaseShare
+	id    buckets.LeaseID
+	parts []leasePart
 }
 
-// A leaseShare is what the request took under one policy.
-type leaseShare struct {
-	key    buckets.Key
-	cost   int64
-	policy string
-	own    string // the key's own limits, as joinOwn gives them
+// A leasePart is what the request took under one policy.
+type leasePart struct {
+	key      buckets.Key
+	cost     int64
+	policy   string
+	supplied string // the caller-supplied limits, as joinSupplied encodes them
 }
 
 const (
-	leaseFormat    = 1
-	maxLeaseShares = 64
+	leaseFormat   = 1
+	maxLeaseParts = 64
 )
 
 var errLease = errors.New("the text is not a lease")
@@ -53,7 +53,7 @@ func (r *Request) grantLease() {
 			r.LeaseFor = min(r.LeaseFor, life)
 		}
 		raw = binary.AppendUvarint(append(raw, s.key[:]...), uint64(s.cost))
-		for _, text := range [...]string{s.Policy.Name, s.Policy.own} {
+		for _, text := range [...]string{s.Policy.Name, s.Policy.supplied} {
 			raw = append(binary.AppendUvarint(raw, uint64(len(text))), text...)
 		}
 	}
@@ -63,32 +63,32 @@ func (r *Request) grantLease() {
 // ParseLease reads an Outcome's Lease.
 func ParseLease(text string) (Lease, error) {
 	raw, err := base64.RawURLEncoding.DecodeString(text)
-	sound := err == nil
+	valid := err == nil
 	number := func(most uint64) int64 {
 		n, size := binary.Uvarint(raw)
-		if sound = sound && size > 0 && n <= most; !sound {
+		if valid = valid && size > 0 && n <= most; !valid {
 			return 0
 		}
 		raw = raw[size:]
 		return int64(n)
 	}
 	take := func(n int64) (field []byte) {
-		if sound = sound && n <= int64(len(raw)); sound {
+		if valid = valid && n <= int64(len(raw)); valid {
 			field, raw = raw[:n], raw[n:]
 		}
 		return field
 	}
-	sound = number(leaseFormat) == leaseFormat
+	valid = number(leaseFormat) == leaseFormat
 	l := Lease{id: buckets.LeaseID(number(uint64(buckets.MaxLeaseID)))}
-	for sound && len(raw) > 0 {
-		var s leaseShare
+	for valid && len(raw) > 0 {
+		var s leasePart
 		copy(s.key[:], take(int64(len(s.key))))
 		s.cost = number(2 * buckets.MaxCapacity)
 		s.policy = string(take(number(uint64(len(raw)))))
-		s.own = string(take(number(uint64(len(raw)))))
-		l.shares = append(l.shares, s)
+		s.supplied = string(take(number(uint64(len(raw)))))
+		l.parts = append(l.parts, s)
 	}
-	if !sound || l.id == 0 || len(l.shares) == 0 || len(l.shares) > maxLeaseShares {
+	if !valid || l.id == 0 || len(l.parts) == 0 || len(l.parts) > maxLeaseParts {
 		return Lease{}, errLease
 	}
 	return l, nil
@@ -97,19 +97,19 @@ func ParseLease(text string) (Lease, error) {
 // An Ending says how a request with a lease has ended.
 type Ending struct {
 	Lease  Lease
-	Status int // of its answer; 0 if there was none, and the request then stays counted
+	Status int // the HTTP status of its response; with 0, for no response, the attempt stays counted
 }
 
-// Release frees the places of requests that have ended, and settles their attempts. A lease
-// that has lapsed, or that was released before, changes nothing.
+// Release frees the places of requests that have ended, and refunds the attempts whose status does not
+// count. A lease that has expired or was already released changes nothing.
 func (l *Limiter) Release(endings []Ending, now time.Time) {
 	var trips []*fallback.Request
 	for _, e := range endings {
-		l.eachShare(e.Lease, buckets.Release, now, func(trip *fallback.Request, p *Policy, s leaseShare) {
+		l.eachPart(e.Lease, buckets.Release, now, func(trip *fallback.Request, p *Policy, s leasePart) {
 			switch {
 			case p.CountStatuses == nil || e.Status == 0:
 			case slices.Contains(p.CountStatuses, e.Status):
-				addRates(trip, s.key, p.whole, 0) // only the whole limit can lock a key out
+				addRates(trip, s.key, p.unscaled, 0) // only the unscaled limit can lock a key out
 			default:
 				addRates(trip, s.key, p.InForce(), s.cost)
 			}
@@ -119,24 +119,24 @@ func (l *Limiter) Release(endings []Ending, now time.Time) {
 	l.store.DoAll(trips)
 }
 
-// Renew gives a lease a whole life again, and reports whether it is still held.
+// Renew restarts a lease's lifetime, and reports whether the lease is still held.
 func (l *Limiter) Renew(lease Lease, now time.Time) (held bool) {
 	var trips []*fallback.Request
-	l.eachShare(lease, buckets.Renew, now, func(trip *fallback.Request, _ *Policy, _ leaseShare) { trips = append(trips, trip) })
+	l.eachPart(lease, buckets.Renew, now, func(trip *fallback.Request, _ *Policy, _ leasePart) { trips = append(trips, trip) })
 	l.store.DoAll(trips)
 	return slices.ContainsFunc(trips, func(trip *fallback.Request) bool { return trip.Allowed })
 }
 
-// eachShare begins a trip to the store for each of a lease's policies that still takes leases.
-func (l *Limiter) eachShare(lease Lease, op buckets.Op, now time.Time, yield func(*fallback.Request, *Policy, leaseShare)) {
+// eachPart begins a request to the store for each of a lease's policies that still takes leases.
+func (l *Limiter) eachPart(lease Lease, op buckets.Op, now time.Time, yield func(*fallback.Request, *Policy, leasePart)) {
 	rules := l.rules.Load()
-	for _, s := range lease.shares {
+	for _, s := range lease.parts {
 		p := rules.byName[s.policy]
 		if p == nil || p.leases == nil {
 			continue
 		}
-		if own, err := rules.withOwn(p, s.own); err == nil { // a reload may have renamed a limit
-			p = own
+		if supplied, err := rules.withSupplied(p, s.supplied); err == nil { // a reload may have renamed a limit
+			p = supplied
 		}
 		trip := new(fallback.Request)
 		trip.Begin(op, now)

@@ -1,8 +1,8 @@
-// Package limiter turns checks into decisions. Every front uses its one pipeline:
+// Package limiter turns checks into decisions. The HTTP and Envoy APIs share its pipeline:
 //
 //  1. Resolve: apply the route's rules, and find each check's policy and key.
-//  2. Screen: try the denials that need no Redis, from the cheapest. A blocked key or an
-//     impossible cost comes first, then a denial that is remembered, and then the target's gate.
+//  2. Screen: try the denials that need no Redis, cheapest first: a blocked key or a cost
+//     that can never fit, then a remembered denial, and then the target's gate.
 //  3. Ask the store about the enforced policies.
 //  4. If they allow the request, ask it about the shadow policies.
 //  5. Pick the limit to describe, and count the outcome.
@@ -39,7 +39,7 @@ func New(store *fallback.Store) *Limiter {
 // Configure replaces the policies and the route rules. The gates are keyed by target name.
 func (l *Limiter) Configure(policies []config.Policy, routes *routerule.Table, gates map[string]*controller.Gate) {
 	next, earlier := &ruleSet{byName: map[string]*Policy{}, routes: routes}, map[string]*counts{}
-	next.owned, _ = lru.New[ownKey, *Policy](maxOwnPolicies) // only a size below 1 fails
+	next.suppliedPolicies, _ = lru.New[suppliedKey, *Policy](maxSuppliedPolicies) // only a size below 1 fails
 	for _, p := range l.Policies() {
 		earlier[p.Name] = p.counts
 	}
@@ -70,7 +70,8 @@ func (l *Limiter) Decide(r *Request, now time.Time) (Decision, error) {
 	return r.Decision, r.Err
 }
 
-// DecideAll gives each request its Outcome, in order and each on its own. They share their trips to Redis.
+// DecideAll decides the requests in order and independently, and sets each one's Outcome. They share
+// their round trips to Redis.
 func (l *Limiter) DecideAll(requests []*Request, now time.Time) {
 	l.Try(requests, now)
 	for _, r := range requests {
@@ -78,14 +79,13 @@ func (l *Limiter) DecideAll(requests []*Request, now time.Time) {
 	}
 }
 
-// Try is DecideAll for a caller that may yet [Limiter.Undo] a request, and that counts the decisions itself.
-func (l *Limiter) Try(requests []*Request, now time.Time) { l.try(requests, l.rules.Load(), now) }
-
-func (l *Limiter) try(requests []*Request, rules *ruleSet, now time.Time) {
+// Try is like DecideAll, but does not count the decisions. It is for a caller that may still
+// [Limiter.Undo] a request, and that counts the decisions itself.
+func (l *Limiter) Try(requests []*Request, now time.Time) {
 	if len(requests) == 0 {
 		return
 	}
-	trips, source := requests[0].trips[:0], l.store.Source()
+	rules, trips, source := l.rules.Load(), requests[0].trips[:0], l.store.Source()
 	for _, r := range requests {
 		if r.Err = r.resolve(rules); r.Err == nil {
 			l.screen(r, source, now)
@@ -97,7 +97,7 @@ func (l *Limiter) try(requests []*Request, rules *ruleSet, now time.Time) {
 	trips = trips[:0]
 	for _, r := range requests {
 		if r.Err == nil && r.passes() {
-			trips = r.rehearse(trips, source, now)
+			trips = r.askShadows(trips, source, now)
 		}
 	}
 	l.store.DoAll(trips)
@@ -118,13 +118,13 @@ func (g *group) appendTrip(trips []*fallback.Request) []*fallback.Request {
 }
 
 // screen denies what it can from memory, so that neither a flood nor an overload reaches
-// Redis. For any other request it prepares the question for the store.
+// Redis. Otherwise it prepares the request to the store.
 func (l *Limiter) screen(r *Request, source fallback.Source, now time.Time) {
 	g := &r.enforced
 	r.claim()
 	if r.deniable() && g.refuse(r, source, now) {
 		if g.decision.Reason == Overload {
-			r.turnAway((*controller.Gate).Shed)
+			r.dropClaims((*controller.Gate).Shed)
 		}
 		r.claims = r.claims[:0]
 		return
@@ -132,13 +132,14 @@ func (l *Limiter) screen(r *Request, source fallback.Source, now time.Time) {
 	g.ask(r, r.Op, now)
 	if r.Op == buckets.Take && l.store.Denies(&g.store) {
 		g.read(r)
-		r.turnAway((*controller.Gate).Limited)
+		r.dropClaims((*controller.Gate).Limited)
 	} else if by := r.admit(now); by != nil {
 		g.shed(by, source)
 	}
 }
 
-// passes reads the store's answer on the enforced policies.
+// passes reads the store's answer on the enforced policies, and reports whether they allow the
+// request.
 func (r *Request) passes() bool {
 	r.enforced.read(r)
 	if !r.enforced.decision.Reason.Allows() {
@@ -148,8 +149,8 @@ func (r *Request) passes() bool {
 	return true
 }
 
-// rehearse prepares the shadow policies' questions for the store.
-func (r *Request) rehearse(trips []*fallback.Request, source fallback.Source, now time.Time) []*fallback.Request {
+// askShadows prepares the shadow policies' requests to the store.
+func (r *Request) askShadows(trips []*fallback.Request, source fallback.Source, now time.Time) []*fallback.Request {
 	for i := range r.shadows {
 		g := &r.shadows[i]
 		if !g.refuse(r, source, now) {
@@ -191,7 +192,8 @@ func (r *Request) conclude(source fallback.Source) {
 	}
 }
 
-// count counts a check under each of its policies if it was allowed, and else under the one that denied it.
+// count counts an allowed check under each of its policies, and a denied check under the policy that
+// denied it.
 func (r *Request) count() {
 	switch {
 	case r.Err != nil || r.Op != buckets.Take:
@@ -204,7 +206,7 @@ func (r *Request) count() {
 	}
 }
 
-// Undo gives back all that an allowed Take has drawn, and brings its answers up to date.
+// Undo refunds everything that an allowed Take has spent, and updates its answers.
 func (l *Limiter) Undo(r *Request, now time.Time) {
 	r.giveBack()
 	refund := func(g *group) {

@@ -19,9 +19,9 @@ func plan(signal, limit string) string {
 	return fmt.Sprintf("[targets.api]\n%s\n[policies.plan]\ntarget = 'api'\nlimits = [{ %s }]\n", signal, limit)
 }
 
-func (w *world) anyOf(keys int) string { return fmt.Sprint("key-", w.random.IntN(keys)) }
+func (w *scenario) anyOf(keys int) string { return fmt.Sprint("key-", w.random.IntN(keys)) }
 
-func letters(w *world) string {
+func letters(w *scenario) string {
 	text := make([]byte, 10)
 	for i := range text {
 		text[i] = byte('a' + w.random.IntN(26))
@@ -29,14 +29,14 @@ func letters(w *world) string {
 	return string(text)
 }
 
-func (w *world) scale() float64 { return w.loop.Gate().Scale(controller.Normal) }
+func (w *scenario) scale() float64 { return w.loop.Gate().Scale(controller.Normal) }
 
 // The customer uses 2 requests a second, and with the five heavy keys' plans that makes 22. The
 // service can do about 15 within its threshold, so a fair share is about 2.5.
 func TestAScaleNeverDeniesAKeyUnderItsFairShare(t *testing.T) {
 	for name, workers := range map[string]int{"latency": 4, "cpu": 5} {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld(t, plan(signals[name], `rate = "4/s"`), newPool(workers, 250*time.Millisecond))
+			w := newScenario(t, plan(signals[name], `rate = "4/s"`), newPool(workers, 250*time.Millisecond))
 			customer, heavy, lowest := tally{}, tally{}, 1.0
 			for range 240 {
 				w.run(500*time.Millisecond, stream{100, func() { heavy[w.request(w.anyOf(5), "/", w.main).Reason]++ }})
@@ -52,7 +52,7 @@ func TestAScaleNeverDeniesAKeyUnderItsFairShare(t *testing.T) {
 }
 
 func TestARouteThatIsNotCutKeepsItsWholeLimits(t *testing.T) {
-	w := newWorld(t, plan(signals["latency"], `rate = "100/s"`), newPool(5, 100*time.Millisecond))
+	w := newScenario(t, plan(signals["latency"], `rate = "100/s"`), newPool(5, 100*time.Millisecond))
 	cheap, answers, scaled, lowest := newPool(8, 5*time.Millisecond), tally{}, 0, 1.0
 	// This key uses more than any other, so only its route can spare it.
 	reader := stream{60, func() {
@@ -75,13 +75,13 @@ func TestARouteThatIsNotCutKeepsItsWholeLimits(t *testing.T) {
 	testkit.Between(t, "the lowest scale", lowest, 0.1, 0.7)
 }
 
-func TestRandomPathsBuyNoExemption(t *testing.T) {
+func TestRandomPathsDoNotEscapeACut(t *testing.T) {
 	var recent string
-	for name, path := range map[string]func(*world) string{
-		"one path":         func(*world) string { return "/sql" },
-		"a random end":     func(w *world) string { return "/sql/" + letters(w) },
-		"random all along": func(w *world) string { return "/" + letters(w) + "/" + letters(w) },
-		"a new one every half second": func(w *world) string {
+	for name, path := range map[string]func(*scenario) string{
+		"one path":         func(*scenario) string { return "/sql" },
+		"a random end":     func(w *scenario) string { return "/sql/" + letters(w) },
+		"random all along": func(w *scenario) string { return "/" + letters(w) + "/" + letters(w) },
+		"a new one every half second": func(w *scenario) string {
 			if recent == "" || w.random.IntN(250) == 0 {
 				recent = "/sql/" + letters(w)
 			}
@@ -89,7 +89,7 @@ func TestRandomPathsBuyNoExemption(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld(t, plan(signals["latency"], `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
+			w := newScenario(t, plan(signals["latency"], `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
 			w.run(10*time.Second, stream{40, func() { w.request(w.anyOf(50), "/sql", w.main) }})
 			flood, longest := tally{}, time.Duration(0)
 			attack := stream{500, func() {
@@ -105,20 +105,21 @@ func TestRandomPathsBuyNoExemption(t *testing.T) {
 	}
 }
 
-func TestAFloodOnANewPathMeetsACeiling(t *testing.T) {
-	w := newWorld(t, plan(signals["latency"], `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
+func TestAFloodOnANewPathIsLimited(t *testing.T) {
+	w := newScenario(t, plan(signals["latency"], `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
 	w.run(10*time.Second, stream{40, func() { w.request(w.anyOf(50), "/items", w.main) }})
 	var longest time.Duration
 	w.run(5*time.Second, stream{500, func() {
 		w.request(w.anyOf(50), "/sql", w.main)
 		longest = max(longest, w.wait(w.main))
 	}})
-	// Nothing holds it until the first step, by when it has brought a second of work.
+	// Nothing limits the flood until the controller's first step, and by then it has queued a second
+	// of work.
 	testkit.Between(t, "the longest wait", longest, 0, 2*time.Second)
 }
 
 func TestRoutesThatAppearDuringACutAreServed(t *testing.T) {
-	w := newWorld(t, plan(signals["latency"], `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
+	w := newScenario(t, plan(signals["latency"], `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
 	flood := stream{500, func() { w.request(w.anyOf(50), "/sql", w.main) }}
 	w.run(10*time.Second, flood)
 	cheap, reported, unreported := newPool(8, 5*time.Millisecond), tally{}, tally{}
@@ -135,15 +136,15 @@ func TestRoutesThatAppearDuringACutAreServed(t *testing.T) {
 	testkit.Equal(t, "of one that is never reported, after its first seconds", unreported.served(), 1)
 }
 
-// cutWorld has a route that five keys flood, and a key among them whose limit is scaled down.
-func cutWorld(t *testing.T) (w *world, heavy string) {
-	w = newWorld(t, plan(signals["latency"], `rate = "100/s"`), newPool(5, 100*time.Millisecond))
+// cutScenario has a route that five keys flood, and a key among them whose limit is scaled down.
+func cutScenario(t *testing.T) (w *scenario, heavy string) {
+	w = newScenario(t, plan(signals["latency"], `rate = "100/s"`), newPool(5, 100*time.Millisecond))
 	w.run(20*time.Second, stream{400, func() { w.request(w.anyOf(5), "/sql", w.main) }})
 	return w, "key-0"
 }
 
 func TestARefundReachesTheThrottleOfACutRoute(t *testing.T) {
-	w, key := cutWorld(t)
+	w, key := cutScenario(t)
 	w.decide(buckets.Overdraw, key, "/sql", 50)
 	before, _ := w.decide(buckets.Peek, key, "/sql", 0)
 	w.decide(buckets.Refund, key, "", 3) // a refund has no route
@@ -153,7 +154,7 @@ func TestARefundReachesTheThrottleOfACutRoute(t *testing.T) {
 }
 
 func TestAnAbsurdCostDoesNotMakeAHeavyKeyLight(t *testing.T) {
-	w, key := cutWorld(t)
+	w, key := cutScenario(t)
 	w.now = w.now.Add(100 * time.Millisecond) // so that the gate has room
 	r := &Request{Checks: []Check{{Key: []byte(key), Policy: []byte("plan"), Cost: 2_000_000_000, AdmitOnly: true}}, Route: Route{Method: []byte("GET"), Path: []byte("/sql")}}
 	w.Try([]*Request{r}, w.now)
@@ -164,21 +165,21 @@ func TestAnAbsurdCostDoesNotMakeAHeavyKeyLight(t *testing.T) {
 }
 
 func TestOnlyChecksAndPeeksAreTraffic(t *testing.T) {
-	inspect := func(w *world) {
+	inspect := func(w *scenario) {
 		_, err := w.Inspect(Check{Key: []byte("k"), Policy: []byte("plan"), Cost: 1}, Route{}, w.now)
 		testkit.OK(w.t, err)
 	}
 	for name, c := range map[string]struct {
-		send func(*world)
+		send func(*scenario)
 		rate float64
 	}{
-		"a check":            {func(w *world) { w.decide(buckets.Take, "k", "", 1) }, 1000},
-		"a peek":             {func(w *world) { w.decide(buckets.Peek, "k", "", 1) }, 1000},
-		"a peek with cost 0": {func(w *world) { w.decide(buckets.Peek, "k", "", 0) }, 0},
-		"a charge":           {func(w *world) { w.decide(buckets.Overdraw, "k", "", 1) }, 0},
+		"a check":            {func(w *scenario) { w.decide(buckets.Take, "k", "", 1) }, 1000},
+		"a peek":             {func(w *scenario) { w.decide(buckets.Peek, "k", "", 1) }, 1000},
+		"a peek with cost 0": {func(w *scenario) { w.decide(buckets.Peek, "k", "", 0) }, 0},
+		"a charge":           {func(w *scenario) { w.decide(buckets.Overdraw, "k", "", 1) }, 0},
 		"an inspection":      {inspect, 0},
 	} {
-		w := newWorld(t, plan(signals["cpu"], `rate = "500/s"`), newPool(1, 0))
+		w := newScenario(t, plan(signals["cpu"], `rate = "500/s"`), newPool(1, 0))
 		w.run(5*time.Second, stream{1000, func() { c.send(w) }})
 		v := w.loop.View()
 		testkit.Between(t, name+" each millisecond", v.Admitted+v.Limited+v.Shed, 0.99*c.rate, 1.01*c.rate)
@@ -186,7 +187,7 @@ func TestOnlyChecksAndPeeksAreTraffic(t *testing.T) {
 }
 
 func TestACheckDuringACutAllocatesNothing(t *testing.T) {
-	w, key := cutWorld(t)
+	w, key := cutScenario(t)
 	r := &Request{Checks: []Check{{Key: []byte(key), Policy: []byte("plan"), Cost: 1}}, Route: Route{Method: []byte("GET"), Path: []byte("/sql")}}
 	answers := tally{}
 	testkit.Equal(t, "allocations in 100 checks", testing.AllocsPerRun(10, func() {
@@ -202,7 +203,7 @@ func TestACheckDuringACutAllocatesNothing(t *testing.T) {
 func TestPeeksAreShedWhenTheWorkIsChargedAfterwards(t *testing.T) {
 	for name, signal := range signals {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld(t, plan(signal, `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
+			w := newScenario(t, plan(signal, `rate = "10000/s"`), newPool(5, 50*time.Millisecond))
 			peeks, longest := tally{}, time.Duration(0)
 			send := func() {
 				key := w.anyOf(50)
@@ -225,18 +226,18 @@ func TestPeeksAreShedWhenTheWorkIsChargedAfterwards(t *testing.T) {
 // Each of these has a cost that no limit could hold.
 func TestAnAbsurdCostMovesNoBudget(t *testing.T) {
 	const cost = 2_000_000_000
-	undone := func(w *world) { // as for Envoy's hits_addend, where denials are counted
+	undone := func(w *scenario) { // as for Envoy's hits_addend, where denials are counted
 		r := &Request{Checks: []Check{{Key: []byte("k"), Policy: []byte("plan"), Cost: cost, AdmitOnly: true}}}
 		w.Try([]*Request{r}, w.now)
 		w.Undo(r, w.now)
 	}
-	for name, send := range map[string]func(*world){
-		"a check":                     func(w *world) { w.decide(buckets.Take, "k", "", cost) },
-		"a charge":                    func(w *world) { w.decide(buckets.Overdraw, "k", "", cost) },
+	for name, send := range map[string]func(*scenario){
+		"a check":                     func(w *scenario) { w.decide(buckets.Take, "k", "", cost) },
+		"a charge":                    func(w *scenario) { w.decide(buckets.Overdraw, "k", "", cost) },
 		"an admission that is undone": undone,
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld(t, plan(signals["cpu"], `rate = "20/s"`), newPool(5, 50*time.Millisecond))
+			w := newScenario(t, plan(signals["cpu"], `rate = "20/s"`), newPool(5, 50*time.Millisecond))
 			answers, budget, offered := tally{}, 0.0, 0.0
 			usual := func() { answers[w.request(w.anyOf(50), "", w.main).Reason]++ }
 			w.run(10*time.Second, stream{40, usual})

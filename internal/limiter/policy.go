@@ -20,18 +20,18 @@ import (
 type Policy struct {
 	config.Policy
 
-	gate   *controller.Gate // nil for fixed limits
-	rate   float64          // of the tightest adaptive limit; 0 without one
-	room   float64          // the least capacity of an adaptive limit; +Inf without one
-	whole  *Scaled          // at scale 1
-	scaled atomic.Pointer[Scaled]
-	counts *counts         // outlives a reload
-	leases []buckets.Limit // the one limit that holds its leases, or nil
-	own    string          // the key's own limits, as joinOwn gives them
+	gate        *controller.Gate // nil for fixed limits
+	rate        float64          // of the tightest adaptive limit; 0 without one
+	minCapacity float64          // the least capacity of an adaptive limit; +Inf without one
+	unscaled    *Scaled          // at scale 1
+	scaled      atomic.Pointer[Scaled]
+	counts      *counts         // outlives a reload
+	leases      []buckets.Limit // the one limit that holds its leases, or nil
+	supplied    string          // the caller-supplied limits, as joinSupplied encodes them
 }
 
 func newPolicy(c config.Policy, gate *controller.Gate, counted *counts) *Policy {
-	p := &Policy{Policy: c, gate: gate, room: math.Inf(1), counts: counted, leases: c.Pending}
+	p := &Policy{Policy: c, gate: gate, minCapacity: math.Inf(1), counts: counted, leases: c.Pending}
 	for _, limit := range c.Limits {
 		if limit.CountsLeases() {
 			p.leases = []buckets.Limit{limit.Limit}
@@ -40,10 +40,10 @@ func newPolicy(c config.Policy, gate *controller.Gate, counted *counts) *Policy 
 			p.rate = limit.Rate()
 		}
 		if limit.Adaptive {
-			p.room = min(p.room, float64(limit.Capacity))
+			p.minCapacity = min(p.minCapacity, float64(limit.Capacity))
 		}
 	}
-	p.whole = p.at(1)
+	p.unscaled = p.at(1)
 	return p
 }
 
@@ -60,10 +60,10 @@ type counts [reasons][fallback.Fallback + 1]atomic.Int64
 type Scaled struct {
 	Policy *Policy
 	Scale  float64
-	Limits []buckets.Limit // as in Policy.Limits
+	Limits []buckets.Limit // in the order of Policy.Limits
 }
 
-// InForce returns the limits at the scale of the moment.
+// InForce returns the limits at the current scale.
 func (p *Policy) InForce() *Scaled {
 	scale := 1.0
 	if p.gate != nil {
@@ -99,10 +99,10 @@ func (p *Policy) Counts(yield func(Reason, fallback.Source, int64)) {
 
 // A ruleSet is the policies and route rules of one configuration.
 type ruleSet struct {
-	list   []*Policy
-	byName map[string]*Policy
-	routes *routerule.Table
-	owned  *lru.Cache[ownKey, *Policy]
+	list             []*Policy
+	byName           map[string]*Policy
+	routes           *routerule.Table
+	suppliedPolicies *lru.Cache[suppliedKey, *Policy]
 
 	needsPeer bool
 }

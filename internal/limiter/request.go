@@ -12,16 +12,17 @@ import (
 	"github.com/adaptived/adaptived/internal/routerule"
 )
 
-// RouteCost is the Cost of a check that gives none. It then has its route's cost, or 1.
+// RouteCost is the Cost of a check that gives none. Such a check costs what its route's rule says, or
+// otherwise 1.
 const RouteCost = -1
 
 // A Check is a cost to one key under one policy. Its bytes are not kept.
 type Check struct {
 	Key    []byte
 	Policy []byte
-	Under  *Policy // unless nil, in place of the named policy and its lists
+	Under  *Policy // if set, used in place of the named policy, and no list applies
 	Cost   int64
-	Limits []config.OwnLimit // in place of the policy's rates, without control characters
+	Limits []config.SuppliedLimit // in place of the policy's rates, without control characters
 	Origin Origin
 	// Peer is the address of a client whose key is FromHeader, if it is known.
 	Peer netip.Addr
@@ -39,9 +40,10 @@ type Origin uint8
 const (
 	// FromService is a key that a service chose.
 	FromService Origin = iota
-	// FromHeader is what a client wrote. It is never taken for an address.
+	// FromHeader is a key that a client wrote. It is never treated as an address.
 	FromHeader
-	// Keyless is a client's address. Under a policy with a key_header it counts apart from keys.
+	// Keyless is the address of a client that sent no key. Under a policy with a key_header, it is
+	// counted separately from a key with the same text.
 	Keyless
 )
 
@@ -52,20 +54,20 @@ type Route struct {
 	Name   []byte // a framework's template, by which the request is timed in place of Path
 }
 
-// A Request is checks that pass or fail together. Using one again saves allocations.
+// A Request is a set of checks that pass or fail together. Reusing a Request saves allocations.
 type Request struct {
 	Op     buckets.Op
 	Checks []Check // at least one
 	Route  Route
 	// GiveUp, unless zero, is when to stop waiting for Redis and answer from memory.
 	GiveUp time.Time
-	// Aside marks checks that go with another Request. That one draws on the targets'
-	// budgets, and is checked under the route's policy.
-	Aside bool
+	// Secondary marks checks that accompany a main Request. Only the main Request draws on the
+	// targets' budgets, and only it is checked under the route's policy.
+	Secondary bool
 	// DenyDebt makes an Overdraw answer with a denial if it leaves a debt. The cost is recorded all the same.
 	DenyDebt bool
-	// Releases says that the caller will tell how the request ends. Otherwise it gets no lease,
-	// so no cap on requests in flight applies to it, and as an attempt it stays counted.
+	// Releases says that the caller will report how the request ends. Otherwise the request gets no
+	// lease: no cap on requests in flight applies to it, and under count_statuses it always counts.
 	Releases bool
 
 	Outcome
@@ -79,33 +81,35 @@ type Request struct {
 	enforced  group
 	shadows   []group
 	claims    []claim
-	routes    []routed
+	routes    []gateRoute
 	trips     []*fallback.Request
 
 	inspecting bool      // no work follows, so the gates count nothing
 	listings   [][2]Rule // while inspecting, for each subject
 }
 
-// An Outcome is what the limiter makes of a Request.
+// An Outcome is the result of deciding a Request.
 type Outcome struct {
-	// Err means that the request is faulty, and nothing was charged.
+	// Err means that the request is invalid, and nothing was charged.
 	Err      error
 	Decision Decision
 	// Tag is set for an allowed Take that has a Route and a target.
 	Tag controller.Tag
-	// Free is set for an allowed Take that cost nothing. Its latency says nothing of the load.
+	// Free is set for an allowed Take that cost nothing. Its latency says nothing about the load.
 	Free bool
-	// Lease is set for an allowed Take whose policies need to hear how it ends. It lapses after LeaseFor.
+	// Lease is set for an allowed Take whose policies need to know how it ends. It expires after
+	// LeaseFor.
 	Lease    string
 	LeaseFor time.Duration
-	// Unleased is set in its place if the caller cannot release it.
+	// Unleased is set in place of Lease if Releases is false.
 	Unleased bool
 }
 
 // deniable reports whether the answer can be a denial.
 func (r *Request) deniable() bool { return r.Op.Deniable() || r.DenyDebt }
 
-// Target returns the target that is to hear how an allowed request went, or "". Of several, it is the first check's.
+// Target returns the target that should get the report on an allowed request, or "". If the checks
+// have several targets, it returns the first.
 func (r *Request) Target() string {
 	for i := range r.subjects {
 		if target := r.subjects[i].Policy.Target; target != "" {
@@ -141,8 +145,8 @@ func (r *Request) resolve(rs *ruleSet) error {
 		if err != nil {
 			return err
 		}
-		if slices.ContainsFunc(r.subjects, func(o subject) bool { return s.same(o) && o.Policy.own != s.Policy.own }) {
-			return errOwnLimitsDiffer
+		if slices.ContainsFunc(r.subjects, func(o subject) bool { return s.same(o) && o.Policy.supplied != s.Policy.supplied }) {
+			return errSuppliedLimitsDiffer
 		}
 		r.add(s, &listings)
 	}
@@ -158,7 +162,7 @@ func (r *Request) resolve(rs *ruleSet) error {
 		case !s.Policy.Shadow || !r.deniable():
 			r.enforced.subjects = append(r.enforced.subjects, s)
 		case !s.admitOnly:
-			r.shadows = slices.Grow(r.shadows, 1)[:len(r.shadows)+1] // with the memory of an earlier request
+			r.shadows = slices.Grow(r.shadows, 1)[:len(r.shadows)+1] // reuses the group of an earlier request, if there is one
 			g := &r.shadows[len(r.shadows)-1]
 			g.reset()
 			g.subjects = append(g.subjects, s)
@@ -172,11 +176,11 @@ func (r *Request) add(s subject, listings *[2]Rule) {
 	if r.inspecting {
 		r.listings = append(r.listings, *listings)
 	}
-	r.spare(&s)
+	r.unscaleIfSpared(&s)
 	if s.Policy.leases != nil && r.Releases && r.Op == buckets.Take && r.lease == 0 {
 		r.lease = newLeaseID()
 	}
-	if s.admitOnly { // a cost that no limit could hold is sure to be denied, and must not drain the budget meanwhile
+	if s.admitOnly { // a cost above the capacity will be denied, so cap it before it drains the budget
 		s.cost = max(1, min(s.cost, s.Limits[s.smallest()].Capacity))
 	}
 	i := slices.IndexFunc(r.subjects, s.same)

@@ -7,8 +7,8 @@ import (
 	"github.com/adaptived/adaptived/internal/routerule"
 )
 
-// maxRulePolicies bounds the policies that rules can add to one request. Only a path that
-// could mean anything meets so many, and it is then blocked.
+// maxRulePolicies bounds the policies that rules can add to one request. In practice only a path that
+// cannot be interpreted matches more, because every rule applies to it. Such a request is blocked.
 const maxRulePolicies = 16
 
 // matchRules finds the request's route rules, and returns the cost of a check that gives none.
@@ -27,10 +27,10 @@ func (r *Request) matchRules(table *routerule.Table) (cost int64, skip bool) {
 	return cost, skip
 }
 
-// addRulePolicies checks the request under its rules' policies too. The key and the cost are
-// those of the last check that names a policy, as that is the most specific by custom.
+// addRulePolicies checks the request under its rules' policies too. The key and the cost come from the
+// last check that names a policy, because by convention the last check is the most specific.
 func (r *Request) addRulePolicies(rs *ruleSet, cost int64) error {
-	if len(r.rules) == 0 || r.Aside {
+	if len(r.rules) == 0 || r.Secondary {
 		return nil
 	}
 	from := len(r.Checks) - 1
@@ -51,7 +51,7 @@ func (r *Request) addRulePolicies(rs *ruleSet, cost int64) error {
 		switch {
 		case err != nil && r.pathKnown:
 			return fmt.Errorf("the rule for %q adds a policy, but %w", rule.Text, err)
-		case err != nil: // the request's key is not of the policy's kind, so it can hardly be for that route
+		case err != nil: // the path is unknown and the key does not suit the policy, so the request is probably for another route
 		case slices.ContainsFunc(r.subjects, func(o subject) bool { return o.key == s.key }):
 		case len(r.subjectOf)-len(r.Checks) == maxRulePolicies:
 			r.subjects[r.subjectOf[from]].listed = Blocked

@@ -26,7 +26,8 @@ func (s *subject) same(o subject) bool {
 	return o.key == s.key && o.listed == s.listed && o.admitOnly == s.admitOnly
 }
 
-// decide keeps d as the subject's answer, and returns it. A shadow policy only notes a denial.
+// decide stores d as the subject's answer, and returns it. Under a shadow policy, a denial becomes
+// Shadow.
 func (s *subject) decide(d Decision) Decision {
 	if s.Policy.Shadow && !d.Reason.Allows() {
 		d.Reason, d.RetryAfter = Shadow, 0
@@ -35,15 +36,15 @@ func (s *subject) decide(d Decision) Decision {
 	return d
 }
 
-// An identity is whom a check is about.
+// An identity is the client that a check is about.
 type identity struct {
 	key    []byte
 	origin Origin
 	addr   netip.Addr // the client's, if it is known
-	// headed reports that the policy has a key_header. A service may pass that header on as
+	// hasKeyHeader reports that the policy has a key_header. A service may pass that header on as
 	// the key, so a key that looks like an address gets no exemption or override from a
 	// network entry.
-	headed bool
+	hasKeyHeader bool
 }
 
 // A Rule is the entry of a policy's list that applies to a key.
@@ -64,7 +65,7 @@ func (rs *ruleSet) resolve(c *Check, skip bool) (s subject, rules [2]Rule, err e
 			return s, rules, err
 		}
 	}
-	owned, err := rs.withOwn(p, joinOwn(c.Limits))
+	effective, err := rs.withSupplied(p, joinSupplied(c.Limits))
 	if err != nil {
 		return s, rules, err
 	}
@@ -72,38 +73,38 @@ func (rs *ruleSet) resolve(c *Check, skip bool) (s subject, rules [2]Rule, err e
 		s.listed = Exempt
 	}
 	if skip || c.Under != nil {
-		s.Scaled, s.key = owned.InForce(), buckets.NewKey(cmp.Or(p.Space, p.Name), c.Key)
+		s.Scaled, s.key = effective.InForce(), buckets.NewKey(cmp.Or(p.Space, p.Name), c.Key)
 		return s, rules, nil
 	}
-	who := identity{key: c.Key, origin: c.Origin, addr: c.Peer, headed: p.KeyHeader != ""}
-	if err := p.recognise(&who); err != nil {
+	who := identity{key: c.Key, origin: c.Origin, addr: c.Peer, hasKeyHeader: p.KeyHeader != ""}
+	if err := p.normalize(&who); err != nil {
 		return s, rules, err
 	}
 	s.listed, rules[0] = p.listing(&who)
 	if s.listed == OK && p.Overridden.Len() > 0 {
-		if m := who.earns(&p.Overridden, p); m.Found() {
+		if m := who.findIn(&p.Overridden, p); m.Found() {
 			from := p
 			p, rules[0] = rs.byName[p.Overrides[m.Entry]], Rule{p.Name, "overrides", m.Entry}
 			if err := p.adopt(&who, from); err != nil {
 				return s, rules, err
 			}
 			s.listed, rules[1] = p.listing(&who)
-			owned = p // an override is the operator's word, so it wins over the check's limits
+			effective = p // the operator's override wins over caller-supplied limits
 		}
 	}
-	s.Scaled, s.key = owned.InForce(), p.keyOf(&who, c.Preflight)
+	s.Scaled, s.key = effective.InForce(), p.keyOf(&who, c.Preflight)
 	return s, rules, nil
 }
 
-// recognise gives a key the policy's spelling, and finds its address where one is needed.
-func (p *Policy) recognise(who *identity) error {
+// normalize rewrites a key in the policy's spelling, and parses its address if the policy needs one.
+func (p *Policy) normalize(who *identity) error {
 	hasNets := p.Deny.HasNets() || p.Exempt.HasNets() || p.Overridden.HasNets()
 	switch {
 	case who.addr.IsValid():
 	case p.ByAddress || who.origin == Keyless:
 		who.addr, _ = config.ParseAddress(string(who.key))
 	case hasNets && who.origin == FromService && bytes.ContainsAny(who.key, ".:"):
-		addr, _ := netip.ParseAddr(string(who.key)) // with no port, which a key of another kind may seem to have
+		addr, _ := netip.ParseAddr(string(who.key)) // accepts no port, because a key such as "10.0.0.1:42" may not be an address
 		who.addr = addr.Unmap().WithZone("")
 	}
 	switch {
@@ -123,9 +124,9 @@ func (p *Policy) recognise(who *identity) error {
 // adopt prepares a key that an override in the policy from has sent to p.
 func (p *Policy) adopt(who *identity, from *Policy) error {
 	if from.ByAddress { // all addresses of an IPv6 /64 must stay one key
-		who.key, who.headed = config.ClientNet(who.addr).Addr().AppendTo(nil), who.headed && who.origin == Keyless
+		who.key, who.hasKeyHeader = config.ClientNet(who.addr).Addr().AppendTo(nil), who.hasKeyHeader && who.origin == Keyless
 	}
-	return p.recognise(who)
+	return p.normalize(who)
 }
 
 // listing says whether the policy blocks or exempts a key. The more exact entry wins, and
@@ -134,7 +135,7 @@ func (p *Policy) listing(who *identity) (Reason, Rule) {
 	if p.Deny.Len()+p.Exempt.Len() == 0 {
 		return OK, Rule{}
 	}
-	denial, exemption := p.Deny.Address(who.addr), who.earns(&p.Exempt, p)
+	denial, exemption := p.Deny.Address(who.addr), who.findIn(&p.Exempt, p)
 	if who.origin == FromHeader && denial.Found() {
 		// A client in a denied network is blocked whatever key it sends, unless a smaller exempt
 		// network holds its address.
@@ -155,18 +156,18 @@ func (p *Policy) listing(who *identity) (Reason, Rule) {
 	return OK, Rule{}
 }
 
-// earns finds the key's entry in a list of exemptions or overrides. A client must not gain
-// one by writing an address in the key header, so such a key matches no address entry.
-func (who *identity) earns(list *keylist.List, p *Policy) keylist.Match {
+// findIn finds the key's entry in a list of exemptions or overrides. A key from a header matches no
+// address entry, because a client could otherwise gain an exemption by writing an address there.
+func (who *identity) findIn(list *keylist.List, p *Policy) keylist.Match {
 	switch {
-	case p.ByAddress, who.origin == Keyless && who.headed:
+	case p.ByAddress, who.origin == Keyless && who.hasKeyHeader:
 		return list.Address(who.addr)
 	case who.origin == FromHeader:
 		if m := list.Key(who.key, false); !m.Found() || m.Entry == "*" || !config.IsAddress(string(who.key)) {
 			return m
 		}
 		return keylist.Match{} // a header must not pose as an address to match a pattern such as 10.*
-	case who.headed:
+	case who.hasKeyHeader:
 		return list.Key(who.key, true)
 	}
 	return list.Key(who.key, true).Or(list.Address(who.addr))
@@ -180,7 +181,7 @@ func (p *Policy) keyOf(who *identity, preflight bool) buckets.Key {
 	switch {
 	case p.ByAddress:
 		return buckets.NewKey(space, config.ClientNet(who.addr).Addr().AsSlice())
-	case who.origin == Keyless && who.headed:
+	case who.origin == Keyless && who.hasKeyHeader:
 		return buckets.NewKey(config.KeylessSpace+space, who.key)
 	}
 	return buckets.NewKey(space, who.key)

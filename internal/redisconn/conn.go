@@ -42,7 +42,7 @@ type Conn struct {
 type Node struct {
 	Name   string
 	client *redis.Client
-	quick  atomic.Bool // its latest round trip succeeded, in a small part of the timeout
+	quick  atomic.Bool // its latest round trip succeeded within timeout/quickTrips
 }
 
 // Open checks the options and returns a connection.

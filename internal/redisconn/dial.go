@@ -13,22 +13,22 @@ import (
 
 // A dialer opens connections to every server of a deployment.
 type dialer struct {
-	timeout time.Duration
-	tls     *tls.Config // nil without TLS
-	hosts   []string    // the URL's
-	own     keyPair
+	timeout    time.Duration
+	tls        *tls.Config // nil without TLS
+	hosts      []string    // the URL's
+	clientCert keyPair
 }
 
 // keepAlive finds a dead peer within a minute.
 var keepAlive = net.KeepAliveConfig{Enable: true, Idle: 30 * time.Second, Interval: 5 * time.Second, Count: 3}
 
 func newDialer(timeout time.Duration, config *tls.Config, o Options, addrs []string) (*dialer, error) {
-	d := &dialer{timeout: timeout, tls: config, own: keyPair{certFile: o.CertFile, keyFile: o.KeyFile}}
+	d := &dialer{timeout: timeout, tls: config, clientCert: keyPair{certFile: o.CertFile, keyFile: o.KeyFile}}
 	for _, addr := range addrs {
 		host, _, _ := net.SplitHostPort(addr)
 		d.hosts = append(d.hosts, host)
 	}
-	if _, err := d.own.load(); err != nil {
+	if _, err := d.clientCert.load(); err != nil {
 		return nil, err
 	}
 	if config == nil || o.CAFile == "" {
@@ -50,10 +50,10 @@ func (d *dialer) dial(ctx context.Context, network, addr string) (net.Conn, erro
 	if d.tls == nil {
 		return plain.DialContext(ctx, network, addr)
 	}
-	w, config := &watchedTLS{own: &d.own}, d.configFor(addr)
+	w, config := &watchedTLS{clientCert: &d.clientCert}, d.configFor(addr)
 	config.GetClientCertificate = func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
-		w.unproven.Store(true)
-		return d.own.load()
+		w.awaitingAccept.Store(true)
+		return d.clientCert.load()
 	}
 	conn, err := (&tls.Dialer{NetDialer: plain, Config: config}).DialContext(ctx, network, addr)
 	if err != nil {

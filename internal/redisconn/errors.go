@@ -10,7 +10,7 @@ import (
 // ErrTimeout is the failure of a call whose caller's time ran out.
 var ErrTimeout = errors.New("no reply from Redis in time")
 
-// ErrImpatient is the failure of a caller who could not wait as long as the timeout.
+// ErrImpatient is the failure of a call whose caller had to stop waiting before the timeout.
 var ErrImpatient = errors.New("the caller had no time for Redis's reply")
 
 // replyWords splits an error reply from Redis. For any other error it gives
@@ -26,7 +26,7 @@ type notRunError struct{ error }
 
 func (e notRunError) Unwrap() error { return e.error }
 
-// NotRun marks err as the failure of a call that never left.
+// NotRun marks err as the failure of a call that was never sent.
 func NotRun(err error) error { return notRunError{err} }
 
 // MayHaveRun reports whether a call that failed with err could have changed
@@ -46,8 +46,8 @@ type abandonedError struct {
 	outcome func() error
 }
 
-// Abandoned marks err as the failure of a caller who stopped waiting for a call
-// that goes on. Outcome waits for the call to end, and returns its own error.
+// Abandoned marks err as the failure of a caller that stopped waiting while its call went on. The
+// function outcome waits for the call to end, and returns the call's error.
 func Abandoned(err error, outcome func() error) error { return abandonedError{err, outcome} }
 
 func (e abandonedError) Unwrap() error { return e.error }

@@ -50,7 +50,8 @@ func (o Options) Check() error {
 	return err
 }
 
-// endpoints holds failover for Sentinel, and otherwise node and its seeds.
+// endpoints says where to connect. Under Sentinel only failover is set, and otherwise only node and
+// seeds.
 type endpoints struct {
 	failover *redis.FailoverOptions
 	node     *redis.Options
@@ -113,28 +114,27 @@ func parseSentinel(rawURL string) (endpoints, error) {
 
 const (
 	poolSize = 32
-	// maxIdle is less than the time after which cloud networks forget an idle
-	// connection without a word.
+	// maxIdle is less than the time after which cloud networks silently drop an idle connection.
 	maxIdle = 3 * time.Minute
-	// A reply may be lateBy later than the timeout before its connection is given up.
-	lateBy = 500 * time.Millisecond
+	// A connection is closed if a reply takes longer than the timeout plus replyGrace.
+	replyGrace = 500 * time.Millisecond
 )
 
 // tune turns off every resend, which could charge twice, and bounds every wait.
 func (e endpoints) tune(o Options) error {
 	// Connecting may take longer than a check waits, because later checks can still use the connection.
-	dial, patience := max(quickTrips*o.Timeout, time.Second), o.Timeout+lateBy
+	dial, ioTimeout := max(quickTrips*o.Timeout, time.Second), o.Timeout+replyGrace
 	if f := e.failover; f != nil {
 		d, err := newDialer(dial, f.TLSConfig, o, f.SentinelAddrs)
 		f.Dialer, f.MaxRetries, f.DialerRetries, f.ContextTimeoutEnabled = d.dial, -1, 1, true
-		f.DialTimeout, f.ReadTimeout, f.WriteTimeout, f.PoolTimeout = dial, patience, patience, o.Timeout
+		f.DialTimeout, f.ReadTimeout, f.WriteTimeout, f.PoolTimeout = dial, ioTimeout, ioTimeout, o.Timeout
 		f.Protocol, f.DisableIdentity, f.PoolSize, f.ConnMaxIdleTime = 2, true, poolSize, cmp.Or(f.ConnMaxIdleTime, maxIdle)
 		return err
 	}
 	n := e.node
 	d, err := newDialer(dial, n.TLSConfig, o, e.seeds)
 	n.Dialer, n.MaxRetries, n.DialerRetries, n.ContextTimeoutEnabled = d.dial, -1, 1, true
-	n.DialTimeout, n.ReadTimeout, n.WriteTimeout, n.PoolTimeout = dial, patience, patience, o.Timeout
+	n.DialTimeout, n.ReadTimeout, n.WriteTimeout, n.PoolTimeout = dial, ioTimeout, ioTimeout, o.Timeout
 	n.Protocol, n.DisableIdentity, n.PoolSize, n.ConnMaxIdleTime = 2, true, poolSize, cmp.Or(n.ConnMaxIdleTime, maxIdle)
 	n.MaintNotificationsConfig = &maintnotifications.Config{Mode: maintnotifications.ModeDisabled}
 	return err

@@ -11,8 +11,8 @@ import (
 	"time"
 )
 
-// A Refusal is a job, other than checks, that Redis will not do. No breaker opens
-// for it, so nothing else would tell an operator.
+// A Refusal is a background job, such as counting the fleet, that Redis refuses to run. No breaker
+// opens for it, so nothing else would tell an operator.
 type Refusal struct {
 	Job   string `json:"job"`
 	Cause string `json:"cause"`
@@ -20,7 +20,8 @@ type Refusal struct {
 	at time.Time
 }
 
-// refusalLife outlasts the longest interval at which a job is tried again.
+// refusalLife is how long a refusal is listed. It is longer than the longest interval between a job's
+// retries.
 const refusalLife = 12 * time.Second
 
 type refusals struct {
@@ -30,16 +31,16 @@ type refusals struct {
 	byJob map[string]Refusal
 }
 
-// passing lists the error replies that are not about one job: Redis is refusing
+// generalErrors lists the error replies that are not about one job: Redis is refusing
 // everything, or refusing only for a moment.
-var passing = []string{
+var generalErrors = []string{
 	"OOM", "READONLY", "LOADING", "BUSY", "MISCONF", "NOREPLICAS", "MASTERDOWN", "NOAUTH", "WRONGPASS",
 	"NOSCRIPT", "MOVED", "ASK", "TRYAGAIN", "CLUSTERDOWN",
 }
 
 // note records err if it is a refusal of the job. The rules are the ACL rules that the job needs.
 func (r *refusals) note(job, rules string, err error) {
-	if word := replyWords(err)[0]; word == "" || slices.Contains(passing, word) {
+	if word := replyWords(err)[0]; word == "" || slices.Contains(generalErrors, word) {
 		return
 	}
 	cause := Explain(err)
@@ -54,7 +55,7 @@ func (r *refusals) note(job, rules string, err error) {
 	r.byJob[job] = Refusal{job, cause, time.Now()}
 }
 
-// Refusals returns the jobs that Redis has lately refused.
+// Refusals returns the jobs that Redis has recently refused.
 func (c *Conn) Refusals() []Refusal {
 	c.refusals.mu.Lock()
 	defer c.refusals.mu.Unlock()

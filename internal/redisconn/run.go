@@ -47,18 +47,18 @@ func (c *Conn) RunOn(ctx context.Context, node *Node, s *Script, calls []*Call) 
 // comes within the client's read timeout. Calls that have not been sent when ctx ends are
 // withdrawn.
 func (t trip) detach(ctx context.Context, calls []*Call) {
-	own, done := make([]*Call, len(calls)), make(chan struct{})
+	copies, done := make([]*Call, len(calls)), make(chan struct{})
 	for i, call := range calls {
-		own[i] = &Call{Keys: call.Keys, Args: call.Args}
+		copies[i] = &Call{Keys: call.Keys, Args: call.Args}
 	}
-	if t.conn.spawn(func() { t.run(context.WithoutCancel(ctx), own); close(done) }) {
+	if t.conn.spawn(func() { t.run(context.WithoutCancel(ctx), copies); close(done) }) {
 		select {
 		case <-done:
 		case <-ctx.Done():
 		}
 	}
 	for i, call := range calls {
-		switch made := own[i]; made.stage.Swap(withdrawn) {
+		switch made := copies[i]; made.stage.Swap(withdrawn) {
 		case ended:
 			call.Reply, call.Err, call.Redirected = made.Reply, made.Err, made.Redirected
 		case sent:

@@ -42,15 +42,14 @@ const (
 	withdrawn
 )
 
-// A tripwire is the argument that names the script, and notes when its call is
-// written. go-redis has no other way to tell a timeout in the handshake from one
-// after sending.
-type tripwire struct {
+// A sendMarker is the argument that names the script. It marks its call as sent when go-redis writes
+// it, because go-redis has no other way to tell a timeout in the handshake from one after sending.
+type sendMarker struct {
 	call   *Call
 	script string
 }
 
-func (t tripwire) MarshalBinary() ([]byte, error) {
+func (t sendMarker) MarshalBinary() ([]byte, error) {
 	if !t.call.stage.CompareAndSwap(unsent, sent) {
 		// The call was withdrawn. An empty script does nothing, whereas an error would close the connection.
 		return nil, nil
@@ -59,7 +58,7 @@ func (t tripwire) MarshalBinary() ([]byte, error) {
 }
 
 func (call *Call) command(ctx context.Context, verb, script string) *redis.Cmd {
-	args := append(make([]any, 0, 3+len(call.Keys)+len(call.Args)), verb, tripwire{call, script}, len(call.Keys))
+	args := append(make([]any, 0, 3+len(call.Keys)+len(call.Args)), verb, sendMarker{call, script}, len(call.Keys))
 	for i := range call.Keys {
 		args = append(args, &call.Keys[i]) // a pointer is boxed without allocating
 	}

@@ -39,7 +39,7 @@ func TagSlot(tag []byte) int {
 	return int(crc % slotCount)
 }
 
-// refreshSoon reloads a Cluster's slot map in the background, once at a time.
+// refreshSoon reloads a Cluster's slot map in the background, unless a reload is already running.
 func (c *Conn) refreshSoon() {
 	if !c.Clustered() || !c.refreshing.CompareAndSwap(false, true) {
 		return

@@ -15,8 +15,8 @@ type keyPair struct {
 	last              atomic.Pointer[tls.Certificate]
 }
 
-// load reads the files again, so that each new connection follows a rotation. While they
-// do not make a pair, as when only one has been replaced, it returns the last that they made.
+// load reads the files again, so that each new connection uses a rotated certificate. If the files do
+// not match, for example because only one has been replaced so far, it returns the last valid pair.
 func (k *keyPair) load() (*tls.Certificate, error) {
 	if k.certFile == "" {
 		return new(tls.Certificate), nil
@@ -33,16 +33,16 @@ func (k *keyPair) load() (*tls.Certificate, error) {
 // A watchedTLS is a TLS connection that says why its server is likely to have hung up.
 type watchedTLS struct {
 	*tls.Conn
-	own *keyPair
-	// unproven is set from the server's request for a certificate until its first reply. Under
-	// TLS 1.3 a refusal comes after the handshake, and often as no more than a reset.
-	unproven atomic.Bool
+	clientCert *keyPair
+	// awaitingAccept is set from the server's request for a certificate until its first reply. Under
+	// TLS 1.3 a refusal comes after the handshake, and is often just a connection reset.
+	awaitingAccept atomic.Bool
 }
 
 func (w *watchedTLS) Read(p []byte) (int, error) {
 	n, err := w.Conn.Read(p)
 	if n > 0 {
-		w.unproven.Store(false)
+		w.awaitingAccept.Store(false)
 	}
 	return n, w.explain(err)
 }
@@ -53,13 +53,13 @@ func (w *watchedTLS) Write(p []byte) (int, error) {
 }
 
 func (w *watchedTLS) explain(err error) error {
-	if err == nil || !w.unproven.Load() {
+	if err == nil || !w.awaitingAccept.Load() {
 		return err
 	}
 	if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() {
 		return err
 	}
-	if w.own.certFile == "" {
+	if w.clientCert.certFile == "" {
 		return hangUpError{"Redis asked for a client certificate and hung up, so set redis.cert_file and redis.key_file", err}
 	}
 	return hangUpError{"Redis hung up on the certificate in redis.cert_file, which may have expired or be from a CA that Redis does not trust", err}

@@ -7,7 +7,7 @@ import (
 	"time"
 )
 
-// A trip takes calls to a node, and follows up those that it refuses.
+// A trip sends calls to a node, and resends those that the node redirects or asks to have again.
 type trip struct {
 	conn     *Conn
 	node     *Node

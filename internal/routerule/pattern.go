@@ -12,7 +12,8 @@ import (
 // A Pattern is a method and a path, written as for net/http's ServeMux but without a host.
 type Pattern struct {
 	Text string
-	// Name is the path, if that names one route. It is nil for a pattern that takes any rest.
+	// Name is the path, if the pattern stands for one route. It is nil for a pattern that matches a
+	// whole subtree.
 	Name []byte
 
 	method   string // "" for any
@@ -20,7 +21,8 @@ type Pattern struct {
 	subtree  bool
 }
 
-// A segment is text between slashes, or a wildcard. After a final slash there is an empty one.
+// A segment is the text between two slashes, or a wildcard. A final slash is followed by an empty
+// segment.
 type segment struct {
 	text string
 	wild bool
@@ -39,7 +41,7 @@ func ParsePattern(text string) (Pattern, error) {
 	case p.method != strings.ToUpper(p.method):
 		return p, fmt.Errorf("a method is written in capitals: %s", strings.ToUpper(p.method))
 	case strings.ContainsAny(path, "?#"):
-		return p, errors.New("a pattern has no query, as rules ignore a request's")
+		return p, errors.New("a pattern has no query, because rules ignore the query of a request")
 	case slices.ContainsFunc(split(nil, []byte(path)), isDots) || strings.Contains(path, "//"):
 		return p, errors.New("a pattern has no doubled slash, and no . or .. segment")
 	}
@@ -61,11 +63,11 @@ func ParsePattern(text string) (Pattern, error) {
 	return p, nil
 }
 
-// Doubt says why the pattern may not mean what its writer thinks, or returns "".
-func (p *Pattern) Doubt() string {
+// Warning says why the pattern may not mean what its author intended, or returns "".
+func (p *Pattern) Warning() string {
 	for _, s := range p.segments {
 		if strings.HasPrefix(s.text, ":") || strings.HasPrefix(s.text, "<") || strings.Contains(s.text, "*") {
-			return fmt.Sprintf("%q matches only itself; write {name} for any one segment, or end the pattern with / for any rest", s.text)
+			return fmt.Sprintf("%q matches only itself; write {name} for any one segment, or end the pattern with / for every path below it", s.text)
 		}
 	}
 	return ""
@@ -92,7 +94,7 @@ func (p *Pattern) looseSegments() (loose []segment) {
 	return loose
 }
 
-// conflicts lets a ServeMux judge patterns, so that they have exactly its syntax and its precedence.
+// conflicts checks patterns with a ServeMux, so that they have exactly its syntax and its precedence.
 type conflicts struct{ mux *http.ServeMux }
 
 var muxNoise = regexp.MustCompile(`^parsing ".*?": (at offset \d+: )?| \(registered at .*?\)`)

@@ -35,11 +35,11 @@ func split(segments [][]byte, path []byte) [][]byte {
 	return segments
 }
 
-// A habit is something that some servers do to a path, and others do not.
-type habit uint16
+// A quirk is something that some servers do to a path and others do not.
+type quirk uint16
 
 const (
-	cutsFragment    habit = 1 << iota // at "#": all but Go's net/http
+	cutsFragment    quirk = 1 << iota // at "#": all but Go's net/http
 	decodesFirst                      // so "%2F" is a slash: WSGI and ASGI
 	decodesAgain                      // as when a proxy has decoded it too
 	flipsBackslash                    // IIS, and the URL parser of Node and browsers
@@ -49,8 +49,8 @@ const (
 	decodesDots                       // so "%2E" is a dot
 	mergesSlashes                     // before it resolves dots: nginx
 
-	// maxHabits bounds the work for one path at 16 readings. No honest path needs more.
-	maxHabits = 4
+	// maxQuirks bounds the work for one path at 16 readings. No ordinary path needs more.
+	maxQuirks = 4
 )
 
 // read returns each way in which a server may split a path into segments. It gives up if there are too many.
@@ -58,8 +58,8 @@ func read(path []byte) (readings [][][]byte, ok bool) {
 	if _, rest, absolute := bytes.Cut(path, []byte("://")); absolute && path[0] != '/' {
 		_, path, _ = bytes.Cut(rest, []byte("/"))
 	}
-	matter := habitsThatMatter(path)
-	if bits.OnesCount(uint(matter)) > maxHabits {
+	matter := quirksThatMatter(path)
+	if bits.OnesCount(uint(matter)) > maxQuirks {
 		return nil, false
 	}
 	for some := matter; ; some = (some - 1) & matter { // each subset, from all of them to none
@@ -70,11 +70,11 @@ func read(path []byte) (readings [][][]byte, ok bool) {
 	}
 }
 
-func habitsThatMatter(path []byte) (h habit) {
+func quirksThatMatter(path []byte) (q quirk) {
 	decoded := unescape(path)
 	flipped := bytes.ReplaceAll(decoded, []byte(`\`), []byte("/"))
 	dots := slices.ContainsFunc(bytes.FieldsFunc(flipped, func(r rune) bool { return r == '/' || r == ';' || r == '#' }), isDots)
-	for each, matters := range map[habit]bool{
+	for each, matters := range map[quirk]bool{
 		cutsFragment:    bytes.Contains(path, []byte("#")),
 		decodesFirst:    len(decoded) < len(path),
 		decodesAgain:    len(decoded) < len(unescapeOnce(path)),
@@ -86,39 +86,39 @@ func habitsThatMatter(path []byte) (h habit) {
 		mergesSlashes:   dots && (bytes.Contains(flipped, []byte("//")) || bytes.Contains(flipped, []byte("/;"))),
 	} {
 		if matters {
-			h |= each
+			q |= each
 		}
 	}
-	return h
+	return q
 }
 
-// read returns the decoded segments that a server with these habits finds.
-func (h habit) read(path []byte) (segments [][]byte) {
-	if h&cutsFragment != 0 {
+// read returns the decoded segments that a server with these quirks finds.
+func (q quirk) read(path []byte) (segments [][]byte) {
+	if q&cutsFragment != 0 {
 		path, _, _ = bytes.Cut(path, []byte("#"))
 	}
-	if h&decodesFirst != 0 {
+	if q&decodesFirst != 0 {
 		path = unescapeOnce(path)
 	}
-	if h&decodesAgain != 0 {
+	if q&decodesAgain != 0 {
 		path = unescapeOnce(path)
 	}
-	if h&flipsBackslash != 0 {
+	if q&flipsBackslash != 0 {
 		path = bytes.ReplaceAll(path, []byte(`\`), []byte("/"))
 	}
-	if h&readsHost != 0 {
+	if q&readsHost != 0 {
 		_, path, _ = bytes.Cut(bytes.TrimLeft(path, "/"), []byte("/"))
 	}
 	for _, s := range split(nil, path) {
-		if h&dropsParameters != 0 {
+		if q&dropsParameters != 0 {
 			s, _, _ = bytes.Cut(s, []byte(";"))
 		}
-		if h&decodesDots != 0 {
+		if q&decodesDots != 0 {
 			s = unescape(s)
 		}
 		switch {
-		case len(s) == 0 && h&mergesSlashes != 0:
-		case h&resolvesDots == 0 || !isDots(s):
+		case len(s) == 0 && q&mergesSlashes != 0:
+		case q&resolvesDots == 0 || !isDots(s):
 			segments = append(segments, unescape(s))
 		case string(s) == ".." && len(segments) > 0:
 			segments = segments[:len(segments)-1]
@@ -130,7 +130,7 @@ func (h habit) read(path []byte) (segments [][]byte) {
 // unescape decodes percent-encoding twice, as a proxy and a server may each do once.
 func unescape(text []byte) []byte { return unescapeOnce(unescapeOnce(text)) }
 
-// unescapeOnce leaves a faulty escape as it is.
+// unescapeOnce leaves an invalid escape as it is.
 func unescapeOnce(text []byte) []byte {
 	if bytes.IndexByte(text, '%') < 0 {
 		return text

@@ -1,8 +1,8 @@
 // Package routerule finds the rules of [routes] that apply to a request.
 //
-// Servers disagree on what a path means. So a rule that waives a request's cost matches only
-// a path that is clean as sent, and any other rule matches every spelling that a common
-// server takes for its path.
+// Servers disagree on what a path means. A rule that skips a request or makes it free therefore
+// matches only a path that every server reads the same way (a "clean" path). Any other rule matches
+// every spelling that a common server would treat as its path.
 package routerule
 
 import (
@@ -52,8 +52,8 @@ func (t *Table) Add(r Rule) error {
 // Match appends the rules for a request to found, with the best match first. A path has
 // several only if servers read it in different ways.
 //
-// If the path could mean anything, as when its end may have been cut off, known is false,
-// and every rule that restricts its method applies.
+// If the path cannot be interpreted, for example because its end may have been cut off, known is
+// false. Every rule for the request's method then applies, except those that skip it or make it free.
 func (t *Table) Match(found []*Rule, method, path []byte) (_ []*Rule, known bool) {
 	if len(t.Rules) == 0 || len(path) == 0 {
 		return found, true
@@ -66,7 +66,7 @@ func (t *Table) Match(found []*Rule, method, path []byte) (_ []*Rule, known bool
 		return t.matchClean(found, method, split(scratch[:0], path)), true
 	default:
 		if readings, ok := read(path); ok {
-			return t.matchOdd(found, method, readings), true
+			return t.matchAmbiguous(found, method, readings), true
 		}
 	}
 	method = upper(method)
@@ -81,14 +81,14 @@ func (t *Table) Match(found []*Rule, method, path []byte) (_ []*Rule, known bool
 func (t *Table) matchClean(found []*Rule, method []byte, segments [][]byte) []*Rule {
 	exact := t.exact.find(method, segments, anyRule)
 	method, segments = upper(method), loosen(segments)
-	// Where "/static/" is skipped and "/static/admin" is not, "/static/ADMIN" must not be.
+	// Where "/static/" is skipped and "/static/admin" is not, "/static/ADMIN" must not be skipped.
 	if len(exact) > 0 && exact[0].waives() && !slices.ContainsFunc(t.loose.find(method, segments, anyRule), restricts) {
 		return append(found, exact[0])
 	}
 	return gather(gather(found, exact), t.loose.find(method, segments, restricts))
 }
 
-func (t *Table) matchOdd(found []*Rule, method []byte, readings [][][]byte) []*Rule {
+func (t *Table) matchAmbiguous(found []*Rule, method []byte, readings [][][]byte) []*Rule {
 	method = upper(method)
 	for _, segments := range readings {
 		found = gather(found, t.exact.find(method, segments, restricts))
@@ -101,7 +101,7 @@ func anyRule(*Rule) bool { return true }
 
 func restricts(r *Rule) bool { return !r.waives() }
 
-// gather appends the rules that restrict, and that found lacks.
+// gather appends to found the restricting rules that it does not have yet.
 func gather(found, rules []*Rule) []*Rule {
 	for _, r := range rules {
 		if restricts(r) && !slices.Contains(found, r) {

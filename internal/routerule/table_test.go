@@ -36,7 +36,7 @@ func (t *Table) patterns(request string) (texts []string) {
 	return texts
 }
 
-func TestNoSpellingGetsRoundARule(t *testing.T) {
+func TestNoSpellingBypassesARule(t *testing.T) {
 	table := tableOf(t, "POST /login", "/reports/{id}", "/Café/", "!GET /health", "!/static/", "/static/admin")
 	for pattern, requests := range map[string][]string{
 		"POST /login": {
@@ -87,7 +87,7 @@ func TestTheMostSpecificPatternWinsAsInAServeMux(t *testing.T) {
 	}
 }
 
-func TestAFaultyPatternIsExplained(t *testing.T) {
+func TestAnInvalidPatternIsExplained(t *testing.T) {
 	for text, want := range map[string]string{
 		"": "starts with a slash", "health": "starts with a slash", "example.com/a": "no host", "get /a": "capitals: GET", "/a?b=1": "no query",
 		"/a//b": "doubled slash", "/a/../b": "doubled slash", "/{id": "bad wildcard segment", "/{a...}/b": "not at end", "/a b": "invalid method",

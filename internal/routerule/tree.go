@@ -10,7 +10,7 @@ type node struct {
 	children map[string]*node
 	wildcard *node
 	here     []*Rule // whose patterns end here
-	below    []*Rule // whose patterns take any rest
+	below    []*Rule // whose patterns match every path below this node
 }
 
 func (t *tree) add(r *Rule, segments []segment) {
@@ -43,7 +43,7 @@ func child(children *map[string]*node, name string) *node {
 	return (*children)[name]
 }
 
-// find returns the rules of the most specific pattern that has a wanted one.
+// find returns the rules of the most specific pattern that has a rule for which wanted is true.
 func (t tree) find(method []byte, segments [][]byte, wanted func(*Rule) bool) []*Rule {
 	rules := t[string(method)].find(segments, wanted)
 	if rules == nil && string(method) == "HEAD" {

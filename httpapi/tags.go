@@ -11,7 +11,7 @@ import (
 	"github.com/adaptived/adaptived/sampler"
 )
 
-// These are the fields of a report that follow requests by their tags.
+// This file reads the fields of a report that refer to tags: tags, in_flight and cancelled.
 
 const (
 	maxRoutesInFlight = 256

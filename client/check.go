@@ -16,10 +16,10 @@ const (
 	maxLimits = 8 << 10 // as JSON
 )
 
-var errLongLimits = errors.New("adaptived: a key's own limits are over 8 KiB, so the policy's apply")
+var errLongLimits = errors.New("adaptived: the caller-supplied limits are over 8 KiB, so the policy's limits apply")
 
-// A question is the middleware's check. Unlike a Request's, its cost may be 0.
-type question struct {
+// A middlewareCheck is the body of the middleware's check. Unlike in a Request, its cost may be 0.
+type middlewareCheck struct {
 	Key       string `json:"key"`
 	Policy    string `json:"policy"`
 	Cost      *int64 `json:"cost,omitempty"` // nil leaves it to the route's rule
@@ -28,20 +28,20 @@ type question struct {
 	route
 }
 
-// question returns a check that the daemon can read, whatever the client sent.
-// A check that fails lets its request through, and so past its limit.
-func (o *MiddlewareOptions) question(r *http.Request) question {
-	q := question{
-		Key:       fit(consult(o.Key, r, "")),
-		Policy:    cmp.Or(fit(consult(o.PolicyFor, r, "")), o.Policy),
-		Limits:    consult(o.Limits, r, Limits{}),
+// checkFor returns a check that the daemon can read, whatever the client sent. That matters because a
+// check that fails lets its request through, past its limit.
+func (o *MiddlewareOptions) checkFor(r *http.Request) middlewareCheck {
+	q := middlewareCheck{
+		Key:       hashIfInvalid(callOption(o.Key, r, "")),
+		Policy:    cmp.Or(hashIfInvalid(callOption(o.PolicyFor, r, "")), o.Policy),
+		Limits:    callOption(o.Limits, r, Limits{}),
 		Preflight: isPreflight(r),
 		route:     routeOf(r),
 	}
 	if q.Key == "" {
 		q.Key = peer(r)
 	}
-	if cost := consult(o.Cost, r, -1); cost >= 0 {
+	if cost := callOption(o.Cost, r, -1); cost >= 0 {
 		q.Cost = new(min(cost, maxCost))
 	}
 	if len(q.Limits.object) > maxLimits {
@@ -51,9 +51,10 @@ func (o *MiddlewareOptions) question(r *http.Request) question {
 	return q
 }
 
-// consult calls one of the application's functions, if it has it. A preflight has no
-// credentials, so a function that takes a user for granted may panic, which is no fault of the request.
-func consult[T any](f func(*http.Request) T, r *http.Request, otherwise T) (value T) {
+// callOption calls one of the functions in MiddlewareOptions, unless it is nil. A preflight has no
+// credentials, so a function that expects a user may panic on it. For a preflight only, callOption
+// recovers and returns otherwise.
+func callOption[T any](f func(*http.Request) T, r *http.Request, otherwise T) (value T) {
 	if f == nil {
 		return otherwise
 	}
@@ -71,24 +72,25 @@ func isPreflight(r *http.Request) bool {
 	return r.Method == http.MethodOptions && r.Header.Get("Origin") != "" && r.Header.Get("Access-Control-Request-Method") != ""
 }
 
-// free says that the request costs nothing, which an older daemon would not.
-func (q question) free() bool { return q.Cost != nil && *q.Cost == 0 }
+// free reports whether the request costs nothing. An older daemon does not say so in its answer.
+func (q middlewareCheck) free() bool { return q.Cost != nil && *q.Cost == 0 }
 
 // without leaves out what an older daemon lacks.
-func (q question) without(lacking features) question {
+func (q middlewareCheck) without(lacking features) middlewareCheck {
 	if lacking&routes != 0 {
 		q.route = route{}
 	}
 	if lacking&preflights != 0 {
 		q.Preflight = false
 	}
-	if lacking&ownLimits != 0 {
+	if lacking&suppliedLimits != 0 {
 		q.Limits = Limits{}
 	}
 	return q
 }
 
-func fit(text string) string {
+// hashIfInvalid replaces text that is too long for the daemon, or is not UTF-8, with its hash.
+func hashIfInvalid(text string) string {
 	if len(text) > maxKey || !utf8.ValidString(text) {
 		return fmt.Sprintf("sha256:%x", sha256.Sum256([]byte(text)))
 	}

@@ -14,8 +14,8 @@ import (
 	"github.com/adaptived/adaptived/sampler"
 )
 
-// A world is the limiter, a control loop and a sampler in front of a service, on the test's clock.
-type world struct {
+// A scenario is the limiter, a control loop and a sampler in front of a service, on the test's clock.
+type scenario struct {
 	*Limiter
 	t       *testing.T
 	now     time.Time
@@ -44,11 +44,11 @@ type job struct {
 
 const reportEvery = 50 // milliseconds
 
-// newWorld takes a config that has the target api and the policy plan.
-func newWorld(t *testing.T, text string, main *pool) *world {
+// newScenario takes a config that has the target api and the policy plan.
+func newScenario(t *testing.T, text string, main *pool) *scenario {
 	c, err := config.Parse("test", []byte(text), config.Overrides{})
 	testkit.OK(t, err)
-	w := &world{t: t, now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC), random: rand.New(rand.NewPCG(1, 0)), main: main}
+	w := &scenario{t: t, now: time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC), random: rand.New(rand.NewPCG(1, 0)), main: main}
 	w.Limiter = New(fallback.New(fallback.Options{MaxKeys: 1000, Now: func() time.Time { return w.now }, Log: testkit.Quiet}))
 	w.sampler = sampler.New(c.Targets[0].Specs, c.Targets[0].Interval, testkit.Quiet)
 	w.loop = controller.NewLoop(controller.Options{Target: c.Targets[0].Target, Read: w.sampler.Read, Log: testkit.Quiet})
@@ -56,7 +56,7 @@ func newWorld(t *testing.T, text string, main *pool) *world {
 	return w
 }
 
-func (w *world) decide(op buckets.Op, key, path string, cost int64) (Decision, controller.Tag) {
+func (w *scenario) decide(op buckets.Op, key, path string, cost int64) (Decision, controller.Tag) {
 	r := &Request{Op: op, Checks: []Check{{Key: []byte(key), Policy: []byte("plan"), Cost: cost}}, Route: Route{Method: []byte("GET"), Path: []byte(path)}}
 	d, err := w.Decide(r, w.now)
 	testkit.OK(w.t, err)
@@ -64,7 +64,7 @@ func (w *world) decide(op buckets.Op, key, path string, cost int64) (Decision, c
 }
 
 // request checks a request, and has the pool serve it if it is allowed.
-func (w *world) request(key, path string, p *pool) Decision {
+func (w *scenario) request(key, path string, p *pool) Decision {
 	d, tag := w.decide(buckets.Take, key, path, 1)
 	if d.Reason.Allows() {
 		w.serve(p, tag, func() {})
@@ -73,7 +73,7 @@ func (w *world) request(key, path string, p *pool) Decision {
 }
 
 // serve queues a request, and calls then once it is answered.
-func (w *world) serve(p *pool, tag controller.Tag, then func()) {
+func (w *scenario) serve(p *pool, tag controller.Tag, then func()) {
 	worker := slices.Index(p.freeAt, slices.MinFunc(p.freeAt, time.Time.Compare))
 	if p.freeAt[worker].Before(w.now) {
 		p.freeAt[worker] = w.now
@@ -88,7 +88,7 @@ type stream struct {
 	send func()
 }
 
-func (w *world) run(length time.Duration, streams ...stream) {
+func (w *scenario) run(length time.Duration, streams ...stream) {
 	for ms := range length.Milliseconds() {
 		w.now = w.now.Add(time.Millisecond)
 		for _, s := range streams {
@@ -109,7 +109,7 @@ func (w *world) run(length time.Duration, streams ...stream) {
 }
 
 // report reports as the middleware does.
-func (w *world) report() {
+func (w *scenario) report() {
 	r := sampler.Report{CPU: new(w.busy / reportEvery), InFlight: map[controller.RouteID]int{}}
 	w.running, w.busy = slices.DeleteFunc(w.running, func(j job) bool {
 		if j.end.After(w.now) {
@@ -127,7 +127,7 @@ func (w *world) report() {
 }
 
 // wait returns how long a request would now queue in the pool.
-func (w *world) wait(p *pool) time.Duration {
+func (w *scenario) wait(p *pool) time.Duration {
 	return max(0, slices.MinFunc(p.freeAt, time.Time.Compare).Sub(w.now))
 }
 

@@ -10,15 +10,15 @@ import (
 	"github.com/adaptived/adaptived/buckets"
 )
 
-// An OwnLimit is a key's own rate for a limit of its policy, as a check brings it. For a cap
-// on requests in flight, the rate is a whole number.
-type OwnLimit struct{ Name, Rate string }
+// A SuppliedLimit is a rate that a check supplies for one of its policy's limits. For a cap on
+// requests in flight, the rate is a whole number.
+type SuppliedLimit struct{ Name, Rate string }
 
-// WithOwn returns the policy with these rates in place of the configured ones.
-func (p Policy) WithOwn(own []OwnLimit) (Policy, error) {
-	usual := p.Limits
-	p.Limits = slices.Clone(usual)
-	for _, o := range own {
+// WithSupplied returns the policy with these rates in place of the configured ones.
+func (p Policy) WithSupplied(supplied []SuppliedLimit) (Policy, error) {
+	configured := p.Limits
+	p.Limits = slices.Clone(configured)
+	for _, o := range supplied {
 		i := slices.IndexFunc(p.Limits, func(l Limit) bool { return l.Name == o.Name })
 		if i < 0 {
 			var names []string
@@ -27,7 +27,7 @@ func (p Policy) WithOwn(own []OwnLimit) (Policy, error) {
 			}
 			return p, fmt.Errorf("policy %q has no limit %.64q; %s", p.Name, o.Name, Suggest(o.Name, names))
 		}
-		p.Limits[i] = usual[i]
+		p.Limits[i] = configured[i]
 		if err := p.Limits[i].setRate(o.Rate); err != nil {
 			return p, fmt.Errorf("%q: %w", o.Name, err)
 		}
@@ -35,9 +35,10 @@ func (p Policy) WithOwn(own []OwnLimit) (Policy, error) {
 	return p, nil
 }
 
-// setRate changes nothing else about the limit. A burst keeps its proportion to the rate.
+// setRate replaces the limit's rate, and keeps its other settings. A burst keeps its proportion to the
+// rate.
 func (l *Limit) setRate(text string) error {
-	usual := l.Limit
+	configured := l.Limit
 	if l.Algorithm == buckets.InFlight {
 		places, err := wholeIn(1, buckets.MaxLeases)(text)
 		l.Limit = leaseLimit(l.Name, places, l.Period)
@@ -59,13 +60,13 @@ func (l *Limit) setRate(text string) error {
 	if err := l.size(l.Algorithm, r, int64(min(max(1, capacity), 2*buckets.MaxCapacity))); err != nil {
 		return err
 	}
-	l.BlockFor, l.Attempts = usual.BlockFor, usual.Attempts
+	l.BlockFor, l.Attempts = configured.BlockFor, configured.Attempts
 	switch {
 	case l.zone != nil:
 		l.Limit = l.On(buckets.Calendar{Unit: r.unit, Zone: l.zone})
 	case r.unit >= buckets.Month:
 		l.Limit = l.On(buckets.Calendar{Unit: r.unit, Zone: time.UTC})
 	}
-	l.Limit = l.InPlaceOf(&usual)
+	l.Limit = l.InPlaceOf(&configured)
 	return nil
 }
