@@ -64,7 +64,7 @@ func TestLockouts(t *testing.T) {
 		}
 		locked("at the limit", u.do(Take, 5), 0)
 		locked("after a peek past it", u.do(Peek, 1), 0)
-		testkit.Equal(t, "the wait after a breach", u.do(Take, 1).Next, 15*time.Minute)
+		testkit.Equal(t, "the wait after exceeding the limit", u.do(Take, 1).Next, 15*time.Minute)
 		u.do(Refund, 5)
 		u.wait(10 * time.Minute)
 		knock := u.do(Take, 1)
@@ -76,6 +76,6 @@ func TestLockouts(t *testing.T) {
 		locked("after a reset", u.do(Reset, 0), 0)
 		u.limit = u.limit.Scaled(0.4)
 		u.do(Take, 2)
-		locked("after a breach of a shrunken limit", u.do(Take, 1), 0)
+		locked("after exceeding a shrunken limit", u.do(Take, 1), 0)
 	})
 }

@@ -8,7 +8,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-func TestEachLeaseHasItsOwnLife(t *testing.T) {
+func TestEachLeaseExpiresSeparately(t *testing.T) {
 	bothStores(t, func(t *testing.T, s store) {
 		limit := NewLimit("cap", InFlight, 2, 10*time.Second, 2, 1)
 		for i, step := range []struct {

@@ -22,11 +22,8 @@ const (
 	tagField, leaseField, freeField  = "tag", "lease", "free"
 )
 
-// A request's method and path are truncated to these lengths, in bytes.
-const (
-	MaxMethod = 32
-	MaxPath   = routerule.MaxPath
-)
+// MaxMethod is the length in bytes to which a request's method is truncated.
+const MaxMethod = 32
 
 // takeRoute reports whether a descriptor gives the request's route, and keeps the route if so.
 func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
@@ -38,7 +35,7 @@ func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
 		case methodEntry:
 			c.route.Method = append(c.route.Method[:0], value[:min(len(value), MaxMethod)]...)
 		case pathEntry:
-			c.route.Path = append(c.route.Path[:0], value[:min(len(value), MaxPath)]...)
+			c.route.Path = append(c.route.Path[:0], value[:min(len(value), routerule.MaxPath)]...)
 		case logEntry:
 			c.main.Releases = value == "grpc"
 		}
