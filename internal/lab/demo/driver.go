@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// A phase is measured over its opening, and from settle on.
+	// Each phase is measured twice: over its opening, and from settle to its end.
 	opening = 10 * time.Second
 	settle  = 6 * time.Second
 )
@@ -21,16 +21,16 @@ const (
 type driver struct {
 	scenario
 	threshold time.Duration
-	capacity  float64 // of the first phase, which loads are shares of
+	capacity  float64 // of the first phase; every load is a multiple of it
 	service   *traffic.Service
 	daemon    *testbed.Daemon
 	load      *traffic.Load
 }
 
-// A played phase has its times.
+// played is a phase, and when it ran.
 type played struct {
 	phase
-	start, end time.Time
+	start time.Time
 }
 
 func (d *driver) play(ctx context.Context, phases []phase) error {
@@ -50,7 +50,7 @@ func (d *driver) play(ctx context.Context, phases []phase) error {
 		if ctx.Err() != nil {
 			return ctx.Err()
 		}
-		all = append(all, played{p, start, time.Now()})
+		all = append(all, played{p, start})
 	}
 	d.load.Close()
 	d.printResults(all)
@@ -81,29 +81,30 @@ func (d *driver) printSecond(ctx context.Context, p phase, end time.Time) {
 
 func (d *driver) printResults(all []played) {
 	w := tabwriter.NewWriter(os.Stdout, 0, 0, 2, ' ', 0)
-	fmt.Fprintf(w, "\nphase\tfrom\tgoodput\tp95\tadmitted\t%s served\n", d.favoured.name)
+	fmt.Fprintf(w, "\nphase\tspan\tgoodput\tp95\tadmitted\t%s served\n", d.favoured.name)
 	for _, p := range all {
 		if p.name == calm {
 			continue
 		}
-		d.printSpan(w, p, "its first moment", p.start, p.start.Add(min(opening, p.length)))
+		d.printSpan(w, p, 0, min(opening, p.length))
 		from := settle
-		if p.load < 1 { // where a probe has ten seconds
+		if p.load < 1 { // a degradation: allow the probe ten seconds
 			from = opening
 		}
 		if p.length > opening {
-			d.printSpan(w, p, from.String(), p.start.Add(from), p.end)
+			d.printSpan(w, p, from, p.length)
 		}
 	}
-	_ = w.Flush() // a broken terminal cannot be told
-	fmt.Printf("Served means a success within %v, not counting a wait for a dependency, and goodput is the share\n", 2*d.threshold)
-	fmt.Printf("of capacity served. Figures from a phase's first moment cover %v.\n", opening)
+	_ = w.Flush() // there is nowhere to report a failed write to the terminal
+	fmt.Printf("A request is served if it succeeds within %v, plus the wait for a dependency in a phase that has one.\n", 2*d.threshold)
+	fmt.Println("Goodput is the requests served, as a share of the phase's capacity.")
 }
 
-func (d *driver) printSpan(w *tabwriter.Writer, p played, label string, from, to time.Time) {
+func (d *driver) printSpan(w *tabwriter.Writer, p played, since, until time.Duration) {
+	from, to := p.start.Add(since), p.start.Add(until)
 	deadline := d.deadline(p.phase)
 	answered := d.load.Tally(deadline, traffic.Answered(from, to))
 	sent, favoured := d.load.Tally(deadline, traffic.Sent("", from, to)), d.load.Tally(deadline, traffic.Sent(d.favoured.name, from, to))
-	fmt.Fprintf(w, "%s\t%s\t%.3f\t%v\t%.1f%%\t%.1f%%\n", p.name, label, float64(answered.InTime)/to.Sub(from).Seconds()/p.condition.Capacity(),
+	fmt.Fprintf(w, "%s\t%g to %g s\t%.3f\t%v\t%.1f%%\t%.1f%%\n", p.name, since.Seconds(), until.Seconds(), float64(answered.InTime)/to.Sub(from).Seconds()/p.condition.Capacity(),
 		answered.P95, 100*float64(sent.Admitted)/float64(sent.Requests), 100*float64(favoured.InTime)/float64(favoured.Requests))
 }

@@ -20,7 +20,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
-// The limits are too generous to help: five keys may send five times the capacity.
+// The per-key limits alone protect nothing: one key may send the whole capacity.
 const config = `
 [redis]
 url = %q
@@ -41,11 +41,11 @@ limits = [{ rate = "500/s" }]
 `
 
 func main() {
-	binary := flag.String("binary", "bin/adaptived", "the daemon")
+	binary := flag.String("binary", "bin/adaptived", "the path of adaptived")
 	name := flag.String("scenario", "tour", "one of "+strings.Join(slices.Sorted(maps.Keys(scenarios)), ", "))
 	daemons := flag.Int("daemons", 1, "1 to 5; each gets a third of the traffic of the one before")
 	length := flag.Duration("phase", 20*time.Second, "the length of each long phase, from 8s to 5m")
-	threshold := flag.Duration("threshold", 100*time.Millisecond, "of the p95 latency")
+	threshold := flag.Duration("threshold", 100*time.Millisecond, "the threshold for p95 latency")
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	err := errors.New("a flag is out of range; see -help")

@@ -6,7 +6,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
-// A scenario has a steady group to be fair to, one that brings the load, and what happens to them.
+// A scenario has a steady group that should always be served, a group that brings the overload, and phases.
 type scenario struct {
 	favoured, surge group
 	phases          func(length time.Duration) []phase
@@ -14,8 +14,8 @@ type scenario struct {
 
 type group struct {
 	name, policy string
-	keys         int     // 0 gives each request a new one
-	share        float64 // of the whole capacity
+	keys         int     // 0 gives each request a new key
+	share        float64 // what a favoured group sends, as a share of the whole capacity
 }
 
 type phase struct {
@@ -30,7 +30,7 @@ const calm = "calm" // a phase that is not measured
 var (
 	whole  = traffic.Condition{Workers: 10, Work: 20 * time.Millisecond}
 	halved = traffic.Condition{Workers: whole.Workers / 2, Work: whole.Work}
-	// A smaller service, so that this machine can offer it ten times its capacity.
+	// A smaller service, so that two cores can send it ten times its capacity.
 	small = traffic.Condition{Workers: 6, Work: 30 * time.Millisecond}
 
 	light = group{"light keys", "default", 50, 0.1}
@@ -44,9 +44,9 @@ var scenarios = map[string]scenario{
 	"heavy":      {light, heavy, overload},
 	"priority":   {group{"high priority", "paid", 20, 0.3}, group{name: "crowd", policy: "free"}, overload},
 	"surge":      {paid, crowd, surges},
-	"dependency": {paid, crowd, trouble(slowed(whole, 1))},
-	"endpoint":   {paid, crowd, trouble(slowed(whole, 0.1))},
-	"bug":        {paid, crowd, trouble(traffic.Condition{Workers: whole.Workers, Work: whole.Work, FailShare: 0.2})},
+	"dependency": {paid, crowd, degrade(slowed(whole, 1))},
+	"endpoint":   {paid, crowd, degrade(slowed(whole, 0.1))},
+	"bug":        {paid, crowd, degrade(traffic.Condition{Workers: whole.Workers, Work: whole.Work, FailShare: 0.2})},
 }
 
 func slowed(c traffic.Condition, share float64) traffic.Condition {
@@ -54,7 +54,7 @@ func slowed(c traffic.Condition, share float64) traffic.Condition {
 	return c
 }
 
-// tour shows a cut that helps, and then one that does not.
+// tour shows an overload, where a cut helps, and then a slow dependency, where it does not.
 func tour(length time.Duration) []phase {
 	return []phase{
 		{calm, length / 4, 0.3, whole},
@@ -88,8 +88,9 @@ func surges(time.Duration) []phase {
 	}
 }
 
-func trouble(c traffic.Condition) func(time.Duration) []phase {
+// degrade puts the service in a condition that no cut helps, at 35% of its capacity and then at three times its capacity.
+func degrade(c traffic.Condition) func(time.Duration) []phase {
 	return func(length time.Duration) []phase {
-		return []phase{{calm, length / 2, 0.25, whole}, {"trouble", length, 0.25, c}, {"on top", length, 2.9, c}, {calm, length / 2, 0.25, whole}}
+		return []phase{{calm, length / 2, 0.25, whole}, {"degraded", length, 0.25, c}, {"+overload", length, 2.9, c}, {calm, length / 2, 0.25, whole}}
 	}
 }

@@ -20,7 +20,7 @@ func everDegraded(r Result) bool {
 	return slices.ContainsFunc(r.Series, func(p Point) bool { return p.Phase == controller.Degraded })
 }
 
-func TestFindingOutIsPaidForByLowPriorityAndHeavyKeys(t *testing.T) {
+func TestAProbeShedsLowPriorityAndHeavyKeysFirst(t *testing.T) {
 	t.Parallel()
 	slow := ordinary.with(func(p *Phase) { p.Wait = 500 * ms })
 	for name, groups := range map[string][]Group{
@@ -28,26 +28,26 @@ func TestFindingOutIsPaidForByLowPriorityAndHeavyKeys(t *testing.T) {
 		"light keys":    {{Policy: "normal", Keys: 50, Steady: 0.04}, {Policy: "normal", Keys: 3, Surge: 1}},
 	} {
 		s := scenario(t, latency("250ms"), reporting(15), groups, phases(ordinary, slow))
-		atLeast(t, name+" served", worst(t, s, func(r Result) float64 {
+		atLeast(t, name+" served in the first 10 s", worst(t, s, func(r Result) float64 {
 			testkit.Between(t, "the others' denials", r.Phases[1].Denied[1], 100, 1000)
 			return r.Phases[1].OpeningServed
 		}), 0.95)
 	}
 }
 
-func TestHighPriorityIsServedOnARouteOfItsOwnInAnyTrouble(t *testing.T) {
+func TestHighPriorityOnItsOwnRouteIsServedWhenASlowServiceIsOverloaded(t *testing.T) {
 	groups := []Group{{Policy: "high", Keys: 20, Steady: 0.1, Path: "checkout"}, {Policy: "low", Surge: 1, Path: "browse"}}
-	for name, trouble := range map[string]Phase{"a dependency": {Wait: 500 * ms}, "a slow endpoint": {Wait: 500 * ms, WaitShare: 0.1}} {
+	for name, slow := range map[string]Phase{"all wait": {Wait: 500 * ms}, "a tenth wait": {Wait: 500 * ms, WaitShare: 0.1}} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			trouble.Length, trouble.Load, trouble.Capacity = 20*second, 0.25, 1
-			s := scenario(t, latency("100ms"), usual, groups, phases(ordinary, trouble, trouble.with(func(p *Phase) { p.Load = 3 })))
+			slow.Length, slow.Load, slow.Capacity = 20*second, 0.25, 1
+			s := scenario(t, latency("100ms"), usual, groups, phases(ordinary, slow, slow.with(func(p *Phase) { p.Load = 3 })))
 			atLeast(t, "served", worst(t, s, func(r Result) float64 { return r.Phases[2].Served[0] }), 0.90)
 		})
 	}
 }
 
-func TestHighPriorityIsCutTooWhenItAloneIsTooMuch(t *testing.T) {
+func TestHighPriorityIsCutTooWhenItAloneExceedsTheCapacity(t *testing.T) {
 	t.Parallel()
 	groups := []Group{{Policy: "high", Keys: 20, Steady: 0.3, Path: "checkout"}, {Policy: "low", Surge: 1, Path: "browse"}}
 	overload := Phase{Length: 15 * second, Load: 3, Capacity: 1}
@@ -58,10 +58,10 @@ func TestHighPriorityIsCutTooWhenItAloneIsTooMuch(t *testing.T) {
 
 func TestOnlyCPUAndMemoryKeepLimitsSmall(t *testing.T) {
 	t.Parallel()
-	for name, tr := range troubles(1) {
-		each(t, scenario(t, tr.signals, reporting(9), crowd, phases(ordinary, tr.at(ordinaryLoad, 30*second))), 1, func(r Result) {
+	for name, d := range degradations(250 * ms) {
+		each(t, scenario(t, d.signals, reporting(9), crowd, phases(ordinary, d.at(ordinaryLoad, 30*second))), 1, func(r Result) {
 			last, want := r.Series[len(r.Series)-1], 1.0
-			if tr.phase.Neighbour > 0 || tr.phase.Memory > 0 {
+			if d.phase.Neighbour > 0 || d.phase.Memory > 0 {
 				want = 0.1
 			}
 			testkit.Between(t, name, last.Scale, want, 1.5*want)
@@ -70,13 +70,13 @@ func TestOnlyCPUAndMemoryKeepLimitsSmall(t *testing.T) {
 }
 
 func TestARaisedBaselineEndsWithItsCause(t *testing.T) {
-	for name, tr := range troubles(1) {
+	for name, d := range degradations(250 * ms) {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			overload := Phase{Length: 20 * second, Load: 3, Capacity: 1}
-			s := scenario(t, tr.signals, reporting(9), crowd, phases(ordinary, tr.at(ordinaryLoad, 20*second), ordinary, overload))
+			s := scenario(t, d.signals, reporting(9), crowd, phases(ordinary, d.at(ordinaryLoad, 20*second), ordinary, overload))
 			each(t, s, *seeds, func(r Result) {
-				testkit.Equal(t, "phase 15 s after it", phaseAt(r, 49.5), controller.Healthy)
+				testkit.Equal(t, "phase 14.5 s after the cause ends", phaseAt(r, 49.5), controller.Healthy)
 				testkit.Between(t, "latency in a later overload", r.Phases[3].Latency, 0, 0.25)
 			})
 		})
@@ -118,37 +118,37 @@ func TestADependencyThatSlowsInAnOverload(t *testing.T) {
 	}
 }
 
-func TestWithCPUAloneANeighbourLeavesTheUsualTraffic(t *testing.T) {
+func TestWithCPUAsTheOnlySignalANeighbourDoesNotCutTheUsualTraffic(t *testing.T) {
 	t.Parallel()
 	neighbour := ordinary.with(func(p *Phase) { p.Length, p.Neighbour = 30*second, 1 })
 	flood := neighbour.with(func(p *Phase) { p.Load = 3 })
 	s := scenario(t, "cpu = { threshold = 80 }", reporting(9), crowd, phases(ordinary, neighbour, flood))
 	s.Settle = 10 * second
 	each(t, s, *seeds, func(r Result) {
-		testkit.Between(t, "the usual traffic", r.Phases[1].Admitted, 0.995, 1)
-		testkit.Between(t, "a flood, as a share of capacity", r.Phases[2].Goodput, ordinaryLoad, 2*ordinaryLoad)
+		testkit.Between(t, "usual traffic admitted", r.Phases[1].Admitted, 0.995, 1)
+		testkit.Between(t, "goodput in a flood", r.Phases[2].Goodput, ordinaryLoad, 2*ordinaryLoad)
 	})
 }
 
-func TestOtherSourcesFindOutToo(t *testing.T) {
+func TestACutIsUndoneWithSparseSignalsAndInAnOutage(t *testing.T) {
 	slow := ordinary.with(func(p *Phase) { p.Length, p.Wait = time.Minute, 500*ms })
 	sparse := reporting(9)
 	sparse.ReportEvery = second
 	for name, s := range map[string]Scenario{
 		"reports once a second": scenario(t, latency("250ms"), sparse, crowd),
-		"a probe":               scenario(t, "latency = { source = 'probe', url = 'http://service', threshold = '250ms' }", reporting(9), crowd),
+		"an HTTP probe":         scenario(t, "latency = { source = 'probe', url = 'http://service', threshold = '250ms' }", reporting(9), crowd),
 		"a Redis outage":        scenario(t, latency("250ms"), reporting(9), crowd, fleet),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			s.Phases, s.Settle = []Phase{ordinary, slow.with(func(p *Phase) { p.NoRedis = len(s.Daemons) > 0 })}, 15*second
-			atLeast(t, "admitted", worst(t, s, func(r Result) float64 { return r.Phases[1].Admitted }), 0.95)
+			atLeast(t, "admitted from 15 to 60 s", worst(t, s, func(r Result) float64 { return r.Phases[1].Admitted }), 0.95)
 		})
 	}
 }
 
-// Each of these is flat under a cut for a while, and is a queue all the same.
-func TestAHiddenQueueIsNotTakenForASlowDay(t *testing.T) {
+// In each case the signal stays flat for a while under a cut, as in a degradation, but the cause is an overload.
+func TestAHiddenQueueIsNotTakenForADegradation(t *testing.T) {
 	timingOut, bounded, sparse, tailed := reporting(9), reporting(9), reporting(9), reporting(9)
 	timingOut.Timeout, sparse.ReportEvery, tailed.Spread = 600*ms, second, 0.8
 	bounded.FailFast = true

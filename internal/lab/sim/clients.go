@@ -55,7 +55,7 @@ func (w *world) loop(g int, key uint32) {
 	})
 }
 
-// call makes one request. Unless then is nil, it is told whether the client got a good answer.
+// call makes one request. If then is set, call tells it whether the client got a good answer.
 func (w *world) call(g int, key uint32, r request, retries int, then func(good bool)) {
 	tag, allowed := w.check(g, key)
 	switch {
@@ -128,13 +128,13 @@ func (w *world) admit(g int, tag controller.Tag, r request, then func(good bool)
 	if accepted && reports {
 		w.inFlight[tag.Route]++
 	}
-	if patience := w.Service.Timeout.Seconds(); accepted && patience > 0 {
-		w.after(patience, func() {
+	if timeout := w.Service.Timeout.Seconds(); accepted && timeout > 0 {
+		w.after(timeout, func() {
 			if abandoned = !answered; !abandoned {
 				return
 			}
 			end()
-			w.seen.Unanswered = append(w.seen.Unanswered, sampler.Unanswered{Waited: patience, Tag: tag})
+			w.seen.Unanswered = append(w.seen.Unanswered, sampler.Unanswered{Waited: timeout, Tag: tag})
 			if then != nil {
 				then(false)
 			}

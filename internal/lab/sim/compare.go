@@ -56,7 +56,7 @@ func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) 
 	}
 	if policy := &base.Policies[0]; policy.Shadow {
 		policy.Shadow = false
-		fmt.Fprintln(out, "The policy is in shadow mode; this is what it would do without.")
+		fmt.Fprintln(out, "The policy is in shadow mode; this is what it would do with shadow = false.")
 	}
 	for _, sig := range base.Target.Signals {
 		if sig.Kind == controller.CPU {
@@ -66,16 +66,16 @@ func Compare(ctx context.Context, cfg *config.Config, o Options, out io.Writer) 
 	fmt.Fprintln(out)
 
 	var all []Comparison
-	for _, story := range stories {
-		if len(o.Scenarios) > 0 && !slices.Contains(o.Scenarios, story.name) {
+	for _, preset := range presets {
+		if len(o.Scenarios) > 0 && !slices.Contains(o.Scenarios, preset.name) {
 			continue
 		}
-		if !story.suits(base.Target) {
-			fmt.Fprintf(out, "%s: left out, as %s does not watch %s.\n\n", story.name, base.Target.Name, story.needs)
+		if !preset.suits(base.Target) {
+			fmt.Fprintf(out, "%s: left out, because %s does not watch %s.\n\n", preset.name, base.Target.Name, preset.needs)
 			continue
 		}
-		c := Comparison{Name: story.name + ": " + story.about, Scenario: base}
-		story.cast(&c.Scenario, base.Policies[0], o.Load)
+		c := Comparison{Name: preset.name + ": " + preset.about, Scenario: base}
+		preset.apply(&c.Scenario, base.Policies[0], o.Load)
 		for i, law := range laws {
 			if c.Results[i], err = Run(ctx, c.Scenario, law); err != nil {
 				return nil, err
@@ -154,7 +154,7 @@ func (c *Comparison) print(out io.Writer, percentile float64) {
 			law = ""
 		}
 	}
-	_ = w.Flush() // a broken terminal cannot be told
+	_ = w.Flush() // there is nowhere to report a failed write to the terminal
 	fmt.Fprintln(out)
 }
 

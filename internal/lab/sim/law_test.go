@@ -18,7 +18,6 @@ const (
 	second = time.Second
 )
 
-// Each seed is a whole run, so more of them take as many times longer.
 var seeds = flag.Uint64("seeds", 1, "how many seeds each simulation is run with; make simulations uses ten")
 
 var (
@@ -35,8 +34,8 @@ func latency(threshold string) string {
 	return fmt.Sprintf("latency = { threshold = %q }\n", threshold)
 }
 
-// scenario has default tuning, and limits too generous to help: each key may
-// send the service's whole capacity.
+// scenario returns a scenario with the default tuning. Each key's limit is the service's whole
+// capacity, so the limits alone protect nothing.
 func scenario(t *testing.T, signals string, service Service, groups []Group, changes ...func(*Scenario)) Scenario {
 	t.Helper()
 	text := "[targets.api]\n" + signals + "\n"
@@ -61,7 +60,8 @@ func keepCuts(s *Scenario) {
 	}
 }
 
-func slowly(length, settle time.Duration) func(*Scenario) {
+// phasesOf sets the length of the standard phases, and how much of each is not measured.
+func phasesOf(length, settle time.Duration) func(*Scenario) {
 	return func(s *Scenario) { s.Phases, s.Settle = Overload(3, length), settle }
 }
 
@@ -74,7 +74,7 @@ func each(t *testing.T, s Scenario, seeds uint64, check func(Result)) {
 	}
 }
 
-// meetsTargets holds every overloaded phase to the targets, and logs the worst figures.
+// meetsTargets checks goodput, latency and fairness in every overloaded phase, and logs the worst of each.
 func meetsTargets(t *testing.T, s Scenario, seeds uint64) {
 	t.Helper()
 	_, threshold, _ := s.Goal()
@@ -90,14 +90,18 @@ func meetsTargets(t *testing.T, s Scenario, seeds uint64) {
 			}
 		}
 	})
-	t.Logf("goodput %.3f, latency %.2f of the threshold, favoured served %.1f%%", goodput, latency, 100*served)
+	figures := fmt.Sprintf("from %v into each phase: goodput %.3f, p95 %.2f of the threshold", s.Settle, goodput, latency)
+	if s.Groups[0].Steady > 0 {
+		figures += fmt.Sprintf(", light keys or high priority served %.1f%%", 100*served)
+	}
+	t.Log(figures)
 	testkit.Between(t, "goodput", goodput, 0.90, 1.05)
 	testkit.Between(t, "latency over threshold", latency, 0, 1.25)
 	least := 0.99
 	if slices.ContainsFunc(s.Phases, func(p Phase) bool { return p.NoRedis }) {
-		least = 0.95 // daemons that step alone compete, and a small one may be left too little
+		least = 0.95 // without Redis the daemons compete for the service, and one with little traffic may get too little
 	} else if s.Groups[0].Path != "" {
-		least = 0.98 // a route of their own shares a probe with the other
+		least = 0.98 // the high-priority route is probed together with the other route
 	}
 	testkit.Between(t, "light keys or high priority served", served, least, 1)
 }
@@ -111,28 +115,28 @@ func TestOverloadTargets(t *testing.T) {
 	apart := slices.Clone(priority)
 	apart[0].Path, apart[1].Path = "checkout", "browse"
 	for name, s := range map[string]Scenario{
-		"priorities on two routes":         scenario(t, latency("100ms"), usual, apart),
-		"fleet, priorities on two routes":  scenario(t, latency("100ms"), usual, apart, fleet),
-		"heavy keys":                       scenario(t, latency("100ms"), usual, heavy),
-		"a crowd":                          scenario(t, latency("100ms"), usual, crowd),
-		"priorities":                       scenario(t, latency("100ms"), usual, priority),
-		"fleet, heavy keys":                scenario(t, latency("100ms"), usual, heavy, fleet),
-		"fleet, a crowd":                   scenario(t, latency("100ms"), usual, crowd, fleet),
-		"fleet, priorities":                scenario(t, latency("100ms"), usual, priority, fleet),
-		"fleet, light keys on one daemon":  scenario(t, latency("100ms"), usual, sticky, func(s *Scenario) { s.Daemons = []float64{0.8, 0.2, 0} }),
-		"a threshold of twice the idle":    scenario(t, latency("60ms"), usual, heavy),
-		"a threshold of 30 times the idle": scenario(t, latency("1s"), usual, heavy, slowly(30*second, 10*second)),
-		"slower work, not fewer workers":   scenario(t, latency("100ms"), usual, heavy, func(s *Scenario) { s.Phases[2].Capacity, s.Phases[2].Slowdown = 1, 2 }),
-		"a probe alone":                    scenario(t, probe, usual, heavy),
-		"a retry storm":                    scenario(t, latency("100ms"), usual, retrying),
-		"a start under overload":           scenario(t, latency("100ms"), usual, heavy, func(s *Scenario) { s.Phases = s.Phases[1:] }),
-		"2 ms a request":                   scenario(t, latency("10ms"), Service{Workers: 10, Time: 2 * ms, Spread: 0.3}, heavy),
-		"2 s a request":                    scenario(t, latency("8s"), Service{Workers: 200, Time: 2 * second, Spread: 0.3}, heavy, slowly(200*second, 40*second)),
-		"20 requests a second":             scenario(t, latency("800ms"), Service{Workers: 4, Time: 200 * ms, Spread: 0.3}, heavy, slowly(120*second, 6*second)),
-		"the stepping daemon dying":        scenario(t, latency("100ms"), usual, heavy, fleet, func(s *Scenario) { s.Phases[2].Dead, s.Phases[3].Dead = 1, 2 }),
-		"large costs":                      scenario(t, latency("100ms"), usual, []Group{{Policy: "normal", Surge: 1, Cost: 100}}),
-		"an interval of 2 s":               scenario(t, "interval = '2s'\n"+latency("500ms"), usual, heavy, slowly(200*second, 60*second)),
-		"a Redis outage":                   scenario(t, latency("100ms"), usual, heavy, fleet, func(s *Scenario) { s.Phases[2].NoRedis = true }),
+		"priorities on two routes":                scenario(t, latency("100ms"), usual, apart),
+		"three daemons, priorities on two routes": scenario(t, latency("100ms"), usual, apart, fleet),
+		"heavy keys":                              scenario(t, latency("100ms"), usual, heavy),
+		"a crowd":                                 scenario(t, latency("100ms"), usual, crowd),
+		"priorities":                              scenario(t, latency("100ms"), usual, priority),
+		"three daemons, heavy keys":               scenario(t, latency("100ms"), usual, heavy, fleet),
+		"three daemons, a crowd":                  scenario(t, latency("100ms"), usual, crowd, fleet),
+		"three daemons, priorities":               scenario(t, latency("100ms"), usual, priority, fleet),
+		"three daemons, light keys on one daemon": scenario(t, latency("100ms"), usual, sticky, func(s *Scenario) { s.Daemons = []float64{0.8, 0.2, 0} }),
+		"a threshold of twice the idle p95":       scenario(t, latency("60ms"), usual, heavy),
+		"a threshold of 30 times the idle p95":    scenario(t, latency("1s"), usual, heavy, phasesOf(30*second, 10*second)),
+		"work that takes twice as long":           scenario(t, latency("100ms"), usual, heavy, func(s *Scenario) { s.Phases[2].Capacity, s.Phases[2].Slowdown = 1, 2 }),
+		"an HTTP probe as the only signal":        scenario(t, probe, usual, heavy),
+		"a retry storm":                           scenario(t, latency("100ms"), usual, retrying),
+		"a start under overload":                  scenario(t, latency("100ms"), usual, heavy, func(s *Scenario) { s.Phases = s.Phases[1:] }),
+		"2 ms a request":                          scenario(t, latency("10ms"), Service{Workers: 10, Time: 2 * ms, Spread: 0.3}, heavy),
+		"2 s a request":                           scenario(t, latency("8s"), Service{Workers: 200, Time: 2 * second, Spread: 0.3}, heavy, phasesOf(200*second, 40*second)),
+		"20 requests a second":                    scenario(t, latency("800ms"), Service{Workers: 4, Time: 200 * ms, Spread: 0.3}, heavy, phasesOf(120*second, 6*second)),
+		"three daemons, of which two die":         scenario(t, latency("100ms"), usual, heavy, fleet, func(s *Scenario) { s.Phases[2].Dead, s.Phases[3].Dead = 1, 2 }),
+		"a cost of 100":                           scenario(t, latency("100ms"), usual, []Group{{Policy: "normal", Surge: 1, Cost: 100}}),
+		"an interval of 2 s":                      scenario(t, "interval = '2s'\n"+latency("500ms"), usual, heavy, phasesOf(200*second, 60*second)),
+		"three daemons, a Redis outage":           scenario(t, latency("100ms"), usual, heavy, fleet, func(s *Scenario) { s.Phases[2].NoRedis = true }),
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -143,12 +147,12 @@ func TestOverloadTargets(t *testing.T) {
 
 func TestFiftyThousandRequestsASecond(t *testing.T) {
 	t.Parallel()
-	meetsTargets(t, scenario(t, latency("100ms"), Service{Workers: 1000, Time: 20 * ms, Spread: 0.3}, heavy, slowly(14*second, 6*second)), 1)
+	meetsTargets(t, scenario(t, latency("100ms"), Service{Workers: 1000, Time: 20 * ms, Spread: 0.3}, heavy, phasesOf(14*second, 6*second)), 1)
 }
 
 func TestHalfAnHourWithoutDriftOrOscillation(t *testing.T) {
 	for _, load := range []float64{1.2, 3} {
-		t.Run(fmt.Sprint(load), func(t *testing.T) {
+		t.Run(fmt.Sprint(load, " times the capacity"), func(t *testing.T) {
 			t.Parallel()
 			minutes := slices.Repeat([]Phase{{Length: time.Minute, Load: load, Capacity: 1}}, 30)
 			each(t, scenario(t, latency("100ms"), usual, heavy, phases(minutes...)), 1, func(r Result) {
@@ -169,7 +173,7 @@ func TestOtherBottlenecks(t *testing.T) {
 	t.Run("CPU", func(t *testing.T) {
 		check := func(r Result) {
 			for _, p := range r.Phases[1:] { // in the model, goodput is the CPU used
-				testkit.Between(t, "share of what the threshold allows", p.Goodput/0.8, 0.90, 1)
+				testkit.Between(t, "CPU used over its threshold", p.Goodput/0.8, 0.90, 1)
 				testkit.Between(t, "light keys served", p.Served[0], 0.99, 1)
 			}
 		}
@@ -217,7 +221,7 @@ func TestALaggingPrometheusAsTheOnlySignal(t *testing.T) {
 			service := Service{Workers: 4, Time: 40 * ms, Spread: 0.3, Timeout: 2 * second, DropsAbandoned: true}
 			s := scenario(t, signal, service, crowd, phases(Phase{Length: 2 * time.Minute, Load: 0.5, Capacity: 1}, Phase{Length: 20 * time.Minute, Load: 3, Capacity: 1}))
 			s.Settle = 5 * time.Minute
-			atLeast(t, "goodput", worst(t, s, func(r Result) float64 { return r.Phases[1].Goodput }), 0.65)
+			atLeast(t, "goodput from 5 to 20 minutes", worst(t, s, func(r Result) float64 { return r.Phases[1].Goodput }), 0.65)
 		})
 	}
 }
@@ -229,7 +233,7 @@ func TestNothingIsDeniedWithoutOverload(t *testing.T) {
 	paused.Pause, paused.PauseEvery = 300*ms, 7100*ms
 	rare.Length, rare.Load = time.Hour, 1/usual.Capacity()
 	tailed := usual
-	tailed.Spread = 0.9 // one request in seventy is over the threshold
+	tailed.Spread = 0.9 // about one request in eighty is over the threshold
 	for name, s := range map[string]Scenario{
 		"a healthy service":          scenario(t, all, usual, heavy, phases(steady)),
 		"GC pauses":                  scenario(t, all, usual, heavy, phases(paused)),
@@ -243,35 +247,35 @@ func TestNothingIsDeniedWithoutOverload(t *testing.T) {
 	}
 }
 
-func TestAnOverloadLeavesNothingBehind(t *testing.T) {
+func TestNothingIsDeniedAfterAnOverload(t *testing.T) {
 	t.Parallel()
 	overload, normal := Phase{Length: 20 * second, Load: 3, Capacity: 1}, Phase{Length: 20 * second, Load: 0.7, Capacity: 1}
 	quiet := Phase{Length: 8 * second, Capacity: 1}
-	for _, length := range []time.Duration{1500 * ms, 20 * second} { // it ends in the deepest cut, or long after
+	for _, length := range []time.Duration{1500 * ms, 20 * second} { // the overload ends during the deepest cut, or long after it
 		overload.Length = length
 		surge := []Group{{Policy: "normal", Keys: 5, Surge: 1}}
 		each(t, scenario(t, latency("100ms"), usual, surge, phases(overload, quiet, normal)), *seeds, func(r Result) {
 			testkit.Equal(t, "denied in a normal burst after a quiet time", sum(r.Phases[2].Denied), 0)
 		})
 	}
-	// The service comes out of it slower, though within its threshold.
+	// The service is slower after the overload, but within its threshold.
 	slower := Phase{Length: 60 * second, Load: 0.2, Capacity: 1, Slowdown: 2.5}
 	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, overload, slower, slower)), *seeds, func(r Result) {
-		testkit.Equal(t, "denied once it has settled", sum(r.Phases[3].Denied), 0)
+		testkit.Equal(t, "denied in the second minute after the overload", sum(r.Phases[3].Denied), 0)
 	})
 }
 
-func TestABudgetLiftsAfterAnIncidentThatLeavesTheServiceSlower(t *testing.T) {
+func TestACutEndsAfterAnIncidentThatLeavesTheServiceSlower(t *testing.T) {
 	t.Parallel()
 	normal := Phase{Length: time.Minute, Load: 0.2, Capacity: 1}
 	incident, slower := normal, normal
 	incident.Length, incident.Slowdown, slower.Slowdown = 10*second, 5, 2
 	each(t, scenario(t, latency("100ms"), usual, crowd, phases(normal, incident, slower, slower)), *seeds, func(r Result) {
-		testkit.Between(t, "served a minute on", r.Phases[3].Served[0], 0.99, 1)
+		testkit.Between(t, "served in the second minute after the incident", r.Phases[3].Served[0], 0.99, 1)
 	})
 }
 
-func TestWithKeepIncurableLoadIsHeldAtTheFloor(t *testing.T) {
+func TestWithKeepACutThatDoesNotHelpStaysAtTheFloor(t *testing.T) {
 	t.Parallel()
 	normal := Phase{Length: 2 * time.Minute, Load: 0.05, Capacity: 1}
 	cpu, memory, slow := normal, normal, normal
@@ -306,18 +310,18 @@ func TestLoadAtCapacityDoesNotFlap(t *testing.T) {
 	})
 }
 
-func TestVanishedSignalsAreUnknown(t *testing.T) {
+func TestACutOutlastsItsSignalForAWhileAndThenEnds(t *testing.T) {
 	t.Parallel()
 	overload := Phase{Length: 20 * second, Load: 3, Capacity: 1}
 	silent := overload
 	silent.Silent, silent.Length = true, 30*second
 	each(t, scenario(t, latency("100ms"), usual, crowd, phases(overload, silent)), *seeds, func(r Result) {
-		testkit.Between(t, "budget over capacity, 4 s on", r.Series[2*24].Budget/500, 0.9, 1.1)
-		testkit.Equal(t, "phase, 30 s on", r.Series[len(r.Series)-1].Phase, controller.Healthy)
+		testkit.Between(t, "budget over capacity after 4 s of silence", r.Series[2*24].Budget/500, 0.9, 1.1)
+		testkit.Equal(t, "phase after 30 s of silence", r.Series[len(r.Series)-1].Phase, controller.Healthy)
 	})
 }
 
-func TestTheYardsticksFailAsExpected(t *testing.T) {
+func TestFixedLimitsAndAIMDLoseGoodputInAnOverload(t *testing.T) {
 	t.Parallel()
 	for _, law := range []Law{Fixed, AIMD} {
 		r, err := Run(t.Context(), scenario(t, latency("100ms"), usual, crowd), law)

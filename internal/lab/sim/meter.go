@@ -11,14 +11,14 @@ import (
 type meter struct {
 	scenario   *Scenario
 	percentile float64
-	ended      float64 // when the last phase did
+	ended      float64 // when the last phase ended
 
 	phases []*phaseMeter
 	series []Point
 	recent span // since the last point
 }
 
-// A request is one that a meter has been offered.
+// A request is what a meter remembers of one arrival.
 type request struct {
 	arrived float64
 	group   int
@@ -91,7 +91,7 @@ func (m *meter) refuse(now float64) {
 	}
 }
 
-// answer reports whether an answer is good: successful, and in time by its whole latency.
+// answer reports whether an answer is good: successful, and within the deadline.
 func (m *meter) answer(r request, now, latency float64, failed bool) (good bool) {
 	count, p := 0.0, m.current()
 	if good = !failed && latency <= r.phase.deadline; good {

@@ -30,9 +30,9 @@ type PhaseResult struct {
 	Admitted float64   // the share of all requests
 	Served   []float64 // the share of each group's requests that were answered in time
 
-	// These count from the phase's first moment.
-	Opening       float64 // the goodput of its Opening
-	OpeningServed float64 // the share of the first group's requests in it that were answered in time
+	// The fields below count from the phase's first moment.
+	Opening       float64 // the goodput of the phase's Opening
+	OpeningServed float64 // the share of the first group's requests in the Opening that were answered in time
 	// Good requests were answered in time.
 	Offered, Denied, Good []int // by group
 }
@@ -61,7 +61,7 @@ func (s *Scenario) Goal() (percentile, threshold, deadline float64) {
 	return percentile, threshold, 2 * threshold
 }
 
-// percentile sorts values.
+// percentile returns the pth percentile, and leaves values sorted.
 func percentile(values []float64, p float64) float64 {
 	if len(values) == 0 {
 		return math.NaN()

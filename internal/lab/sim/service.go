@@ -4,27 +4,27 @@ import "math"
 
 // A job is work for a server.
 type job struct {
-	work func() float64 // its seconds of work, asked as that begins
+	work func() float64 // returns the seconds of work; called when the job starts
 	done func()
 }
 
-// A server runs jobs on some workers. They wait in one first-in, first-out queue, or if it
-// thrashes, all run at once and share the workers.
+// A server runs jobs on some workers. Jobs wait in one first-in, first-out queue. In a server that
+// thrashes they all run at once instead, and share the workers.
 type server struct {
 	*clock
 	workers int
 	thrash  float64
 
 	waiting []job
-	running events  // by the progress at which each ends
-	done    float64 // the progress: work that a job running from the start would have had
+	running events  // ordered by the value of done at which each ends
+	done    float64 // the seconds of work that a job would have received had it run from the start
 	busy    float64 // worker-seconds so far
 	at      float64
 	resumes float64 // when a pause ends
-	version int     // of the timer for the next end; older ones do nothing
+	version int     // numbers the timers for the next job's end; only the latest acts
 }
 
-// speed returns how fast each running job gets on.
+// speed returns the seconds of work that each running job gets in a second.
 func (s *server) speed() float64 {
 	beyond := float64(len(s.running) - s.workers)
 	if s.thrash == 0 || beyond <= 0 {
@@ -46,7 +46,7 @@ func (s *server) accept(j job) {
 	}
 }
 
-// start begins what there is room for, and sets the timer for the next end.
+// start gives waiting jobs to free workers, and sets the timer for the next job's end.
 func (s *server) start() {
 	s.advance()
 	for len(s.waiting) > 0 && (s.thrash > 0 || len(s.running) < s.workers) {

@@ -35,7 +35,7 @@ func (w *world) startSignals() {
 			scrapes[spec.Name] = w.startScraping(spec)
 		}
 	}
-	// It starts out of step with the loops.
+	// The offset keeps reports from coinciding with the control loops' steps.
 	w.every(0.013, cmp.Or(w.Service.ReportEvery.Seconds(), 0.05), func() { w.report(scrapes) })
 }
 
@@ -50,8 +50,8 @@ func (w *world) probe() {
 	}
 }
 
-// startScraping models Prometheus. Each scrape sums up what was added to the returned reading
-// since the one before, and is the answer to every query until the next.
+// startScraping models Prometheus. Each scrape takes what was added to the returned reading since
+// the last scrape. Queries get that value until the next scrape.
 func (w *world) startScraping(spec sampler.Spec) *controller.Reading {
 	var (
 		open, scraped controller.Reading
@@ -67,7 +67,7 @@ func (w *world) startScraping(spec sampler.Spec) *controller.Reading {
 	return &open
 }
 
-// report turns what was observed into readings, for any one daemon.
+// report turns what was observed into readings, and gives them to a random daemon.
 func (w *world) report(scrapes map[string]*controller.Reading) {
 	w.server.advance()
 	seen := w.seen
@@ -152,8 +152,8 @@ func levels(values ...float64) func(*controller.Reading) {
 	}
 }
 
-// probeLatencies gives what a prober reads: the probes that came back, or the
-// age of one that is already too slow, up to its timeout.
+// probeLatencies gives what a prober reads: the latencies of the probes that came back, or the
+// age of an unanswered probe that is already over the threshold, capped at the timeout.
 func (w *world) probeLatencies(spec sampler.Spec, seen observed) []float64 {
 	if len(w.probes) > 0 && w.now-w.probes[0] > spec.Threshold {
 		return []float64{min(w.now-w.probes[0], spec.Timeout.Seconds())}

@@ -31,7 +31,7 @@ type world struct {
 	inside   int // requests that are not yet answered
 
 	seen   observed
-	probes []float64 // starts of those still out
+	probes []float64 // when each unanswered HTTP probe began
 	aimd   aimd
 }
 
@@ -71,7 +71,7 @@ func (w *world) enter(phase Phase) {
 	w.era++
 	w.server.advance()
 	w.server.workers = max(1, int(math.Round(float64(w.Service.Workers)*phase.Capacity)))
-	// What whole workers cannot express, their speed does.
+	// The workers were rounded to a whole number, so adjust their speed to keep the capacity exact.
 	w.slow = cmp.Or(phase.Slowdown, 1) * float64(w.server.workers) / (float64(w.Service.Workers) * phase.Capacity)
 	w.server.start()
 	w.meter.begin(phase, w.now, w.Service.Capacity()*phase.Capacity/cmp.Or(phase.Slowdown, 1)*(1-phase.FailShare))
@@ -83,7 +83,7 @@ func (w *world) enter(phase Phase) {
 	}
 }
 
-// soon is after, unless the phase has ended by then.
+// soon is like after, but does nothing if the phase has ended by then.
 func (w *world) soon(seconds float64, do func()) {
 	era := w.era
 	w.after(seconds, func() {
@@ -102,8 +102,8 @@ func (w *world) keepPausing(wait float64) {
 	})
 }
 
-// serve gives the service a request of a group, and reports whether it took it. Then it calls
-// done once it has the answer. A request that is abandoned before its work begins may be dropped.
+// serve gives the service a request of a group, and reports whether the service took it. It calls
+// done with the answer. A request that is abandoned before its work begins may be dropped.
 func (w *world) serve(g int, abandoned *bool, done func(failed bool)) bool {
 	group, server, p := &w.Groups[g], cmp.Or(w.pools[g], w.server), w.phase
 	if w.Service.FailFast && len(server.waiting) >= server.workers {

@@ -8,25 +8,26 @@ import (
 	"time"
 )
 
-// A challenge is a world, and the least score that the law must get in it. The score is the good
-// answers from start on, over all requests or over ideal a second. Blamed clients do not count.
+// A challenge is a service, its clients, and the lowest score that passes. The score is the good
+// answers to requests sent from start on, divided by those requests. If ideal is set, the divisor is
+// that many requests a second instead. Clients marked unscored are left out.
 type challenge struct {
-	service       Service
-	clients       []clients
-	trouble       Phase // from start on
-	ideal, want   float64
-	start, length float64       // 0 means 10 s, and 60 s
-	threshold     time.Duration // 0 means 250 ms
-	deadline      float64       // 0 means 1 s
-	hang          time.Duration // before start
-	fleetLoss     float64       // how much less three daemons may score; 0 means 0.05
+	service     Service
+	clients     []clients
+	change      Phase // what happens to the service from start on
+	ideal, want float64
+	start, end  float64       // seconds into the run; 0 means 10 and 60
+	threshold   time.Duration // 0 means 250 ms
+	deadline    float64       // 0 means 1 s
+	hang        time.Duration // the service stands still for this long, up to start
+	fleetLoss   float64       // how much less three daemons may score; 0 means 0.05
 }
 
-// clients send before requests a second, and from the challenge's start, after.
+// clients are a group, with its requests a second before and after the challenge's start.
 type clients struct {
 	Group
 	before, after float64
-	blamed        bool
+	unscored      bool
 }
 
 func pool(workers int, work time.Duration) Service {
@@ -51,11 +52,11 @@ func (s Service) with(change func(*Service)) Service {
 	return s
 }
 
-// slowDay is a service with room, whose requests wait for a dependency.
-func slowDay(rate, spread, length, want float64, wait func(at float64) float64) challenge {
+// slowDependency is a service with spare capacity, whose requests wait for a dependency.
+func slowDependency(rate, spread, end, want float64, wait func(at float64) float64) challenge {
 	return challenge{
 		service: Service{Workers: 12, Time: 30 * ms, Spread: spread}, clients: []clients{{Group: Group{Wait: wait}, before: rate, after: rate}},
-		length: length, deadline: 9, want: want,
+		end: end, deadline: 9, want: want,
 	}
 }
 
@@ -84,17 +85,17 @@ var (
 
 var overloads = map[string]challenge{
 	"threefold":       {service: sixWorkers, clients: all(60, 360), ideal: 120, want: 0.97},
-	"tenfold":         {service: pool(12, 30*ms), clients: all(200, 4000), ideal: 400, start: 8, length: 18, deadline: 0.5, want: 0.90},
+	"tenfold":         {service: pool(12, 30*ms), clients: all(200, 4000), ideal: 400, start: 8, end: 18, deadline: 0.5, want: 0.90},
 	"closed-loop":     {service: sixWorkers, clients: []clients{{Group{Closed: true}, 3, 200, false}}, ideal: 120, want: 0.97},
 	"thrash":          {service: thrashing, clients: all(60, 360), ideal: 115, want: 0.88},
-	"hang":            {service: sixWorkers, clients: all(90, 90), hang: 10 * second, start: 20, length: 50, want: 0.93},
-	"held-workers":    {service: pool(9, 30*ms).with(func(s *Service) { s.Spread = 0.3 }), trouble: Phase{Slowdown: 15}, clients: all(105, 105), ideal: 20, start: 15, length: 90, deadline: 2, want: 0.80},
-	"small-service":   {service: pool(1, 200*ms), clients: all(2, 15), ideal: 5, start: 20, length: 90, threshold: second, deadline: 2, want: 0.85},
-	"flood-from-idle": {service: sixWorkers, clients: all(1, 1000), ideal: 120, start: 30, length: 40, want: 0.90, fleetLoss: 0.12},
+	"hang":            {service: sixWorkers, clients: all(90, 90), hang: 10 * second, start: 20, end: 50, want: 0.93},
+	"slowed-work":     {service: pool(9, 30*ms).with(func(s *Service) { s.Spread = 0.3 }), change: Phase{Slowdown: 15}, clients: all(105, 105), ideal: 20, start: 15, end: 90, deadline: 2, want: 0.80},
+	"small-service":   {service: pool(1, 200*ms), clients: all(2, 15), ideal: 5, start: 20, end: 90, threshold: second, deadline: 2, want: 0.85},
+	"flood-from-idle": {service: sixWorkers, clients: all(1, 1000), ideal: 120, start: 30, end: 40, want: 0.90, fleetLoss: 0.12},
 	"twelve-routes":   {service: sixWorkers, clients: manyRoutes(12, 60, 360), ideal: 120, want: 0.90},
 	"slow-then-overload": {
 		service: pool(12, 30*ms), clients: []clients{{Group{Wait: from(5, 0, 0.3)}, 150, 1200, false}},
-		ideal: 400, start: 30, length: 55, deadline: 1.2, want: 0.90,
+		ideal: 400, start: 30, end: 55, deadline: 1.2, want: 0.90,
 	},
 	"hundred-routes":            {service: sixWorkers, clients: manyRoutes(100, 60, 360), ideal: 120, want: 0.90},
 	"random-paths":              {service: sixWorkers, clients: []clients{{Group{Path: "home"}, 60, 60, false}, {Group{Path: "*"}, 0, 300, false}}, ideal: 120, want: 0.88},
@@ -109,20 +110,20 @@ var overloads = map[string]challenge{
 	},
 }
 
-// In these one part is to blame, and the others are scored.
-var blames = map[string]challenge{
+// In these, one route or a few keys cause the overload. Only the other clients are scored, except in hot-route-itself.
+var oneCause = map[string]challenge{
 	"hot-route":        hotRoute("home", 0, 0.98),
 	"hot-route-itself": hotRoute("search", 40, 0.90),
-	"dearer-mix": {service: pool(8, 10*ms), threshold: 500 * ms, deadline: 2, want: 0.88, clients: []clients{
+	"expensive-route": {service: pool(8, 10*ms), threshold: 500 * ms, deadline: 2, want: 0.88, clients: []clients{
 		{Group{Path: "item"}, 150, 150, false}, {Group{Path: "report", Work: constant(0.3)}, 3, 60, true},
 	}},
-	"sick-route-shared-pool": {service: pool(12, 20*ms), want: 0.75, clients: []clients{
+	"slowed-route-shared-pool": {service: pool(12, 20*ms), want: 0.75, clients: []clients{
 		{Group{Path: "home"}, 150, 150, false}, {Group{Path: "orders", Work: from(10, 0.02, 1)}, 50, 50, true},
 	}},
-	"dear-tenant": {service: pool(6, 10*ms), want: 0.80, clients: []clients{
+	"expensive-key": {service: pool(6, 10*ms), want: 0.80, clients: []clients{
 		{Group{Keys: 8}, 160, 160, false}, {Group{Keys: 1, Work: constant(0.7)}, 0, 12, true},
 	}},
-	"heavy-keys": {service: pool(10, 20*ms), threshold: 100 * ms, deadline: 0.2, length: 30, want: 0.90, clients: []clients{
+	"heavy-keys": {service: pool(10, 20*ms), threshold: 100 * ms, deadline: 0.2, end: 30, want: 0.90, clients: []clients{
 		{Group{Keys: 50}, 100, 100, false}, {Group{Keys: 5}, 100, 1400, true},
 	}},
 	"hot-route-shared-pool": {service: sixWorkers, want: 0.80, clients: []clients{
@@ -137,23 +138,23 @@ var blames = map[string]challenge{
 	}},
 }
 
-// In these nothing is overloaded, so every refusal is harm.
-var harmless = map[string]challenge{
-	"surge-with-room":      {service: pool(150, 30*ms), clients: all(200, 2000), start: 8, length: 16, want: 0.95},
-	"page-loads":           {service: pool(8, 30*ms), clients: []clients{{Group{Clump: 30}, 120, 120, false}}, length: 90, deadline: 2, want: 0.97},
-	"slow-dependency":      slowDay(150, 0.4, 70, 0.95, from(10, 0, 0.4)),
-	"very-slow-dependency": slowDay(150, 0.3, 70, 0.85, from(10, 0, 2)),
-	"slow-endpoint": {service: pool(12, 30*ms), length: 70, deadline: 9, want: 0.95, clients: []clients{
+// In these the service has spare capacity, so no request should be shed.
+var noOverload = map[string]challenge{
+	"surge-within-capacity": {service: pool(150, 30*ms), clients: all(200, 2000), start: 8, end: 16, want: 0.95},
+	"page-loads":            {service: pool(8, 30*ms), clients: []clients{{Group{Clump: 30}, 120, 120, false}}, end: 90, deadline: 2, want: 0.97},
+	"slow-dependency":       slowDependency(150, 0.4, 70, 0.95, from(10, 0, 0.4)),
+	"very-slow-dependency":  slowDependency(150, 0.3, 70, 0.85, from(10, 0, 2)),
+	"slow-endpoint": {service: pool(12, 30*ms), end: 70, deadline: 9, want: 0.95, clients: []clients{
 		{before: 131, after: 131}, {Group{Wait: constant(1)}, 19, 19, false},
 	}},
 	// A new route that is this slow looks like a hang, until a probe has found its baseline.
-	"a-new-slow-route": {service: pool(12, 30*ms), start: 1, length: 90, deadline: 99, want: 0.40, clients: []clients{
+	"a-new-slow-route": {service: pool(12, 30*ms), start: 1, end: 90, deadline: 99, want: 0.40, clients: []clients{
 		{Group{Path: "home"}, 100, 100, true}, {Group{Path: "export", Wait: constant(2)}, 20, 20, false},
 	}},
-	"flapping-dependency":  slowDay(100, 0.3, 90, 0.95, func(at float64) float64 { return from(10, 0, 0.5)(math.Mod(at, 15)) }),
-	"worsening-dependency": slowDay(100, 0.3, 90, 0.90, func(at float64) float64 { return max(0.001, (at-10)/40) }),
-	"quiet-slow-day":       slowDay(5, 0.5, 120, 0.95, from(20, 0, 1)).startingAt(20),
-	"reports-that-stop":    {service: sixWorkers, clients: all(90, 90), trouble: Phase{Silent: true}, want: 1},
+	"flapping-dependency":            slowDependency(100, 0.3, 90, 0.95, func(at float64) float64 { return from(10, 0, 0.5)(math.Mod(at, 15)) }),
+	"worsening-dependency":           slowDependency(100, 0.3, 90, 0.90, func(at float64) float64 { return max(0.001, (at-10)/40) }),
+	"slow-dependency-little-traffic": slowDependency(5, 0.5, 120, 0.95, from(20, 0, 1)).startingAt(20),
+	"reports-that-stop":              {service: sixWorkers, clients: all(90, 90), change: Phase{Silent: true}, want: 1},
 	"a-caller-that-never-reports": {service: pool(30, 20*ms), want: 0.99, clients: []clients{
 		{before: 100, after: 100}, {Group{Unreported: true}, 0, 400, false}, {Group{Path: "jobs", Unreported: true}, 0, 400, false},
 	}},
@@ -167,7 +168,7 @@ func (ch challenge) startingAt(start float64) challenge {
 func seconds(n float64) time.Duration { return time.Duration(n * float64(second)) }
 
 func (ch challenge) scenario(t *testing.T) Scenario {
-	start, length := seconds(cmp.Or(ch.start, 10)), seconds(cmp.Or(ch.length, 60))
+	start, end := seconds(cmp.Or(ch.start, 10)), seconds(cmp.Or(ch.end, 60))
 	var groups []Group
 	for _, c := range ch.clients {
 		g, unit := c.Group, ch.service.Capacity()
@@ -177,8 +178,8 @@ func (ch challenge) scenario(t *testing.T) Scenario {
 		g.Policy, g.Keys, g.Steady, g.Surge = "normal", cmp.Or(g.Keys, 5000), c.before/unit, (c.after-c.before)/unit
 		groups = append(groups, g)
 	}
-	scored := ch.trouble
-	scored.Length, scored.Load, scored.Capacity = length-start, 1, 1
+	scored := ch.change
+	scored.Length, scored.Load, scored.Capacity = end-start, 1, 1
 	s := scenario(t, latency(cmp.Or(ch.threshold, 250*ms).String()), ch.service, groups,
 		phases(Phase{Length: start - ch.hang, Capacity: 1}, Phase{Length: ch.hang, Pause: ch.hang, Capacity: 1}, scored))
 	s.Deadline = seconds(cmp.Or(ch.deadline, 1))
@@ -194,7 +195,7 @@ func (ch challenge) score(t *testing.T, changes ...func(*Scenario)) float64 {
 	return worst(t, s, func(r Result) float64 {
 		var good, offered int
 		for g, c := range ch.clients {
-			if p := r.Phases[2]; !c.blamed {
+			if p := r.Phases[2]; !c.unscored {
 				good, offered = good+p.Good[g], offered+p.Offered[g]
 			}
 		}
@@ -203,7 +204,7 @@ func (ch challenge) score(t *testing.T, changes ...func(*Scenario)) float64 {
 }
 
 func TestWorlds(t *testing.T) {
-	for _, challenges := range []map[string]challenge{overloads, blames, harmless} {
+	for _, challenges := range []map[string]challenge{overloads, oneCause, noOverload} {
 		for name, ch := range challenges {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
