@@ -15,70 +15,70 @@ const (
 )
 
 // startClients starts a group's clients for the present phase.
-func (w *world) startClients(g int) {
-	group := &w.Groups[g]
-	amount := group.Steady + group.Surge*w.phase.Load
+func (s *simulation) startClients(g int) {
+	group := &s.Groups[g]
+	amount := group.Steady + group.Surge*s.phase.Load
 	if !group.Closed {
-		w.keepArriving(g, amount*w.Service.Capacity()/float64(max(1, group.Clump)))
+		s.keepArriving(g, amount*s.Service.Capacity()/float64(max(1, group.Clump)))
 		return
 	}
 	for client := range uint32(amount) {
-		w.soon(backOff*w.random.Float64(), func() { w.loop(g, client) })
+		s.afterInPhase(backOff*s.random.Float64(), func() { s.loop(g, client) })
 	}
 }
 
-func (w *world) keepArriving(g int, rate float64) {
-	w.soon(w.random.ExpFloat64()/rate, func() {
-		w.keepArriving(g, rate)
-		w.crowd++
-		group, key := &w.Groups[g], w.crowd%(1<<24)
+func (s *simulation) keepArriving(g int, rate float64) {
+	s.afterInPhase(s.random.ExpFloat64()/rate, func() {
+		s.keepArriving(g, rate)
+		s.crowd++
+		group, key := &s.Groups[g], s.crowd%(1<<24)
 		if group.Keys > 0 {
-			key = uint32(w.random.IntN(group.Keys))
+			key = uint32(s.random.IntN(group.Keys))
 		}
 		for range max(1, group.Clump) {
-			w.call(g, key, w.meter.offer(w.now, g), group.Retries, nil)
+			s.call(g, key, s.meter.offer(s.now, g), group.Retries, nil)
 		}
 	})
 }
 
 // loop is a client that sends its next request once the last is answered.
-func (w *world) loop(g int, key uint32) {
-	era := w.era
-	w.call(g, key, w.meter.offer(w.now, g), 0, func(good bool) {
+func (s *simulation) loop(g int, key uint32) {
+	phaseNumber := s.phaseNumber
+	s.call(g, key, s.meter.offer(s.now, g), 0, func(good bool) {
 		wait := 0.0
 		if !good {
-			wait = w.about(backOff, 0.5)
+			wait = s.about(backOff, 0.5)
 		}
-		if era == w.era {
-			w.soon(wait, func() { w.loop(g, key) })
+		if phaseNumber == s.phaseNumber {
+			s.afterInPhase(wait, func() { s.loop(g, key) })
 		}
 	})
 }
 
 // call makes one request. If then is set, call tells it whether the client got a good answer.
-func (w *world) call(g int, key uint32, r request, retries int, then func(good bool)) {
-	tag, allowed := w.check(g, key)
+func (s *simulation) call(g int, key uint32, r request, retries int, then func(good bool)) {
+	tag, allowed := s.check(g, key)
 	switch {
 	case !allowed:
-		w.meter.deny(r)
-	case w.admit(g, tag, r, then):
-		w.meter.admit(r)
+		s.meter.deny(r)
+	case s.admit(g, tag, r, then):
+		s.meter.admit(r)
 		return
 	default:
-		w.seen.refused = append(w.seen.refused, tag)
-		w.meter.refuse(w.now)
+		s.seen.refused = append(s.seen.refused, tag)
+		s.meter.refuse(s.now)
 	}
 	if retries > 0 {
-		w.after(retryAfter, func() { w.call(g, key, r, retries-1, then) })
+		s.after(retryAfter, func() { s.call(g, key, r, retries-1, then) })
 	} else if then != nil {
 		then(false)
 	}
 }
 
-func (w *world) check(g int, key uint32) (tag controller.Tag, allowed bool) {
-	group, d := &w.Groups[g], w.pick()
+func (s *simulation) check(g int, key uint32) (tag controller.Tag, allowed bool) {
+	group, d := &s.Groups[g], s.pick()
 	if group.Sticky {
-		d = w.fleet[len(w.fleet)-1]
+		d = s.fleet[len(s.fleet)-1]
 	}
 	if group.Bypass {
 		return tag, true
@@ -87,54 +87,54 @@ func (w *world) check(g int, key uint32) (tag controller.Tag, allowed bool) {
 		g = 0
 	}
 	// Keys are addresses, which suit every key type.
-	c, route := &w.request.Checks[0], &w.request.Route
+	c, route := &s.request.Checks[0], &s.request.Route
 	c.Key = netip.AddrFrom4([4]byte{byte(g), byte(key >> 16), byte(key >> 8), byte(key)}).AppendTo(c.Key[:0])
 	c.Policy, c.Cost = append(c.Policy[:0], group.Policy...), max(1, group.Cost)
-	if w.Service.Reporter != Untagged {
+	if s.Service.Reporter != Untagged {
 		route.Method, route.Path = append(route.Method[:0], "GET"...), append(append(route.Path[:0], '/'), strings.TrimSuffix(group.Path, "*")...)
 		if strings.HasSuffix(group.Path, "*") {
-			route.Path = strconv.AppendUint(route.Path, uint64(w.random.Uint32()), 36)
+			route.Path = strconv.AppendUint(route.Path, uint64(s.random.Uint32()), 36)
 		}
 	}
-	decision, err := d.limiter.Decide(&w.request, w.time())
+	decision, err := d.limiter.Decide(&s.request, s.time())
 	if err != nil {
-		w.err = err
+		s.err = err
 	}
-	return w.request.Tag, err == nil && decision.Reason.Allows()
+	return s.request.Tag, err == nil && decision.Reason.Allows()
 }
 
 // admit passes a request to the service, and reports its end as the service's reporter would.
-func (w *world) admit(g int, tag controller.Tag, r request, then func(good bool)) (accepted bool) {
-	began, abandoned, answered, reports := w.now, false, false, !w.Groups[g].Unreported
+func (s *simulation) admit(g int, tag controller.Tag, r request, then func(good bool)) (accepted bool) {
+	began, abandoned, answered, reports := s.now, false, false, !s.Groups[g].Unreported
 	end := func() {
 		if reports {
-			w.inFlight[tag.Route]--
+			s.inFlight[tag.Route]--
 		}
 	}
-	accepted = w.serve(g, &abandoned, func(failed bool) {
+	accepted = s.serve(g, &abandoned, func(failed bool) {
 		answered = true
 		if abandoned {
 			return
 		}
 		end()
-		good := w.meter.answer(r, w.now, w.now-began, failed)
+		good := s.meter.answer(r, s.now, s.now-began, failed)
 		if reports {
-			w.seen.add(tag, w.now-began, failed)
+			s.seen.add(tag, s.now-began, failed)
 		}
 		if then != nil {
 			then(good)
 		}
 	})
 	if accepted && reports {
-		w.inFlight[tag.Route]++
+		s.inFlight[tag.Route]++
 	}
-	if timeout := w.Service.Timeout.Seconds(); accepted && timeout > 0 {
-		w.after(timeout, func() {
+	if timeout := s.Service.Timeout.Seconds(); accepted && timeout > 0 {
+		s.after(timeout, func() {
 			if abandoned = !answered; !abandoned {
 				return
 			}
 			end()
-			w.seen.Unanswered = append(w.seen.Unanswered, sampler.Unanswered{Waited: timeout, Tag: tag})
+			s.seen.Unanswered = append(s.seen.Unanswered, sampler.Unanswered{Waited: timeout, Tag: tag})
 			if then != nil {
 				then(false)
 			}

@@ -12,8 +12,8 @@ import (
 	"github.com/adaptived/adaptived/internal/routerule"
 )
 
-// A daemon is the real limiter and control loop. All of them share one store
-// in memory and one board, as they would share Redis.
+// A daemon is the real limiter and control loop. All daemons share their counts and the
+// controller's state in memory, as they would in Redis.
 type daemon struct {
 	limiter  *limiter.Limiter
 	loop     *controller.Loop
@@ -21,27 +21,27 @@ type daemon struct {
 	readings map[string]controller.Reading
 }
 
-func (w *world) startFleet(ctx context.Context) {
+func (s *simulation) startFleet(ctx context.Context) {
 	log := slog.New(slog.DiscardHandler)
-	store := fallback.New(fallback.Options{MaxKeys: 20_000, Now: w.time, Log: log})
-	target := w.Target.Target
-	if w.law != Adaptive {
+	store := fallback.New(fallback.Options{MaxKeys: 20_000, Now: s.time, Log: log})
+	target := s.Target.Target
+	if s.law != Adaptive {
 		target.Signals = nil // AIMD moves the scale by a pin
 	}
-	if w.law == AIMD {
-		w.aimd = aimd{1, map[string]controller.Reading{}}
-		w.every(0, w.Target.Interval.Seconds(), func() { w.stepAIMD(ctx) })
+	if s.law == AIMD {
+		s.aimd = aimd{1, map[string]controller.Reading{}}
+		s.every(0, s.Target.Interval.Seconds(), func() { s.stepAIMD(ctx) })
 	}
-	shares, shared := w.Daemons, controller.Board(&board{world: w})
+	shares, shared := s.Daemons, controller.Board(&sharedState{sim: s})
 	if len(shares) == 0 {
 		shares, shared = []float64{1}, nil
 	}
 	for i, share := range shares {
 		d := &daemon{limiter: limiter.New(store), share: share, readings: map[string]controller.Reading{}}
 		d.loop = controller.NewLoop(controller.Options{Target: target, Board: shared, Read: d.read, Log: log})
-		d.limiter.Configure(w.Policies, new(routerule.Table), map[string]*controller.Gate{target.Name: d.loop.Gate()})
-		w.fleet = append(w.fleet, d)
-		w.after(0, func() { w.tick(ctx, i) })
+		d.limiter.Configure(s.Policies, new(routerule.Table), map[string]*controller.Gate{target.Name: d.loop.Gate()})
+		s.fleet = append(s.fleet, d)
+		s.after(0, func() { s.tick(ctx, i) })
 	}
 }
 
@@ -51,16 +51,16 @@ func (d *daemon) read() map[string]controller.Reading {
 	return readings
 }
 
-func (w *world) alive() []*daemon { return w.fleet[w.phase.Dead:] }
+func (s *simulation) alive() []*daemon { return s.fleet[s.phase.Dead:] }
 
 // pick chooses a live daemon by its share of the traffic.
-func (w *world) pick() *daemon {
-	alive := w.alive()
+func (s *simulation) pick() *daemon {
+	alive := s.alive()
 	total := 0.0
 	for _, d := range alive {
 		total += d.share
 	}
-	at := w.random.Float64() * total
+	at := s.random.Float64() * total
 	for _, d := range alive {
 		at -= d.share
 		if at < 0 {
@@ -70,10 +70,10 @@ func (w *world) pick() *daemon {
 	return alive[0]
 }
 
-func (w *world) tick(ctx context.Context, i int) {
-	if i >= w.phase.Dead {
-		next := w.fleet[i].loop.Tick(ctx, w.time())
-		w.after(next.Sub(w.time()).Seconds(), func() { w.tick(ctx, i) })
+func (s *simulation) tick(ctx context.Context, i int) {
+	if i >= s.phase.Dead {
+		next := s.fleet[i].loop.Tick(ctx, s.time())
+		s.after(next.Sub(s.time()).Seconds(), func() { s.tick(ctx, i) })
 	}
 }
 
@@ -82,54 +82,54 @@ type aimd struct {
 	readings map[string]controller.Reading
 }
 
-// stepAIMD cuts the scale by 30% while a signal is over, and else adds 0.02.
-func (w *world) stepAIMD(ctx context.Context) {
-	scale := min(1, w.aimd.scale+0.02)
-	for _, sig := range w.Target.Signals {
-		if value, ok := w.aimd.readings[sig.Name].Value(sig); ok && value > sig.Threshold {
-			scale = max(w.Target.MinScale, w.aimd.scale*0.7)
+// stepAIMD cuts the scale by 30% while a signal is over its threshold, and otherwise adds 0.02.
+func (s *simulation) stepAIMD(ctx context.Context) {
+	scale := min(1, s.aimd.scale+0.02)
+	for _, sig := range s.Target.Signals {
+		if value, ok := s.aimd.readings[sig.Name].Value(sig); ok && value > sig.Threshold {
+			scale = max(s.Target.MinScale, s.aimd.scale*0.7)
 		}
 	}
-	clear(w.aimd.readings)
-	w.aimd.scale = scale
-	_ = w.fleet[0].loop.SetPin(ctx, &controller.Pin{Scale: scale, Until: w.time().Add(time.Hour)}) // the old pin stands
+	clear(s.aimd.readings)
+	s.aimd.scale = scale
+	_ = s.fleet[0].loop.SetPin(ctx, &controller.Pin{Scale: scale, Until: s.time().Add(time.Hour)}) // on failure the old pin stays
 }
 
-// board is a controller.Board on the virtual clock.
-type board struct {
-	world  *world
+// sharedState is a controller.Board on the virtual clock.
+type sharedState struct {
+	sim    *simulation
 	record controller.Record
 }
 
-func (b *board) reach() error {
-	if b.world.phase.NoRedis {
+func (s *sharedState) unreachable() error {
+	if s.sim.phase.NoRedis {
 		return errors.New("no Redis in this phase")
 	}
 	return nil
 }
 
-func (b *board) Publish(_ context.Context, sample string) (time.Time, error) {
-	if err := b.reach(); err != nil {
+func (s *sharedState) Publish(_ context.Context, sample string) (time.Time, error) {
+	if err := s.unreachable(); err != nil {
 		return time.Time{}, err
 	}
-	b.record.Samples = append(b.record.Samples, sample)
-	return b.world.time(), nil
+	s.record.Samples = append(s.record.Samples, sample)
+	return s.sim.time(), nil
 }
 
-func (b *board) Read(_ context.Context, gap time.Duration) (controller.Record, error) {
-	r, now := b.record, b.world.time()
-	if gap > 0 && now.Sub(r.LastTurn) >= gap && b.reach() == nil {
-		r.Turn, b.record.LastTurn, b.record.Samples = now, now, nil
+func (s *sharedState) Read(_ context.Context, gap time.Duration) (controller.Record, error) {
+	r, now := s.record, s.sim.time()
+	if gap > 0 && now.Sub(r.LastTurn) >= gap && s.unreachable() == nil {
+		r.Turn, s.record.LastTurn, s.record.Samples = now, now, nil
 	}
-	return r, b.reach()
+	return r, s.unreachable()
 }
 
-func (b *board) Store(_ context.Context, _ time.Time, state string) error {
-	b.record.State = state
+func (s *sharedState) Store(_ context.Context, _ time.Time, state string) error {
+	s.record.State = state
 	return nil
 }
 
-func (b *board) SetPin(_ context.Context, pin string) error {
-	b.record.Pin = pin
+func (s *sharedState) SetPin(_ context.Context, pin string) error {
+	s.record.Pin = pin
 	return nil
 }

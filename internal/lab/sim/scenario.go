@@ -78,7 +78,7 @@ type Group struct {
 	// The group's rate, as a share of the whole capacity, is Steady plus Surge
 	// times the phase's load.
 	Steady, Surge float64
-	Closed        bool // the sum above is instead a number of clients, which each wait for one answer before asking again
+	Closed        bool // that sum is instead a number of clients, which each wait for one answer before asking again
 	Clump         int  // requests that arrive together, as for a page; 0 means 1
 
 	Path    string // after the first slash; a * at its end stands for random text

@@ -25,82 +25,82 @@ func (o *observed) add(tag controller.Tag, seconds float64, failed bool) {
 	}
 }
 
-func (w *world) startSignals() {
+func (s *simulation) startSignals() {
 	scrapes := map[string]*controller.Reading{}
-	for _, spec := range w.Target.Specs {
+	for _, spec := range s.Target.Specs {
 		switch {
 		case spec.Source == sampler.Probe:
-			w.every(0.1, w.Target.Interval.Seconds(), w.probe)
+			s.every(0.1, s.Target.Interval.Seconds(), s.probe)
 		case spec.Source == sampler.Prometheus && spec.Lag > 0:
-			scrapes[spec.Name] = w.startScraping(spec)
+			scrapes[spec.Name] = s.startScraping(spec)
 		}
 	}
 	// The offset keeps reports from coinciding with the control loops' steps.
-	w.every(0.013, cmp.Or(w.Service.ReportEvery.Seconds(), 0.05), func() { w.report(scrapes) })
+	s.every(0.013, cmp.Or(s.Service.ReportEvery.Seconds(), 0.05), func() { s.report(scrapes) })
 }
 
-func (w *world) probe() {
-	began := w.now
-	accepted := w.serve(0, new(bool), func(bool) {
-		w.probes = slices.DeleteFunc(w.probes, func(start float64) bool { return start <= began })
-		w.seen.probes = append(w.seen.probes, w.now-began)
+func (s *simulation) probe() {
+	began := s.now
+	accepted := s.serve(0, new(bool), func(bool) {
+		s.probes = slices.DeleteFunc(s.probes, func(start float64) bool { return start <= began })
+		s.seen.probes = append(s.seen.probes, s.now-began)
 	})
 	if accepted {
-		w.probes = append(w.probes, began)
+		s.probes = append(s.probes, began)
 	}
 }
 
 // startScraping models Prometheus. Each scrape takes what was added to the returned reading since
 // the last scrape. Queries get that value until the next scrape.
-func (w *world) startScraping(spec sampler.Spec) *controller.Reading {
+func (s *simulation) startScraping(spec sampler.Spec) *controller.Reading {
 	var (
 		open, scraped controller.Reading
 		signal        = spec.Signal
 	)
 	signal.Percentile = 95
-	w.every(spec.Lag.Seconds(), spec.Lag.Seconds(), func() { scraped, open = open, controller.Reading{} })
-	w.every(1, 1, func() {
-		if value, ok := scraped.Value(signal); ok && !w.phase.Silent {
-			w.record(w.alive()[0], spec, func(r *controller.Reading) { r.AddLevel(value) })
+	s.every(spec.Lag.Seconds(), spec.Lag.Seconds(), func() { scraped, open = open, controller.Reading{} })
+	s.every(1, 1, func() {
+		if value, ok := scraped.Value(signal); ok && !s.phase.Silent {
+			s.record(s.alive()[0], spec, func(r *controller.Reading) { r.AddLevel(value) })
 		}
 	})
 	return &open
 }
 
 // report turns what was observed into readings, and gives them to a random daemon.
-func (w *world) report(scrapes map[string]*controller.Reading) {
-	w.server.advance()
-	seen := w.seen
-	w.seen = observed{since: w.now, busy: w.server.busy}
-	if w.phase.Silent || w.Service.ReportLoss > 0 && w.random.Float64() < w.Service.ReportLoss {
+func (s *simulation) report(scrapes map[string]*controller.Reading) {
+	s.server.advance()
+	seen := s.seen
+	s.seen = observed{since: s.now, busy: s.server.busy}
+	if s.phase.Silent || s.Service.ReportLoss > 0 && s.random.Float64() < s.Service.ReportLoss {
 		return
 	}
-	d := w.alive()[w.random.IntN(len(w.alive()))]
-	for _, spec := range w.Target.Specs {
-		if add := w.measure(spec, seen, d); scrapes[spec.Name] != nil {
+	d := s.alive()[s.random.IntN(len(s.alive()))]
+	for _, spec := range s.Target.Specs {
+		if add := s.measure(spec, seen, d); scrapes[spec.Name] != nil {
 			add(scrapes[spec.Name])
 		} else {
-			w.record(d, spec, add)
+			s.record(d, spec, add)
 		}
 	}
 }
 
-func (w *world) record(d *daemon, spec sampler.Spec, add func(*controller.Reading)) {
+func (s *simulation) record(d *daemon, spec sampler.Spec, add func(*controller.Reading)) {
 	to := d.readings
-	if w.law == AIMD {
-		to = w.aimd.readings
+	if s.law == AIMD {
+		to = s.aimd.readings
 	}
 	r := to[spec.Name]
 	add(&r)
 	to[spec.Name] = r
 }
 
-func (w *world) measure(spec sampler.Spec, seen observed, to *daemon) func(*controller.Reading) {
+func (s *simulation) measure(spec sampler.Spec, seen observed, to *daemon) func(*controller.Reading) {
 	switch {
 	case spec.Kind == controller.Latency && spec.Source == sampler.Probe:
-		return levels(w.probeLatencies(spec, seen)...)
+		return levels(s.probeLatencies(spec, seen)...)
 	case spec.Kind == controller.Latency:
-		report := w.reportOf(seen)
+		report := s.reportOf(seen)
 		if spec.Source == sampler.Reports {
 			report.Tell(to.loop.Gate())
 		}
@@ -115,31 +115,31 @@ func (w *world) measure(spec sampler.Spec, seen observed, to *daemon) func(*cont
 			r.AddErrors(float64(seen.Errors+len(seen.refused)), float64(len(seen.refused)+len(seen.Latencies)))
 		}
 	case spec.Kind == controller.CPU:
-		own := (w.server.busy - seen.busy) / (w.now - seen.since) / float64(w.server.workers)
-		return levels(max(w.phase.CPU, min(1, own+w.phase.Neighbour)))
+		own := (s.server.busy - seen.busy) / (s.now - seen.since) / float64(s.server.workers)
+		return levels(max(s.phase.CPU, min(1, own+s.phase.Neighbour)))
 	case spec.Kind == controller.Memory:
-		return levels(w.memory())
+		return levels(s.memory())
 	}
-	return levels(float64(len(w.server.waiting)))
+	return levels(float64(len(s.server.waiting)))
 }
 
 // reportOf returns the report that the service's reporter would send.
-func (w *world) reportOf(seen observed) sampler.Report {
+func (s *simulation) reportOf(seen observed) sampler.Report {
 	r := seen.Report
 	for _, tag := range seen.refused {
 		r.Unanswered = append(slices.Clip(r.Unanswered), sampler.Unanswered{Failed: true, Tag: tag})
 	}
-	if most := w.Service.ReportMost; most > 0 && len(r.Latencies) > most {
-		w.random.Shuffle(len(r.Latencies), func(i, j int) {
+	if most := s.Service.ReportMost; most > 0 && len(r.Latencies) > most {
+		s.random.Shuffle(len(r.Latencies), func(i, j int) {
 			r.Latencies[i], r.Latencies[j], r.Tags[i], r.Tags[j] = r.Latencies[j], r.Latencies[i], r.Tags[j], r.Tags[i]
 		})
-		if !w.Service.Uncounted {
+		if !s.Service.Uncounted {
 			r.Requests = len(r.Latencies)
 		}
 		r.Latencies, r.Tags = r.Latencies[:most], r.Tags[:most]
 	}
-	if w.Service.Reporter == Middleware {
-		r.InFlight = maps.Clone(w.inFlight)
+	if s.Service.Reporter == Middleware {
+		r.InFlight = maps.Clone(s.inFlight)
 	}
 	return r
 }
@@ -154,17 +154,17 @@ func levels(values ...float64) func(*controller.Reading) {
 
 // probeLatencies gives what a prober reads: the latencies of the probes that came back, or the
 // age of an unanswered probe that is already over the threshold, capped at the timeout.
-func (w *world) probeLatencies(spec sampler.Spec, seen observed) []float64 {
-	if len(w.probes) > 0 && w.now-w.probes[0] > spec.Threshold {
-		return []float64{min(w.now-w.probes[0], spec.Timeout.Seconds())}
+func (s *simulation) probeLatencies(spec sampler.Spec, seen observed) []float64 {
+	if len(s.probes) > 0 && s.now-s.probes[0] > spec.Threshold {
+		return []float64{min(s.now-s.probes[0], spec.Timeout.Seconds())}
 	}
 	return seen.probes
 }
 
-func (w *world) memory() float64 {
+func (s *simulation) memory() float64 {
 	used := 0.5
-	if w.Service.MemoryRequests > 0 {
-		used += 0.5 * float64(w.inside) / w.Service.MemoryRequests
+	if s.Service.MemoryRequests > 0 {
+		used += 0.5 * float64(s.inside) / s.Service.MemoryRequests
 	}
-	return min(1, max(used, w.phase.Memory))
+	return min(1, max(used, s.phase.Memory))
 }

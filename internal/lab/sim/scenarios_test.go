@@ -8,10 +8,10 @@ import (
 	"time"
 )
 
-// A challenge is a service, its clients, and the lowest score that passes. The score is the good
+// A scoredCase is a service, its clients, and the lowest score that passes. The score is the good
 // answers to requests sent from start on, divided by those requests. If ideal is set, the divisor is
 // that many requests a second instead. Clients marked unscored are left out.
-type challenge struct {
+type scoredCase struct {
 	service     Service
 	clients     []clients
 	change      Phase // what happens to the service from start on
@@ -23,7 +23,7 @@ type challenge struct {
 	fleetLoss   float64       // how much less three daemons may score; 0 means 0.05
 }
 
-// clients are a group, with its requests a second before and after the challenge's start.
+// clients are a group, with its requests a second before and after the scoredCase's start.
 type clients struct {
 	Group
 	before, after float64
@@ -53,15 +53,15 @@ func (s Service) with(change func(*Service)) Service {
 }
 
 // slowDependency is a service with spare capacity, whose requests wait for a dependency.
-func slowDependency(rate, spread, end, want float64, wait func(at float64) float64) challenge {
-	return challenge{
+func slowDependency(rate, spread, end, want float64, wait func(at float64) float64) scoredCase {
+	return scoredCase{
 		service: Service{Workers: 12, Time: 30 * ms, Spread: spread}, clients: []clients{{Group: Group{Wait: wait}, before: rate, after: rate}},
 		end: end, deadline: 9, want: want,
 	}
 }
 
-func hotRoute(scored string, ideal, want float64) challenge {
-	return challenge{service: pool(20, 20*ms), ideal: ideal, want: want, clients: []clients{
+func hotRoute(scored string, ideal, want float64) scoredCase {
+	return scoredCase{service: pool(20, 20*ms), ideal: ideal, want: want, clients: []clients{
 		{Group{Path: "home"}, 150, 150, scored != "home"},
 		{Group{Path: "search", Workers: 2, Work: constant(0.05)}, 15, 120, scored != "search"},
 	}}
@@ -83,7 +83,7 @@ var (
 	impatient  = sixWorkers.with(func(s *Service) { s.Timeout = second })
 )
 
-var overloads = map[string]challenge{
+var overloads = map[string]scoredCase{
 	"threefold":       {service: sixWorkers, clients: all(60, 360), ideal: 120, want: 0.97},
 	"tenfold":         {service: pool(12, 30*ms), clients: all(200, 4000), ideal: 400, start: 8, end: 18, deadline: 0.5, want: 0.90},
 	"closed-loop":     {service: sixWorkers, clients: []clients{{Group{Closed: true}, 3, 200, false}}, ideal: 120, want: 0.97},
@@ -111,7 +111,7 @@ var overloads = map[string]challenge{
 }
 
 // In these, one route or a few keys cause the overload. Only the other clients are scored, except in hot-route-itself.
-var oneCause = map[string]challenge{
+var oneCause = map[string]scoredCase{
 	"hot-route":        hotRoute("home", 0, 0.98),
 	"hot-route-itself": hotRoute("search", 40, 0.90),
 	"expensive-route": {service: pool(8, 10*ms), threshold: 500 * ms, deadline: 2, want: 0.88, clients: []clients{
@@ -139,7 +139,7 @@ var oneCause = map[string]challenge{
 }
 
 // In these the service has spare capacity, so no request should be shed.
-var noOverload = map[string]challenge{
+var noOverload = map[string]scoredCase{
 	"surge-within-capacity": {service: pool(150, 30*ms), clients: all(200, 2000), start: 8, end: 16, want: 0.95},
 	"page-loads":            {service: pool(8, 30*ms), clients: []clients{{Group{Clump: 30}, 120, 120, false}}, end: 90, deadline: 2, want: 0.97},
 	"slow-dependency":       slowDependency(150, 0.4, 70, 0.95, from(10, 0, 0.4)),
@@ -160,57 +160,57 @@ var noOverload = map[string]challenge{
 	}},
 }
 
-func (ch challenge) startingAt(start float64) challenge {
-	ch.start = start
-	return ch
+func (sc scoredCase) startingAt(start float64) scoredCase {
+	sc.start = start
+	return sc
 }
 
 func seconds(n float64) time.Duration { return time.Duration(n * float64(second)) }
 
-func (ch challenge) scenario(t *testing.T) Scenario {
-	start, end := seconds(cmp.Or(ch.start, 10)), seconds(cmp.Or(ch.end, 60))
+func (sc scoredCase) scenario(t *testing.T) Scenario {
+	start, end := seconds(cmp.Or(sc.start, 10)), seconds(cmp.Or(sc.end, 60))
 	var groups []Group
-	for _, c := range ch.clients {
-		g, unit := c.Group, ch.service.Capacity()
+	for _, c := range sc.clients {
+		g, unit := c.Group, sc.service.Capacity()
 		if g.Closed {
 			unit = 1
 		}
 		g.Policy, g.Keys, g.Steady, g.Surge = "normal", cmp.Or(g.Keys, 5000), c.before/unit, (c.after-c.before)/unit
 		groups = append(groups, g)
 	}
-	scored := ch.change
+	scored := sc.change
 	scored.Length, scored.Load, scored.Capacity = end-start, 1, 1
-	s := scenario(t, latency(cmp.Or(ch.threshold, 250*ms).String()), ch.service, groups,
-		phases(Phase{Length: start - ch.hang, Capacity: 1}, Phase{Length: ch.hang, Pause: ch.hang, Capacity: 1}, scored))
-	s.Deadline = seconds(cmp.Or(ch.deadline, 1))
+	s := scenario(t, latency(cmp.Or(sc.threshold, 250*ms).String()), sc.service, groups,
+		phases(Phase{Length: start - sc.hang, Capacity: 1}, Phase{Length: sc.hang, Pause: sc.hang, Capacity: 1}, scored))
+	s.Deadline = seconds(cmp.Or(sc.deadline, 1))
 	return s
 }
 
 // score returns the worst score of the seeds.
-func (ch challenge) score(t *testing.T, changes ...func(*Scenario)) float64 {
-	s := ch.scenario(t)
+func (sc scoredCase) score(t *testing.T, changes ...func(*Scenario)) float64 {
+	s := sc.scenario(t)
 	for _, change := range changes {
 		change(&s)
 	}
 	return worst(t, s, func(r Result) float64 {
 		var good, offered int
-		for g, c := range ch.clients {
+		for g, c := range sc.clients {
 			if p := r.Phases[2]; !c.unscored {
 				good, offered = good+p.Good[g], offered+p.Offered[g]
 			}
 		}
-		return float64(good) / cmp.Or(ch.ideal*s.Phases[2].Length.Seconds(), float64(offered))
+		return float64(good) / cmp.Or(sc.ideal*s.Phases[2].Length.Seconds(), float64(offered))
 	})
 }
 
-func TestWorlds(t *testing.T) {
-	for _, challenges := range []map[string]challenge{overloads, oneCause, noOverload} {
-		for name, ch := range challenges {
+func TestScenarios(t *testing.T) {
+	for _, cases := range []map[string]scoredCase{overloads, oneCause, noOverload} {
+		for name, sc := range cases {
 			t.Run(name, func(t *testing.T) {
 				t.Parallel()
-				one := ch.score(t)
-				atLeast(t, "one daemon", one, ch.want)
-				atLeast(t, "three daemons", ch.score(t, fleet), min(1, one)-cmp.Or(ch.fleetLoss, 0.05))
+				one := sc.score(t)
+				atLeast(t, "one daemon", one, sc.want)
+				atLeast(t, "three daemons", sc.score(t, fleet), min(1, one)-cmp.Or(sc.fleetLoss, 0.05))
 			})
 		}
 	}
