@@ -1,5 +1,5 @@
-// Package chaos shows a configuration's policies under Redis faults, on a
-// throwaway fleet, and holds what it sees against the promises.
+// Package chaos runs a configuration's policies on a throwaway fleet, injects Redis
+// faults, and checks that the daemons keep the promises in docs/outages.md.
 package chaos
 
 import (
@@ -26,7 +26,7 @@ type Options struct {
 }
 
 // Run injects each fault and prints what happened. It returns an error if a
-// promise was broken, and leaves nothing behind, also when ctx ends.
+// promise was broken, and stops all that it started, even if ctx ends early.
 func Run(ctx context.Context, o Options, out io.Writer) error {
 	if err := o.check(); err != nil {
 		return err

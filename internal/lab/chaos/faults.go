@@ -11,28 +11,29 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 )
 
-// A fault's play breaks something, and returns once the daemons can get back to Redis.
+// A fault is one way for Redis to fail. Its play function causes the failure, and returns once
+// the daemons can reach Redis again.
 type fault struct {
 	name, about string
 	play        func(ctx context.Context, f *fleet) error
 
-	timeouts float64 // a stall's length; 0 for a fault that lasts the outage
-	mild     bool    // a daemon may get through it without its fallback
-	harmless bool    // no daemon should need its fallback
-	drops    bool    // the calls that are on their way when it begins are lost
-	forgets  bool    // Redis loses its counts
-	lonely   bool    // only the first daemon is hit
+	timeouts  float64 // a stall's length, in Redis timeouts; 0 for a fault that lasts the whole outage
+	mild      bool    // a daemon may get through it without its fallback
+	harmless  bool    // no daemon should need its fallback
+	drops     bool    // the calls that are on their way when it begins are lost
+	forgets   bool    // Redis loses its counts
+	oneDaemon bool    // only the first daemon is affected
 }
 
 var faults = []fault{
 	{name: "kill", about: "Redis is killed, and restarts with its data", drops: true, play: restart(false)},
-	{name: "freeze", about: "Redis is stopped in its tracks", play: func(ctx context.Context, f *fleet) error {
+	{name: "freeze", about: "Redis is frozen with SIGSTOP", play: func(ctx context.Context, f *fleet) error {
 		return freeze(ctx, f, f.Outage)
 	}},
 	stall(0.5), stall(1), stall(1.5), stall(2.5), stall(4),
 	{name: "restart-empty", about: "Redis is killed, and restarts without its data", drops: true, forgets: true, play: restart(true)},
 	{name: "latency", about: "replies take twice the timeout", play: func(ctx context.Context, f *fleet) error {
-		return trouble(ctx, f.proxies, testbed.Trouble{Delay: 2 * f.Config.Redis.Timeout}, f.Outage)
+		return disrupt(ctx, f.proxies, testbed.Trouble{Delay: 2 * f.Config.Redis.Timeout}, f.Outage)
 	}},
 	{name: "slow-link", about: "connections are lost, and from then on a round trip takes over half the timeout", mild: true, drops: true, play: func(_ context.Context, f *fleet) error {
 		for _, p := range f.proxies {
@@ -42,7 +43,7 @@ var faults = []fault{
 		return nil
 	}},
 	{name: "cut", about: "connections are cut in the middle of a reply", play: func(ctx context.Context, f *fleet) error {
-		return trouble(ctx, f.proxies, testbed.Trouble{Cut: true}, f.Outage)
+		return disrupt(ctx, f.proxies, testbed.Trouble{Cut: true}, f.Outage)
 	}},
 	{name: "script-flush", about: "Redis keeps forgetting its scripts", harmless: true, play: func(ctx context.Context, f *fleet) error {
 		return repeat(f.Outage, func() error {
@@ -64,11 +65,11 @@ var faults = []fault{
 			if err := testbed.Sleep(ctx, 200*time.Millisecond); err != nil {
 				return err
 			}
-			return trouble(ctx, f.proxies, testbed.Trouble{Cut: true}, 300*time.Millisecond)
+			return disrupt(ctx, f.proxies, testbed.Trouble{Cut: true}, 300*time.Millisecond)
 		})
 	}},
-	{name: "partition", about: "one daemon is cut off from Redis", lonely: true, play: func(ctx context.Context, f *fleet) error {
-		return trouble(ctx, f.proxies[:1], testbed.Trouble{Swallow: true}, f.Outage)
+	{name: "partition", about: "one daemon is cut off from Redis", oneDaemon: true, play: func(ctx context.Context, f *fleet) error {
+		return disrupt(ctx, f.proxies[:1], testbed.Trouble{Swallow: true}, f.Outage)
 	}},
 }
 
@@ -90,7 +91,7 @@ func times(n float64, d time.Duration) time.Duration { return time.Duration(n * 
 // stall is a freeze that may end before the breakers open.
 func stall(timeouts float64) fault {
 	return fault{
-		name: fmt.Sprint("stall-", timeouts), about: fmt.Sprintf("Redis is stopped for %g times the timeout", timeouts), timeouts: timeouts,
+		name: fmt.Sprint("stall-", timeouts), about: fmt.Sprintf("Redis is frozen for %g times the timeout", timeouts), timeouts: timeouts,
 		play: func(ctx context.Context, f *fleet) error {
 			return freeze(ctx, f, times(timeouts, f.Config.Redis.Timeout))
 		},
@@ -113,7 +114,7 @@ func restart(empty bool) func(context.Context, *fleet) error {
 	}
 }
 
-func trouble(ctx context.Context, proxies []*testbed.Proxy, t testbed.Trouble, d time.Duration) error {
+func disrupt(ctx context.Context, proxies []*testbed.Proxy, t testbed.Trouble, d time.Duration) error {
 	for _, p := range proxies {
 		p.Set(t)
 		defer p.Set(testbed.Trouble{})
@@ -121,7 +122,7 @@ func trouble(ctx context.Context, proxies []*testbed.Proxy, t testbed.Trouble, d
 	return testbed.Sleep(ctx, d)
 }
 
-// between holds an outage between two Redis commands.
+// between starts an outage with one Redis command, and ends it with another.
 func between(ctx context.Context, f *fleet, start, end []any) error {
 	if err := f.redis.Client.Do(ctx, start...).Err(); err != nil {
 		return err

@@ -22,16 +22,16 @@ type fleet struct {
 	redis     *testbed.Redis
 	proxies   []*testbed.Proxy
 	daemons   []*testbed.Daemon
-	bystander *testbed.Daemon
+	reference *testbed.Daemon
 	trials    int
 }
 
 func (f *fleet) start(ctx context.Context) (err error) {
 	// One quota runs out during the fault, and one after the recovery.
 	f.policies = append(f.policies, quota("(quota A)", lead+f.Outage/2), quota("(quota B)", lead+f.Outage+maxRecovery))
-	f.policies = append(f.policies, witness)
+	f.policies = append(f.policies, sourcePolicy)
 	for _, p := range f.Config.Policies[:min(len(f.Config.Policies), maxPolicies)] {
-		// The load releases nothing, so caps on requests in flight are tried on a policy of their own.
+		// The load releases nothing, so in_flight limits are tested on a separate policy.
 		if p.Limits = slices.DeleteFunc(slices.Clone(p.Limits), func(l config.Limit) bool { return l.CountsLeases() }); len(p.Limits) > 0 {
 			f.policies = append(f.policies, p)
 		}
@@ -51,13 +51,13 @@ func (f *fleet) start(ctx context.Context) (err error) {
 		}
 		f.daemons = append(f.daemons, daemon)
 	}
-	f.bystander, err = testbed.StartDaemon(ctx, f.Binary, "")
+	f.reference, err = testbed.StartDaemon(ctx, f.Binary, "")
 	return err
 }
 
-// witness never denies. So none of its answers is a remembered one, and their
-// source says what each daemon is using.
-var witness = config.Policy{Name: "(witness)", Limits: []config.Limit{
+// sourcePolicy never denies, so no daemon answers it from a remembered denial. The source of
+// its answers therefore shows whether a daemon is using Redis or its fallback.
+var sourcePolicy = config.Policy{Name: "(source)", Limits: []config.Limit{
 	{Name: "second", Limit: buckets.NewLimit("second", buckets.TokenBucket, 1e6, time.Second, 1e6, 1)},
 }}
 
@@ -70,8 +70,8 @@ func quota(name string, lasts time.Duration) config.Policy {
 
 func isQuota(p config.Policy) bool { return strings.HasPrefix(p.Name, "(quota ") }
 
-// configText is written afresh, so that no address of the user's can be in it.
-// Without targets, the limits stay as configured.
+// configText writes a new config, so that it cannot contain any of the user's addresses.
+// It has no targets, so the limits stay as configured.
 func (f *fleet) configText(redisURL string) string {
 	var b strings.Builder
 	share := "full"
@@ -97,8 +97,8 @@ func (f *fleet) close() {
 	for _, d := range f.daemons {
 		d.Close()
 	}
-	if f.bystander != nil {
-		f.bystander.Close()
+	if f.reference != nil {
+		f.reference.Close()
 	}
 	for _, p := range f.proxies {
 		p.Close()

@@ -10,8 +10,8 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 )
 
-// One key has a cap on requests in flight. Twice as many clients as it has places keep it full,
-// and one more holds a lease throughout, by renewing it.
+// One key has an in_flight limit. Twice as many clients as the key has places keep it full.
+// One more client holds a single lease for the whole trial, by renewing it.
 
 const (
 	placesPolicy    = "(in flight)"
@@ -24,7 +24,7 @@ const (
 type places struct {
 	running, most int
 	lost          bool // the renewed lease was not held at the end
-	stuck         int  // places that were still taken a lease after the last release
+	stuck         int  // places that were still taken when every lease should have expired
 }
 
 func (f *fleet) places() int { return placesPerDaemon * f.Daemons }
@@ -44,7 +44,7 @@ func (t *trial) mostInFlight() int {
 	return all + placesPerDaemon*others
 }
 
-// fillPlaces returns once stop is closed, and it has seen whether every place comes free.
+// fillPlaces keeps the key full until stop is closed, and then checks that every place becomes free.
 func (t *trial) fillPlaces(ctx context.Context, key string, stop <-chan struct{}) {
 	daemons := t.fleet.daemons
 	kept := t.takePlace(ctx, daemons[0], key)

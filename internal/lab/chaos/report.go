@@ -19,8 +19,8 @@ const (
 	tolerance   = 0.02 // or one request for each daemon, as shares are rounded
 )
 
-// allowed returns the most that a key may have been admitted in the trial, but
-// for the tolerance. It is +Inf for a policy that promises no bound.
+// allowed returns the most that a key may have been admitted in the trial, before
+// the tolerance is added. It is +Inf for a policy that promises no bound.
 func (t *trial) allowed(k *key) float64 {
 	bound, span, daemons := math.Inf(1), t.ended.Sub(t.began), float64(t.fleet.Daemons)
 	if k.policy.Shadow || k.policy.OnOutage == fallback.Allow {
@@ -29,7 +29,7 @@ func (t *trial) allowed(k *key) float64 {
 	for _, l := range k.policy.Limits {
 		capacity := float64(l.Capacity)
 		if !t.harmless {
-			capacity = max(capacity, daemons) // each daemon lets someone through
+			capacity = max(capacity, daemons) // each daemon's share is at least one request
 		}
 		switch {
 		case l.Algorithm.IsBucket():
@@ -46,7 +46,7 @@ func (t *trial) allowed(k *key) float64 {
 	case t.harmless:
 	case !t.fleet.Config.Fallback.Split:
 		bound += left * (daemons - 1)
-	case t.lonely: // the others go on using all of what is left
+	case t.oneDaemon: // the others go on using all of what is left
 		bound += left / daemons
 	}
 	if t.forgets {
@@ -55,8 +55,8 @@ func (t *trial) allowed(k *key) float64 {
 	return math.Floor(bound)
 }
 
-// delayed returns how many of a key's checks the machine can have held up on their way
-// to Redis, for a fault that loses them. Nobody can know whether those were charged.
+// delayed returns how many of a key's checks the machine may have delayed on their way to Redis,
+// if the fault drops such calls. A daemon cannot know whether Redis charged them.
 func (t *trial) delayed(k *key) float64 {
 	if !t.drops {
 		return 0
@@ -89,7 +89,7 @@ func (t *trial) broken() (promises []string) {
 	if _, fell := slowest(t.broke, t.fell); fell == 0 && !t.harmless && !t.mild && t.length() >= 2*o.Config.Redis.Timeout {
 		breaks("no daemon fell back, so the fault proved nothing")
 	}
-	if took, recovered := slowest(t.mended, t.recovered); recovered < o.Daemons {
+	if took, recovered := slowest(t.repaired, t.recovered); recovered < o.Daemons {
 		breaks("a daemon did not return to Redis")
 	} else if took > maxRecovery+slack {
 		breaks("recovery took %v, more than %v", took, maxRecovery+slack)
@@ -126,14 +126,14 @@ func report(out io.Writer, trials []*trial) error {
 			verdict, failures = "BROKEN", append(failures, fmt.Errorf("%s: %s", t.name, promise))
 		}
 		if took, fell := slowest(t.broke, t.fell); fell > 0 {
-			back, _ := slowest(t.mended, t.recovered)
+			back, _ := slowest(t.repaired, t.recovered)
 			fellIn, recoveredIn = took.String(), back.String()
 		}
 		fmt.Fprintf(w, "%s\t%d\t%d\t%v\t%v\t%s\t%s\t%s\n", t.name, t.checks, t.errors, t.worst.Round(time.Millisecond), t.machine.Round(time.Millisecond), fellIn, recoveredIn, verdict)
 	}
 	printAdmitted(w, trials)
 	fmt.Fprintln(w, "Each column is one key. Daily quota A runs out during the fault, and B after it.")
-	fmt.Fprintf(w, "The first has a cap of %d requests in flight, and shows the most that ran at once.\n", trials[0].fleet.places())
+	fmt.Fprintf(w, "The first column's key may have %d requests in flight. That column shows the most that ran at once.\n", trials[0].fleet.places())
 	fmt.Fprintln(w, "A key may be over by 2%, or by one request for each daemon.")
 	if err := w.Flush(); err != nil || len(failures) > 0 {
 		return errors.Join(append(failures, err)...)
@@ -144,7 +144,7 @@ func report(out io.Writer, trials []*trial) error {
 
 func printAdmitted(w io.Writer, trials []*trial) {
 	shown := func(t *trial) []*key {
-		return slices.DeleteFunc(slices.Clone(t.keys), func(k *key) bool { return k.policy.Name == witness.Name })
+		return slices.DeleteFunc(slices.Clone(t.keys), func(k *key) bool { return k.policy.Name == sourcePolicy.Name })
 	}
 	fmt.Fprint(w, "\nadmitted/allowed\t", placesPolicy)
 	for _, k := range shown(trials[0]) {

@@ -22,7 +22,7 @@ const (
 	spentAfter = 20
 	// A daemon counts as recovered for good after this many answers in a row from Redis.
 	recoveredAfter = 50
-	// giveUp is how long after the mending a trial ends, whatever it has seen.
+	// giveUp is the longest that a trial goes on after its fault has ended.
 	giveUp = 30 * time.Second
 )
 
@@ -31,28 +31,28 @@ type trial struct {
 	fault
 	fleet *fleet
 
-	mu                   sync.Mutex
-	began, broke, mended time.Time
-	ended                time.Time
-	checks, errors       int
-	worst                time.Duration
-	machine              time.Duration // the bystander's worst
-	fromRedis            []int         // by daemon: answers in a row since the mending
-	fell, recovered      []time.Time   // by daemon: the first fallback answer, and the first from Redis after the last
-	keys                 []*key
-	places               places
+	mu                     sync.Mutex
+	began, broke, repaired time.Time
+	ended                  time.Time
+	checks, errors         int
+	worst                  time.Duration
+	machine                time.Duration // the reference daemon's longest delay
+	fromRedis              []int         // by daemon: answers in a row from Redis since the fault ended
+	fell, recovered        []time.Time   // by daemon: the first fallback answer, and the first answer from Redis after the last fallback answer
+	keys                   []*key
+	places                 places
 }
 
-// A key is one policy's client.
+// A key is the client of one policy, and what it was answered.
 type key struct {
 	policy   config.Policy
 	admitted int
 	early    int // admitted before the fault
-	denials  int // in a row, from Redis, since the mending
+	denials  int // in a row, from Redis, since the fault ended
 }
 
 func (k *key) rate() int {
-	if isQuota(k.policy) || k.policy.Name == witness.Name {
+	if isQuota(k.policy) || k.policy.Name == sourcePolicy.Name {
 		return quotaRate
 	}
 	return policyRate
@@ -72,7 +72,7 @@ func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 		t.keys = append(t.keys, k)
 		clients.Go(func() { t.load(ctx, k, fmt.Sprint("trial-", f.trials), stop) })
 	}
-	clients.Go(func() { t.timeMachine(ctx, stop) })
+	clients.Go(func() { t.measureMachineDelay(ctx, stop) })
 	var holders sync.WaitGroup
 	holders.Go(func() { t.fillPlaces(ctx, fmt.Sprint("trial-", f.trials), stop) })
 	defer func() {
@@ -92,7 +92,7 @@ func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 	if err := fault.play(ctx, f); err != nil {
 		return nil, err
 	}
-	t.mark(&t.mended)
+	t.mark(&t.repaired)
 	return t, testbed.Until(ctx, t.over)
 }
 
@@ -115,7 +115,7 @@ func (t *trial) over() bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	unspent := slices.ContainsFunc(t.keys, func(k *key) bool { return isQuota(k.policy) && k.denials < spentAfter })
-	return !unspent && !slices.ContainsFunc(t.recovered, time.Time.IsZero) || time.Since(t.mended) > giveUp
+	return !unspent && !slices.ContainsFunc(t.recovered, time.Time.IsZero) || time.Since(t.repaired) > giveUp
 }
 
 // load checks one key at a steady rate, on each daemon in turn, without waiting
@@ -157,10 +157,10 @@ func (t *trial) record(k *key, daemon int, start time.Time, r testbed.Response, 
 			k.early++
 		}
 	}
-	mended := !t.mended.IsZero() && start.After(t.mended)
+	repaired := !t.repaired.IsZero() && start.After(t.repaired)
 	switch {
-	case k.policy.Name != witness.Name:
-		if mended && !r.Allowed && r.Source == "redis" {
+	case k.policy.Name != sourcePolicy.Name:
+		if repaired && !r.Allowed && r.Source == "redis" {
 			k.denials++
 		}
 	case t.fromRedis[daemon] >= recoveredAfter:
@@ -169,7 +169,7 @@ func (t *trial) record(k *key, daemon int, start time.Time, r testbed.Response, 
 		if t.fell[daemon].IsZero() {
 			t.fell[daemon] = now
 		}
-	case mended:
+	case repaired:
 		t.fromRedis[daemon]++
 		if t.recovered[daemon].IsZero() {
 			t.recovered[daemon] = now

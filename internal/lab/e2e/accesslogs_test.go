@@ -12,8 +12,8 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// hear sends the daemon a datagram, and waits until it is counted under result.
-func (d daemon) hear(line, result string) {
+// sendLogLine sends the daemon a datagram, and waits until it is counted under result.
+func (d daemon) sendLogLine(line, result string) {
 	d.t.Helper()
 	before := d.metric("access_log_lines_total", `"`+result+`"`)
 	conn, err := new(net.Dialer).DialContext(d.t.Context(), "udp", strings.TrimPrefix(d.URL, "http://"))
@@ -24,7 +24,7 @@ func (d daemon) hear(line, result string) {
 	testkit.Eventually(d.t, "the line is "+result, func() bool { return d.metric("access_log_lines_total", `"`+result+`"`) > before })
 }
 
-func TestAccessLogsAreHeardOnlyFromTrustedProxiesWithATicket(t *testing.T) {
+func TestAccessLogsAreAcceptedOnlyFromTrustedProxiesWithATicket(t *testing.T) {
 	t.Parallel()
 	d := start(t, "server.access_logs = true\n"+watchingLatency("latency = { threshold = '200ms' }"), "ADAPTIVED_API_TOKEN=token")
 	ticket := d.do(http.MethodGet, "/auth/default", "", "X-Adaptived-Token", "token").Header.Get("X-Adaptived-Ticket")
@@ -32,17 +32,17 @@ func TestAccessLogsAreHeardOnlyFromTrustedProxiesWithATicket(t *testing.T) {
 		return "<190>Dec  1 10:00:00 nginx: adaptived|" + ticket + "|200|0.120|0.130"
 	}
 	for range 2 {
-		d.hear(line("token"), "unknown_ticket")
-		d.hear(`<190>Dec  1 10:00:00 nginx: 192.0.2.1 "GET /?key=hunter2"`, "unreadable")
+		d.sendLogLine(line("token"), "unknown_ticket")
+		d.sendLogLine(`<190>Dec  1 10:00:00 nginx: 192.0.2.1 "GET /?key=hunter2"`, "unreadable")
 	}
 	d.awaitLogTimes("an access log line was ignored", 2)
 	lacks(t, "the log", d.Output(), "hunter2")
-	d.hear(line(ticket), "reported")
+	d.sendLogLine(line(ticket), "reported")
 	testkit.Eventually(t, "the latency is read", func() bool { return d.metric("signal") > 0.11 })
 
 	writeFile(t, d.ConfigPath, "server.trusted_proxies = ['192.0.2.1']\n"+readFile(t, d.ConfigPath))
 	d.awaitLog("config reloaded")
-	d.hear(line(ticket), "untrusted")
+	d.sendLogLine(line(ticket), "untrusted")
 	d.awaitLog("not in server.trusted_proxies")
 }
 
@@ -56,11 +56,11 @@ func TestATicketHasATagWhereTheProxyGivesAPath(t *testing.T) {
 		parts := accesslog.ParseTicket(text)
 		testkit.Equal(t, text+" has a tag", parts.Tag != controller.Tag{}, true)
 		testkit.Equal(t, "the ticket without a path", ticket("/auth/default"), parts.Target)
-		d.hear("<190>Dec  1 10:00:00 nginx: adaptived|"+text+"|200|0.120|0.130", "reported")
+		d.sendLogLine("<190>Dec  1 10:00:00 nginx: adaptived|"+text+"|200|0.120|0.130", "reported")
 	}
 }
 
-func TestASignalThatWasNeverReadIsMissedOnlyWithTraffic(t *testing.T) {
+func TestASignalThatWasNeverReadIsWarnedOfOnlyWithTraffic(t *testing.T) {
 	t.Parallel()
 	d := start(t, "[targets.idle]\nlatency = { threshold = '1s' }\n"+watchingLatency("latency = { threshold = '200ms' }"))
 	// If checks fail, the warning never comes, and the test fails on that.
@@ -78,7 +78,7 @@ func TestASignalThatWasNeverReadIsMissedOnlyWithTraffic(t *testing.T) {
 	testkit.Equal(t, "times that it was said", strings.Count(d.Output(), "has never been read"), 1)
 }
 
-func TestAnAddressThatMayPoolClientsIsWarnedOfOnce(t *testing.T) {
+func TestAnAddressThatManyClientsMayShareIsWarnedOfOnce(t *testing.T) {
 	t.Parallel()
 	const byHeader = "policies.default = { key_type = 'ip', key_header = 'X-Real-IP', limits = [{ rate = '9/s' }] }"
 	for _, c := range []struct{ config, header, value, warning string }{

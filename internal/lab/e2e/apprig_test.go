@@ -37,10 +37,10 @@ const (
 // A framework is a server with an application from ../apps.
 type framework struct {
 	command func(t *testing.T, port string) []string // Go's has none, and runs in this process
-	workers int                                      // for /work
-	goodput float64                                  // the least under overload
+	workers int                                      // how many serve /work
+	goodput float64                                  // the lowest that passes in an overload
 	routes  string                                   // what it calls the routes /users/ID and /orgs/ORG/teams/ID
-	blind   bool                                     // to a client's leaving, once the request is read
+	blind   bool                                     // it cannot see a client leave once it has read the request
 }
 
 var frameworks = func() map[string]framework {
@@ -51,9 +51,9 @@ var frameworks = func() map[string]framework {
 }()
 
 // startApp starts an application whose calls to the daemon have this timeout, or with 0 the default.
-func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) front {
+func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) frontend {
 	t.Helper()
-	f := front{t: t, web: &http.Client{Timeout: testbed.Patience, Transport: new(http.Transport)}}
+	f := frontend{t: t, web: &http.Client{Timeout: testbed.Patience, Transport: new(http.Transport)}}
 	if frameworks[name].command == nil {
 		work, err := traffic.StartService(t.Context(), traffic.Condition{Workers: 2, Work: appWork}, nil)
 		testkit.OK(t, err)
@@ -80,7 +80,7 @@ func startApp(t *testing.T, name, daemonURL string, timeout time.Duration) front
 	return f
 }
 
-// A tap stands before a real daemon, and keeps what a middleware sends it.
+// A tap is a proxy to a real daemon, which records what a middleware sends it.
 type tap struct {
 	*httptest.Server
 	daemon      daemon
@@ -90,9 +90,9 @@ type tap struct {
 	old         atomic.Pointer[httputil.ReverseProxy] // if set, it gets the calls instead
 
 	mu       sync.Mutex
-	checks   []tappedCall // with those in batches, and with charges and refunds
+	checks   []tappedCall // including those in batches, and charges and refunds
 	reports  []tappedCall
-	releases []tappedCall // with those in batches
+	releases []tappedCall // including those in batches
 	renewals []tappedCall
 }
 
@@ -170,7 +170,7 @@ func (tp *tap) keep(path string, body []byte) {
 		return
 	}
 	call := tappedCall{Body: string(body)}
-	_ = json.Unmarshal(body, &call) // the daemon judges that
+	_ = json.Unmarshal(body, &call) // the daemon rejects invalid JSON
 	tp.mu.Lock()
 	defer tp.mu.Unlock()
 	switch path {
@@ -188,7 +188,7 @@ func (tp *tap) keep(path string, body []byte) {
 // keepBatch keeps the parts of a batch as if each had come alone.
 func (tp *tap) keepBatch(body []byte) {
 	var batch struct{ Checks, Releases []json.RawMessage }
-	_ = json.Unmarshal(body, &batch) // the daemon judges that
+	_ = json.Unmarshal(body, &batch) // the daemon rejects invalid JSON
 	for _, release := range batch.Releases {
 		tp.keep("/release", release)
 	}
@@ -197,7 +197,7 @@ func (tp *tap) keepBatch(body []byte) {
 	}
 }
 
-// released waits for so many leases to be released, and returns the status of each, or 0 for none.
+// released waits until that many leases are released, and returns the status of each, or 0 for none.
 func (tp *tap) released(t *testing.T, leases int) (statuses []int) {
 	t.Helper()
 	testkit.Eventually(t, fmt.Sprint(leases, " leases are released"), func() bool {
@@ -214,7 +214,7 @@ func (tp *tap) released(t *testing.T, leases int) (statuses []int) {
 	return statuses
 }
 
-// awaitRenewals waits for so many more renewals.
+// awaitRenewals waits for n more renewals.
 func (tp *tap) awaitRenewals(t *testing.T, n int) {
 	t.Helper()
 	count := func() int {
@@ -254,7 +254,7 @@ func (tp *tap) sum(policy string) (sum tappedCall) {
 	return sum
 }
 
-// reported waits for so many latencies to be reported under a policy, and returns the sum of the reports.
+// reported waits until that many requests are reported under a policy, and returns the sum of the reports.
 func (tp *tap) reported(t *testing.T, policy string, requests int) tappedCall {
 	t.Helper()
 	testkit.Eventually(t, fmt.Sprint(requests, " requests are reported"), func() bool { return len(tp.sum(policy).Latencies) >= requests })
@@ -263,7 +263,7 @@ func (tp *tap) reported(t *testing.T, policy string, requests int) tappedCall {
 	return sum
 }
 
-// ended is like reported, but counts cancelled requests too. It holds that nothing is left in flight, and that the reports stop.
+// ended is like reported, but counts cancelled requests too. It checks that nothing is left in flight, and that the reports stop.
 func (tp *tap) ended(t *testing.T, policy string, requests int) tappedCall {
 	t.Helper()
 	testkit.Eventually(t, fmt.Sprint(requests, " requests have ended"), func() bool { return len(tp.sum(policy).waits()) >= requests })
@@ -284,7 +284,7 @@ func (tp *tap) ended(t *testing.T, policy string, requests int) tappedCall {
 }
 
 // heartbeats waits for five more reports in which nothing has ended, and after which the
-// instances have so many requests in flight between them. It returns the last.
+// instances have the given number of requests in flight between them. It returns the last report.
 func (tp *tap) heartbeats(t *testing.T, requests int) (last tappedCall) {
 	t.Helper()
 	_, before := tp.seen()

@@ -30,8 +30,8 @@ func (c *cluster) do(node int, args ...any) *redis.Cmd {
 
 func (c *cluster) id(node int) string { return c.nodes[node].ID(c.t.Context()) }
 
-// place finds a new key of the policy that a node serves, and its Redis keys.
-func (c *cluster) place(d daemon, policy string, node int) (key string, stored []string) {
+// keyOn finds a new key of the policy that the node serves, and returns it with its Redis keys.
+func (c *cluster) keyOn(d daemon, policy string, node int) (key string, stored []string) {
 	list := func() []string { return c.nodes[node].Client.Keys(c.t.Context(), "adaptived:1:{*").Val() }
 	for i := range 1000 {
 		key = fmt.Sprint(policy, node, "-", i)
@@ -67,7 +67,7 @@ func TestCluster(t *testing.T) {
 	t.Run("a denial in one slot refunds the others", func(t *testing.T) {
 		var checks, keys []string
 		for i, a := range algorithms {
-			key, _ := c.place(d, a, i%3)
+			key, _ := c.keyOn(d, a, i%3)
 			keys, checks = append(keys, key), append(checks, fmt.Sprintf(`{"key":%q,"policy":%q,"cost":%d}`, key, a, 1+i/4*32))
 		}
 		testkit.Equal(t, "allowed", hammer(t, fleet, 1, 10, func(int) string { return `{"checks":[` + strings.Join(checks, ",") + `]}` }), 3)
@@ -81,7 +81,7 @@ func TestCluster(t *testing.T) {
 	})
 
 	t.Run("a slot migrates", func(t *testing.T) {
-		key, stored := c.place(d, "token_bucket", 1)
+		key, stored := c.keyOn(d, "token_bucket", 1)
 		slot, remaining := c.do(1, "cluster", "keyslot", stored[0]).Val(), int64(99)
 		spends := func(when string) {
 			r := d.check("token_bucket", key)
@@ -109,8 +109,8 @@ func TestCluster(t *testing.T) {
 	})
 
 	t.Run("one shard fails, and its replica takes over", func(t *testing.T) {
-		lost, _ := c.place(d, "leaky_bucket", 0)
-		kept, _ := c.place(d, "fixed_window", 2)
+		lost, _ := c.keyOn(d, "leaky_bucket", 0)
+		kept, _ := c.keyOn(d, "fixed_window", 2)
 		awaitReplica(t, c.nodes[0])
 		c.nodes[0].Kill()
 		for range 10 {

@@ -23,7 +23,7 @@ const (
 	imageRoots  = "/etc/ssl/certs/ca-certificates.crt"
 )
 
-// A container is one of a freshly built image. It shares this machine's network.
+// A container runs a freshly built image. It shares the host's network.
 type container struct {
 	env         []string // for buildah
 	name, files string

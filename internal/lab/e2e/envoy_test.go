@@ -42,7 +42,7 @@ func startEnvoy(t *testing.T, d daemon, serviceURL string, edits ...func(string)
 		}
 	})
 	testkit.Eventually(t, "Envoy listens", func() bool { return strings.Contains(envoy.Output(), "starting workers") })
-	p := proxy{front: front{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d, log: envoy.Output}
+	p := proxy{frontend: frontend{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d, log: envoy.Output}
 	p.awaitListening()
 	return p
 }
@@ -112,7 +112,7 @@ func TestIntegrationEnvoyLetsAStreamOutlastItsDefaultTimeout(t *testing.T) {
 	service := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 		for range events {
 			fmt.Fprint(w, "data: x\n\n")
-			_ = http.NewResponseController(w).Flush() // the client will tell
+			_ = http.NewResponseController(w).Flush() // on failure the client's assertion fails
 			time.Sleep(time.Second)
 		}
 	}))

@@ -16,7 +16,7 @@ import (
 
 // runExample runs a program of the manual as it is written, but for its ports. The code is saved
 // as file. In the command, DIR stands for that file's folder, PORT for the port, and CODE for the code.
-func runExample(t *testing.T, d daemon, code, file string, command ...string) front {
+func runExample(t *testing.T, d daemon, code, file string, command ...string) frontend {
 	dir, port := t.TempDir(), fmt.Sprint(testbed.FreePort(t.Context()))
 	code = strings.NewReplacer("http://127.0.0.1:8080", d.URL, "3000", port).Replace(code)
 	writeFile(t, filepath.Join(dir, file), code)
@@ -25,12 +25,12 @@ func runExample(t *testing.T, d daemon, code, file string, command ...string) fr
 		args = append(args, strings.NewReplacer("DIR", dir, "PORT", port, "CODE", code).Replace(arg))
 	}
 	testkit.Run(t, []string{"XDG_RUNTIME_DIR=" + dir}, command[0], args...)
-	f := front{t, "http://127.0.0.1:" + port, &http.Client{Timeout: time.Minute}}
+	f := frontend{t, "http://127.0.0.1:" + port, &http.Client{Timeout: time.Minute}}
 	f.awaitListening()
 	return f
 }
 
-// limitsEachKey holds that an example says hello, and limits each X-API-Key under the shipped config.
+// limitsEachKey checks that an example says hello, and limits each X-API-Key under the shipped config.
 func limitsEachKey(t *testing.T, code, file string, command ...string) {
 	f := runExample(t, start(t, shippedConfig(t)), code, file, command...)
 	contains(t, "the answer", f.get("/", "X-API-Key", "abc").Body, "hello")

@@ -14,7 +14,7 @@ import (
 
 // This is what format 1 stored. Later releases must open it: never edit the
 // keys or the layouts. Only the times are the test's own, as old ones would
-// have lapsed.
+// have expired.
 func TestFormat1StateOpens(t *testing.T) {
 	t.Parallel()
 	server, now := testkit.Redis(t), time.Now().UnixMicro()
@@ -113,7 +113,7 @@ func TestTheSecondReleasesFileKeepsItsMeaning(t *testing.T) {
 	const path = "testdata/release2/config.toml"
 	saysAllOf(t, readFile(t, "testdata/release2/validate.txt"), path)
 
-	// The rest is what validate does not print.
+	// The checks below cover what validate does not print.
 	c, err := config.Parse(path, []byte(readFile(t, path)), config.Overrides{})
 	testkit.OK(t, err)
 	testkit.Equal(t, "tokens", c.Server.APIToken+" "+c.Server.AdminToken, "api-secret admin-secret")
@@ -124,7 +124,7 @@ func TestTheSecondReleasesFileKeepsItsMeaning(t *testing.T) {
 	testkit.Equal(t, "count_denied", c.Envoy.Domains["shop"].CountDenied, true)
 }
 
-// saysAllOf holds that validate still says of a file every line that a release said, in order. It may say more.
+// saysAllOf checks that validate still prints every line that a release printed for the file, in order. It may print more.
 func saysAllOf(t *testing.T, released, path string) {
 	t.Helper()
 	said := says(t, true, "The config is valid.", "validate", path)

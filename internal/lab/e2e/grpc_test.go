@@ -182,9 +182,9 @@ func TestAShortDeadlineIsMetFromMemoryAndIsNoRedisOutage(t *testing.T) {
 		_, err := ask(ctx, conn, "policy", "p", "key", key)
 		return err == nil
 	}
-	// A busy machine can miss any deadline, or stall past Redis's timeout. Such a round shows
-	// nothing, so there is another, with a key of its own.
-	const calls = 5 // more than open a breaker
+	// A busy machine can miss any deadline, or stall past Redis's timeout. Such a round proves
+	// nothing, so the test tries again with a new key.
+	const calls = 5 // enough to open a breaker, if they counted as failures
 	var round int
 	testkit.Eventually(t, "a round of calls is answered in time", func() bool {
 		round++

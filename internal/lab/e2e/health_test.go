@@ -56,16 +56,16 @@ func TestHealthFollowsTheProcess(t *testing.T) {
 
 func TestHealthNeedsA200AndSendsNoToken(t *testing.T) {
 	t.Parallel()
-	ailing := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	unhealthy := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		lacks(t, "the request", fmt.Sprint(r.Header), "hunter2")
 		w.WriteHeader(http.StatusServiceUnavailable)
 	}))
-	defer ailing.Close()
-	env := []string{"ADAPTIVED_LISTEN=" + ailing.Listener.Addr().String(), "ADAPTIVED_ADMIN_TOKEN=hunter2"}
+	defer unhealthy.Close()
+	env := []string{"ADAPTIVED_LISTEN=" + unhealthy.Listener.Addr().String(), "ADAPTIVED_ADMIN_TOKEN=hunter2"}
 	contains(t, "the cause", healthIs(t, "with a 503", false, env), "503")
 }
 
-func TestHealthOutlastsFaultyFiles(t *testing.T) {
+func TestHealthWorksWithInvalidFiles(t *testing.T) {
 	t.Parallel()
 	cert := testkit.SelfSigned(t, "limiter.test")
 	for name, secure := range map[string]string{"plain": "", "TLS": fmt.Sprintf("tls_cert = %q\ntls_key = %q\n", cert.File, cert.KeyFile)} {
@@ -80,14 +80,14 @@ func TestHealthOutlastsFaultyFiles(t *testing.T) {
 			healthIs(t, "with a certificate that is not yet in use", true, env)
 		}
 
-		for _, faulty := range []string{
+		for _, invalid := range []string{
 			"[server]\n" + listen + "drain = 5\n",
 			"not TOML\r\n[server]\r\n" + listen,
 			"\ufeffserver." + listen + "[policies\n",
 			fmt.Sprintf("[envoy]\nlisten = %q\n[server]\napi_token_file = 'absent'\n", freeAddress(t)) + listen,
 		} {
-			writeFile(t, file, faulty)
-			healthIs(t, name+" with "+faulty, true, env)
+			writeFile(t, file, invalid)
+			healthIs(t, name+" with "+invalid, true, env)
 		}
 		testkit.OK(t, os.Remove(file))
 		env = append(env, "ADAPTIVED_LISTEN="+address)

@@ -128,7 +128,7 @@ func (d daemon) awaitLog(text string) {
 	testkit.Eventually(d.t, "the log says "+text, func() bool { return strings.Contains(d.Output(), text) })
 }
 
-// awaitLogTimes waits for the log to say text so many times, and holds that it says it no more often.
+// awaitLogTimes waits until text is in the log the given number of times, and fails if it is there more often.
 func (d daemon) awaitLogTimes(text string, times int) {
 	d.t.Helper()
 	testkit.Eventually(d.t, fmt.Sprintf("the log says %s %d times", text, times), func() bool { return strings.Count(d.Output(), text) >= times })
@@ -145,8 +145,8 @@ func dial(t *testing.T, url string) net.Conn {
 	return conn
 }
 
-// hammer has each of so many clients send a body to /check n times, spread over
-// the fleet, and returns how many were allowed.
+// hammer runs several clients at once. Each sends its body to /check n times, spread over
+// the fleet. It returns how many checks were allowed.
 func hammer(t *testing.T, fleet []daemon, clients, n int, body func(client int) string) int64 {
 	var allowed atomic.Int64
 	var running sync.WaitGroup
@@ -178,7 +178,7 @@ func contains(t *testing.T, what, text, want string) {
 func lacks(t *testing.T, what, text, unwanted string) {
 	t.Helper()
 	if strings.Contains(text, unwanted) {
-		t.Errorf("%s holds %q:\n%.3000s", what, unwanted, text)
+		t.Errorf("%s contains %q:\n%.3000s", what, unwanted, text)
 	}
 }
 

@@ -31,7 +31,7 @@ ip = { key_type = "ip", limits = [{ rate = "2/h" }] }
 
 // An app is an application behind its middleware, with a daemon of its own.
 type app struct {
-	front
+	frontend
 	tap       *tap
 	framework string
 }

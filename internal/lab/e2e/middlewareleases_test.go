@@ -17,7 +17,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// Only a release can end a lease of "one" in time. Those of "brief" need renewing.
+// A lease of the policy "one" outlasts a test unless it is released. A lease of "brief" expires unless it is renewed.
 const (
 	briefLease    = 3 * time.Second
 	leasePolicies = appPolicies + `
@@ -27,7 +27,7 @@ login = { count_statuses = [401], limits = [{ rate = "5/10min", algorithm = "sli
 `
 )
 
-// leaseCases are about in_flight, count_statuses and a key's own limits.
+// leaseCases are about in_flight, count_statuses and caller-supplied limits.
 var leaseCases = cases{
 	"a stream holds its place past its lease, until its client leaves": func(t *testing.T, a app) {
 		conn := a.stream("brief")
@@ -85,13 +85,13 @@ var leaseCases = cases{
 		wait, _ := strconv.Atoi(a.get("/", "X-Plan", "login", "X-API-Key", "owner").Header.Get("Retry-After"))
 		testkit.Between(t, "the wait after five wrong ones", wait, 10*60+1, 15*60)
 	},
-	"a key has its own limits, and faulty ones leave it the policy's": func(t *testing.T, a app) {
+	"caller-supplied limits apply, and the policy's apply if those are invalid": func(t *testing.T, a app) {
 		for _, step := range [][2]string{{"hour=5/h", "4 of 5"}, {"hour=3/h", "1 of 3"}} {
 			header := a.get("/", "X-Plan", "small", "X-Limits", step[0]).Header
 			testkit.Equal(t, step[0], header.Get("X-RateLimit-Remaining")+" of "+header.Get("X-RateLimit-Limit"), step[1])
 		}
-		for i, faulty := range []string{"hour=many", "day=5/h", "hour=\xff", "hour=" + strings.Repeat(`"`, 5000)} {
-			testkit.Equal(t, fmt.Sprintf("%.12q", faulty), a.statuses(http.MethodGet, "X-Plan", "small", "X-API-Key", fmt.Sprint(i), "X-Limits", faulty), freshBucket)
+		for i, invalid := range []string{"hour=many", "day=5/h", "hour=\xff", "hour=" + strings.Repeat(`"`, 5000)} {
+			testkit.Equal(t, fmt.Sprintf("%.12q", invalid), a.statuses(http.MethodGet, "X-Plan", "small", "X-API-Key", fmt.Sprint(i), "X-Limits", invalid), freshBucket)
 		}
 		testkit.Equal(t, "with an unknown plan", a.get("/", "X-Plan", "platinum", "X-Limits", "hour=5/h").Header.Get("X-RateLimit-Limit"), "1000")
 	},

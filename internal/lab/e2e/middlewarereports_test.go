@@ -102,7 +102,7 @@ var reportCases = cases{
 	"a WebSocket works, and is not timed": func(t *testing.T, a app) {
 		conn, err := websocket.Dial("ws"+strings.TrimPrefix(a.url, "http")+"/socket", "", a.url)
 		testkit.OK(t, err)
-		handshakes, _ := a.tap.seen() // some servers pass them by
+		handshakes, _ := a.tap.seen() // some servers do not run the middleware for them
 		for _, request := range a.tap.ended(t, "default", len(handshakes)).Cancelled {
 			testkit.Equal(t, "the handshake's wait", request.Waited, 0)
 		}
@@ -172,7 +172,7 @@ var reportCases = cases{
 	},
 }
 
-// wasQuick holds that so many requests were reported, without errors, and none as slow as its client.
+// wasQuick checks that this many requests were reported, without errors, and none as slow as its client.
 func (a app) wasQuick(requests int) {
 	a.t.Helper()
 	sum := a.tap.reported(a.t, "default", requests)

@@ -30,7 +30,7 @@ func node(file string) func(*testing.T, string) []string {
 	return func(*testing.T, string) []string { return []string{"node", "../apps/" + file} }
 }
 
-// nodeLeases is for the client's tests of leases and limits. No lease lapses while they run.
+// nodeLeases is for the client's tests of leases and limits. No lease expires while they run.
 const nodeLeases = `
 server.api_token = "` + appToken + `"
 [policies]
@@ -45,10 +45,10 @@ func TestIntegrationTheNodeClientsOwnTests(t *testing.T) {
 	t.Log(succeeds(t, env, "node", append([]string{"--test", "--test-reporter=spec"}, files...)...))
 }
 
-func TestIntegrationNodeTakesAnIdleFreezeForNoLatency(t *testing.T) {
+func TestIntegrationNodeDoesNotCountAnIdleFreezeAsLatency(t *testing.T) {
 	tp, port := startTap(t, start(t, appPolicies)), fmt.Sprint(testbed.FreePort(t.Context()))
 	process := testkit.Run(t, []string{"ADAPTIVED_URL=" + tp.URL, "ADAPTIVED_API_TOKEN=" + appToken, "TIMEOUT_MS=60000", "PORT=" + port}, "node", "../apps/http.js")
-	f := front{t: t, url: "http://127.0.0.1:" + port}
+	f := frontend{t: t, url: "http://127.0.0.1:" + port}
 	f.awaitListening()
 	const freezes = 3
 	for i := range freezes {
@@ -64,7 +64,7 @@ func TestIntegrationNodeTakesAnIdleFreezeForNoLatency(t *testing.T) {
 }
 
 func TestIntegrationNodeHoldsAWebSocketsLease(t *testing.T) {
-	for _, name := range []string{"Fastify", "Hono"} { // the others pass a handshake by
+	for _, name := range []string{"Fastify", "Hono"} { // the others do not run the middleware for a handshake
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			tp := startTap(t, start(t, leasePolicies))

@@ -22,7 +22,7 @@ var oddRequests = func() map[string]string {
 		"900 KB of headers":    get + strings.Repeat("X-A: "+strings.Repeat("b", 9000)+end, 100) + end,
 		"a chunked POST":       "POST / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\n0\r\n\r\n",
 		"a chunked OPTIONS":    "OPTIONS / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n20000\r\n" + strings.Repeat("x", 0x20000) + "\r\n0\r\n\r\n",
-		"a faulty chunk":       "OPTIONS / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\nzz\r\n",
+		"an invalid chunk":     "OPTIONS / HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n1\r\nx\r\nzz\r\n",
 		"a forbidden trailer":  "POST / HTTP/1.1\r\nHost: x\r\nTrailer: Host\r\nTransfer-Encoding: chunked\r\n\r\n0\r\nHost: y\r\n\r\n",
 		"a body that it holds": "POST / HTTP/1.1\r\nHost: x\r\nExpect: 100-continue\r\nContent-Length: 1\r\n\r\nx",
 	}
@@ -44,8 +44,8 @@ var oddRequests = func() map[string]string {
 }()
 
 // A proxy fails open, so a client that could make its check fail would have no limit.
-func TestIntegrationNoRequestGetsPastAFrontByFailingItsCheck(t *testing.T) {
-	eachFront(t, func(t *testing.T, name string) {
+func TestIntegrationNoRequestGetsPastAProxyByFailingItsCheck(t *testing.T) {
+	eachProxySetup(t, func(t *testing.T, name string) {
 		service, served := startEcho(t)
 		p := startProxy(t, name, start(t, "policies.default = { key_header = 'X-API-Key', deny = ['0.0.0.0/0'], limits = [{ rate = '1/day' }] }\n"+forEnvoy), service, patient)
 		for what, request := range oddRequests {

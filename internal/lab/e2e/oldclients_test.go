@@ -66,7 +66,7 @@ func oldEnv(source string, d daemon) []string {
 	return []string{"PYTHONPATH=" + source + "/client/python", "ADAPTIVED_URL=" + d.URL, "ADAPTIVED_API_TOKEN=secret", "TIMEOUT_MS=2000"}
 }
 
-func startOldApp(t *testing.T, name string, d daemon) front {
+func startOldApp(t *testing.T, name string, d daemon) frontend {
 	t.Helper()
 	source, port := release(secondRelease).source(t), fmt.Sprint(testbed.FreePort(t.Context()))
 	command := oldApps[name](t, source, port)
@@ -76,7 +76,7 @@ func startOldApp(t *testing.T, name string, d daemon) front {
 			t.Logf("the application's log:\n%.5000s", process.Output())
 		}
 	})
-	f := front{t: t, url: "http://127.0.0.1:" + port, web: &http.Client{Timeout: testbed.Patience, Transport: new(http.Transport)}}
+	f := frontend{t: t, url: "http://127.0.0.1:" + port, web: &http.Client{Timeout: testbed.Patience, Transport: new(http.Transport)}}
 	f.awaitListening()
 	return f
 }

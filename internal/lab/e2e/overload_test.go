@@ -15,7 +15,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
-// A gauge gives the requests that a service could finish in a span, for part of which the machine stood still.
+// A gauge returns how many requests a service could finish between two times, if the machine was stalled for a part of that time.
 type gauge func(from, to time.Time, stalled time.Duration) float64
 
 func steady(capacity float64) gauge {
@@ -80,7 +80,7 @@ func sleepCountingStalls(t *testing.T, length time.Duration) (stalled time.Durat
 	return stalled
 }
 
-// holdsGoodput lets a new flood settle, and holds that over the whole span after that, this share
+// holdsGoodput lets a new flood settle, and checks that in the span after that, the given share
 // of the capacity is answered in time. It returns the span's tally.
 func holdsGoodput(t *testing.T, load *traffic.Load, share float64, capacity gauge, deadline, span time.Duration) traffic.Tally {
 	t.Helper()

@@ -60,22 +60,22 @@ func TestIntegrationStatusPage(t *testing.T) {
 	d.awaitSource("fallback")
 	page = render(t, d.URL)
 	for _, want := range []string{"At its floor", "cpu is still 99%, over its threshold of 80%", "10/s, burst 20", "Checks are answered from memory", "<time", "Limits are shrinking"} {
-		contains(t, "a troubled page", page, want)
+		contains(t, "the page in an incident", page, want)
 	}
 	testkit.Between(t, "lines drawn", len(regexp.MustCompile(`<path d="M[\d. ]+L`).FindAllString(page, -1)), 8, 30)
-	lacks(t, "a troubled page", page, "NaN")
+	lacks(t, "the page in an incident", page, "NaN")
 
 	// The daemon dies once the page has heard from it.
 	relay := relayTo(t, d.URL)
 	var heard atomic.Bool
-	front := httptest.NewServer(http.StripPrefix("/prefix", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+	proxy := httptest.NewServer(http.StripPrefix("/prefix", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if r.URL.Path == "/status" && heard.Swap(true) {
 			d.Kill()
 		}
 		relay.ServeHTTP(w, r)
 	})))
-	defer front.Close()
-	page = render(t, front.URL+"/prefix/")
+	defer proxy.Close()
+	page = render(t, proxy.URL+"/prefix/")
 	contains(t, "an abandoned page", page, "The daemon is not answering. What you see is from")
 	contains(t, "an abandoned page", page, `class="old"`)
 }

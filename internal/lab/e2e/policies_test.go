@@ -10,7 +10,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-const asked = `
+const policyFeatures = `
 server.admin_token = "admin"
 [policies.tokens]
 limits = [{ rate = "1000/day" }]
@@ -27,7 +27,7 @@ limits = [{ rate = "2/h", algorithm = "sliding_log", block_for = "3h" }]
 
 func TestCostsKnownAfterwards(t *testing.T) {
 	t.Parallel()
-	fleet := startPair(t, asked+redisAt(testkit.Redis(t).URL()))
+	fleet := startPair(t, policyFeatures+redisAt(testkit.Redis(t).URL()))
 	const peek, charge = `{"key":"k","policy":"tokens","peek":true}`, `{"key":"k","policy":"tokens","cost":600}`
 	for _, d := range fleet {
 		testkit.Equal(t, "a peek", d.post("/check", peek).Status, http.StatusOK)
@@ -42,7 +42,7 @@ func TestCostsKnownAfterwards(t *testing.T) {
 
 func TestAMonthEndsInItsZone(t *testing.T) {
 	t.Parallel()
-	d := start(t, asked+redisAt(testkit.Redis(t).URL()))
+	d := start(t, policyFeatures+redisAt(testkit.Redis(t).URL()))
 	before := time.Now()
 	end := before.Add(time.Duration(d.check("month", "k").ResetMS) * time.Millisecond).In(time.FixedZone("", 9*60*60))
 	testkit.Equal(t, "the reset", end.Add(time.Since(before)+time.Second).Truncate(10*time.Minute).Format("2 15:04"), "1 00:00")
@@ -50,7 +50,7 @@ func TestAMonthEndsInItsZone(t *testing.T) {
 
 func TestLockoutsListsAndInspection(t *testing.T) {
 	t.Parallel()
-	fleet := startPair(t, asked+redisAt(testkit.Redis(t).URL()))
+	fleet := startPair(t, policyFeatures+redisAt(testkit.Redis(t).URL()))
 	d := fleet[0]
 	inspect := func(wantOK bool, want string, args ...string) string {
 		t.Helper()
@@ -95,7 +95,7 @@ func TestListsOfAHundredThousandEntries(t *testing.T) {
 		fmt.Fprintf(&deny, "%q,\n", []string{fmt.Sprint("key-", i), fmt.Sprintf("*@%d.test", i), fmt.Sprintf("10.%d.%d.%d", i>>16, i>>8&255, i&255)}[i%3])
 		fmt.Fprintf(&overrides, "\"customer-%06d-of-a-rather-long-name:*\" = 'tokens'\n", i)
 	}
-	d := start(t, asked+"[policies.long]\nlimits = [{ rate = '1/h' }]\ndeny = [\n"+deny.String()+"]\n[policies.long.overrides]\n"+overrides.String())
+	d := start(t, policyFeatures+"[policies.long]\nlimits = [{ rate = '1/h' }]\ndeny = [\n"+deny.String()+"]\n[policies.long.overrides]\n"+overrides.String())
 	for key, want := range map[string]string{
 		"key-99999": "blocked long", "a@99997.test": "blocked long", "10.0.1.1": "blocked long", "key-1": "ok long", "customer-099999-of-a-rather-long-name:1": "ok tokens",
 	} {

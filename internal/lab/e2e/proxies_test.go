@@ -38,7 +38,7 @@ func startEcho(t *testing.T) (url string, served *atomic.Int64) {
 		case "/hang":
 			<-r.Context().Done()
 		case "/download":
-			_ = http.NewResponseController(w).Flush() // the client will tell
+			_ = http.NewResponseController(w).Flush() // on failure the client's assertion fails
 			time.Sleep(slowness)
 		case "/socket":
 			echoSocket(w, r)
@@ -255,7 +255,7 @@ func TestIntegrationProxiesFailOpenBehindABalancerWithNoDaemon(t *testing.T) {
 func TestIntegrationAProxysDenialIsTheDaemons(t *testing.T) {
 	eachProxy(t, func(t *testing.T, name string) {
 		service, _ := startEcho(t)
-		policy := "policies.default = { key_header = 'X-API-Key', deny = ['spam'], on_outage = 'deny', limits = [{ rate = '1/h' }] }\nroutes.'/dear'.cost = 2\n"
+		policy := "policies.default = { key_header = 'X-API-Key', deny = ['spam'], on_outage = 'deny', limits = [{ rate = '1/h' }] }\nroutes.'/expensive'.cost = 2\n"
 		store := testkit.Redis(t)
 		p := startProxy(t, name, start(t, policy+redisAt(store.URL())), service)
 		denial := func(key string) string {
@@ -265,7 +265,7 @@ func TestIntegrationAProxysDenialIsTheDaemons(t *testing.T) {
 		p.get("/", "X-API-Key", "k")
 		testkit.Equal(t, "over a limit", denial("k"), `{"error":"limited","message":"Too many requests. Try again in N s.","retry_after":N}`+"\n")
 		testkit.Equal(t, "blocked", denial("spam"), `{"error":"blocked","message":"This client is blocked.","retry_after":0}`+"\n")
-		testkit.Equal(t, "too dear", p.get("/dear").Body, `{"error":"cost_exceeds_limit","message":"This request costs more than the limit allows.","retry_after":0}`+"\n")
+		testkit.Equal(t, "too expensive", p.get("/expensive").Body, `{"error":"cost_exceeds_limit","message":"This request costs more than the limit allows.","retry_after":0}`+"\n")
 		store.Kill()
 		testkit.Equal(t, "in an outage", denial("j"), `{"error":"store_unavailable","message":"The service is busy. Try again in N s.","retry_after":N}`+"\n")
 	})

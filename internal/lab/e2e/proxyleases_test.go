@@ -14,7 +14,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// No lease lapses during a test, so only a release can free a place.
+// No lease expires during a test, so only a release can free a place.
 const oneAtATime = "policies.default = { key_header = 'X-API-Key', limits = [{ in_flight = 1, lease = '1h' }] }\n"
 
 const hearsLogs = "server.access_logs = true\n"
@@ -29,7 +29,7 @@ func (p proxy) hang() net.Conn {
 }
 
 func TestIntegrationAProxysLogFreesAPlace(t *testing.T) {
-	eachFront(t, func(t *testing.T, name string) {
+	eachProxySetup(t, func(t *testing.T, name string) {
 		service, served := startEcho(t)
 		fleet := startPair(t, hearsLogs+oneAtATime+redisAt(testkit.Redis(t).URL())+forEnvoy)
 		// The log goes to one daemon, and the checks to another.
@@ -62,7 +62,7 @@ func TestIntegrationAProxysLogFreesAPlace(t *testing.T) {
 const threeAttempts = `policies.default = { key_header = "X-API-Key", count_statuses = [401], limits = [{ rate = "3/day", algorithm = "sliding_log", block_for = "100d" }] }` + "\n"
 
 func TestIntegrationAttemptsAtOnceThroughAProxy(t *testing.T) {
-	eachFront(t, func(t *testing.T, name string) {
+	eachProxySetup(t, func(t *testing.T, name string) {
 		var served atomic.Int64
 		answer := make(chan struct{})
 		service := httptest.NewServer(http.HandlerFunc(func(_ http.ResponseWriter, r *http.Request) {
@@ -85,7 +85,7 @@ func TestIntegrationAttemptsAtOnceThroughAProxy(t *testing.T) {
 }
 
 func TestIntegrationAProxysLogSettlesAnAttempt(t *testing.T) {
-	eachFront(t, func(t *testing.T, name string) {
+	eachProxySetup(t, func(t *testing.T, name string) {
 		service, served := startEcho(t)
 		d := start(t, hearsLogs+threeAttempts+forEnvoy)
 		p := startProxy(t, name, d, service, patient, byAPIKey)
@@ -110,12 +110,12 @@ func TestIntegrationAProxysLogSettlesAnAttempt(t *testing.T) {
 	})
 }
 
-func TestIntegrationAFrontThatCannotReleaseHoldsNoPlace(t *testing.T) {
+func TestIntegrationAProxyThatCannotReleaseHoldsNoPlace(t *testing.T) {
 	silent := replacing("proxy_set_header X-Adaptived-Log", "#", "header_up X-Adaptived-Log", "#", "- generic_key: { descriptor_key: adaptived.log", "#")
 	for what, c := range map[string]struct {
-		front, config string
-		edit          func(string) string
-		warning       string
+		frontend, config string
+		edit             func(string) string
+		warning          string
 	}{
 		"nginx does not say that it logs": {"nginx.conf", hearsLogs, silent, "does not send X-Adaptived-Log"},
 		"Caddy does not say that it logs": {"Caddyfile", hearsLogs, silent, "does not send X-Adaptived-Log"},
@@ -126,7 +126,7 @@ func TestIntegrationAFrontThatCannotReleaseHoldsNoPlace(t *testing.T) {
 		t.Run(what, func(t *testing.T) {
 			service, served := startEcho(t)
 			d := start(t, oneAtATime+c.config)
-			p := startProxy(t, c.front, d, service, c.edit, patient, byAPIKey)
+			p := startProxy(t, c.frontend, d, service, c.edit, patient, byAPIKey)
 			p.served = served
 			p.hang()
 			testkit.Equal(t, "requests beside it", p.statuses(http.MethodGet, "X-API-Key", "k"), "200 200 200")

@@ -30,9 +30,9 @@ target = "api"
 key_header = "X-API-Key"
 `
 
-// heard does something, and returns the latency and errors that the daemon then
-// reads. Each is -1 if it has no reading.
-func (d daemon) heard(do func()) (latency, errors float64) {
+// readingsAfter calls do, and returns the latency and errors that the daemon then
+// reads. Each is -1 if the daemon has no reading.
+func (d daemon) readingsAfter(do func()) (latency, errors float64) {
 	d.t.Helper()
 	lines := d.metric("access_log_lines_total")
 	do()
@@ -60,7 +60,7 @@ func TestIntegrationALogLineSaysOnlyHowTheServiceDid(t *testing.T) {
 			conn := p.dial(fmt.Sprintf("POST / HTTP/1.1\r\nHost: x\r\nConnection: close\r\nContent-Length: %d\r\n\r\nx", size))
 			time.Sleep(slowness)
 			fmt.Fprint(conn, strings.Repeat("x", size-1))
-			_, _ = io.Copy(io.Discard, conn) // the line will tell
+			_, _ = io.Copy(io.Discard, conn) // the test reads the log line, not the answer
 		}
 	}
 	leave := func(after time.Duration) func(proxy) {
@@ -102,7 +102,7 @@ func TestIntegrationALogLineSaysOnlyHowTheServiceDid(t *testing.T) {
 				}
 				p := startProxy(t, name, d, service, edit, patient)
 				p.served = served
-				latency, errors := d.heard(func() { c.do(p) })
+				latency, errors := d.readingsAfter(func() { c.do(p) })
 				got, want := quick, map[string]string{"nginx.conf": c.nginx, "Caddyfile": c.caddy, envoyFile: c.nginx}[name]
 				if latency < 0 {
 					got = none
@@ -140,17 +140,17 @@ func TestIntegrationALogLineHoldsNoSecretAndNeedsTheToken(t *testing.T) {
 		testkit.Equal(t, "status", p.do(http.MethodPost, "/secret-path?secret-query", "secret-body", secrets...).Status, http.StatusOK)
 		line := next()
 		lacks(t, "the line", line, "secret")
-		d.hear(line, "reported")
-		start(t, config, "ADAPTIVED_API_TOKEN=another").hear(line, "unknown_ticket")
+		d.sendLogLine(line, "reported")
+		start(t, config, "ADAPTIVED_API_TOKEN=another").sendLogLine(line, "unknown_ticket")
 
 		// Only nginx can leave out a denial's line.
 		testkit.Equal(t, "status", p.get("/", secrets...).Status, http.StatusTooManyRequests)
 		p.get("/")
-		d.hear(next(), map[string]string{"nginx.conf": "reported", "Caddyfile": "skipped"}[name])
+		d.sendLogLine(next(), map[string]string{"nginx.conf": "reported", "Caddyfile": "skipped"}[name])
 	})
 }
 
-// The shipped config, but for the signals of this machine, which other tests keep busy.
+// The shipped config, without the signals of the machine itself, which other tests keep busy.
 func shippedConfig(t *testing.T) string {
 	return regexp.MustCompile(`(?m)^(cpu|memory) = .*$`).ReplaceAllString(readFile(t, root+"config.toml"), "")
 }

@@ -30,15 +30,15 @@ var proxies = map[string]func(t *testing.T, dir, file string, port int){
 	},
 }
 
-// A proxy is a real one, in front of a service.
+// A proxy is nginx, Caddy or Envoy, with a service behind it.
 type proxy struct {
-	front
+	frontend
 	daemon daemon
 	served *atomic.Int64 // by the service, where a test needs to know
 	log    func() string // Envoy's
 }
 
-// eachProxy runs a test with each proxy's name.
+// eachProxy runs a test for nginx and for Caddy.
 func eachProxy(t *testing.T, test func(t *testing.T, name string)) {
 	for name := range proxies {
 		t.Run(name, func(t *testing.T) { test(t, name) })
@@ -47,7 +47,7 @@ func eachProxy(t *testing.T, test func(t *testing.T, name string)) {
 
 const envoyFile = "envoy.yaml"
 
-// eachReporter is eachProxy, and Envoy too, which reports as they do but asks over gRPC.
+// eachReporter runs a test for nginx, Caddy, and Envoy with its checks over gRPC.
 func eachReporter(t *testing.T, test func(t *testing.T, name string)) {
 	eachProxy(t, test)
 	t.Run(envoyFile, func(t *testing.T) { test(t, envoyFile) })
@@ -55,8 +55,8 @@ func eachReporter(t *testing.T, test func(t *testing.T, name string)) {
 
 const extAuthz = "ext_authz"
 
-// eachFront is eachReporter, and Envoy again, asking /auth.
-func eachFront(t *testing.T, test func(t *testing.T, name string)) {
+// eachProxySetup runs a test for nginx, Caddy, Envoy over gRPC, and Envoy with ext_authz.
+func eachProxySetup(t *testing.T, test func(t *testing.T, name string)) {
 	eachReporter(t, test)
 	t.Run(extAuthz, func(t *testing.T) { test(t, extAuthz) })
 }
@@ -76,7 +76,7 @@ func startProxy(t *testing.T, name string, d daemon, serviceURL string, edits ..
 	host := func(url string) string { return strings.TrimPrefix(url, "http://") }
 	port := testbed.FreePort(t.Context())
 	proxies[name](t, t.TempDir(), strings.NewReplacer("127.0.0.1:8080", host(d.URL), "127.0.0.1:3000", host(serviceURL)).Replace(file), port)
-	p := proxy{front: front{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d}
+	p := proxy{frontend: frontend{t, fmt.Sprint("http://127.0.0.1:", port), d.HTTP}, daemon: d}
 	p.awaitListening()
 	return p
 }

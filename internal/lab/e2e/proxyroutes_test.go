@@ -198,7 +198,7 @@ func viaExtAuthz(t *testing.T, d daemon) func(string) string {
 
 func TestIntegrationATagComesBackThroughTheLog(t *testing.T) {
 	const wait = 300 * time.Millisecond
-	eachFront(t, func(t *testing.T, name string) {
+	eachProxySetup(t, func(t *testing.T, name string) {
 		service, served := startEcho(t)
 		d, standIn := start(t, hearing+"limits = [{ rate = '9/s' }]\n"+forEnvoy), startStandIn(t)
 		p := startProxy(t, name, d, service, standIn.takeLogs, patient)

@@ -22,15 +22,15 @@ limits = [{ rate = "2/day" }]
 ` + forEnvoy
 
 // status sends a request with no body exactly as it is written, and returns the status of the answer.
-func (f front) status(method, target string) int {
+func (f frontend) status(method, target string) int {
 	f.t.Helper()
 	conn := f.dial(method + " " + target + " HTTP/1.1\r\nHost: x\r\nContent-Length: 0\r\n\r\n")
 	defer conn.Close()
 	return statusOn(conn)
 }
 
-func TestIntegrationRouteRulesWorkThroughEveryFront(t *testing.T) {
-	eachFront(t, func(t *testing.T, name string) {
+func TestIntegrationRouteRulesWorkThroughEveryProxy(t *testing.T) {
+	eachProxySetup(t, func(t *testing.T, name string) {
 		service, _ := startEcho(t)
 		p := startProxy(t, name, start(t, withRouteRules), service, patient)
 		thrice := func(method, target string) string {
@@ -52,7 +52,7 @@ func TestIntegrationRouteRulesWorkThroughEveryFront(t *testing.T) {
 }
 
 func TestIntegrationSkippedAndFreeRequestsAreNotTimed(t *testing.T) {
-	eachFront(t, func(t *testing.T, name string) {
+	eachProxySetup(t, func(t *testing.T, name string) {
 		service, _ := startEcho(t)
 		standIn := startStandIn(t)
 		p := startProxy(t, name, start(t, withRouteRules), service, standIn.takeLogs, patient)

@@ -63,10 +63,10 @@ func TestIntegrationTheManualsPythonPrograms(t *testing.T) {
 	onGunicorn := []string{python(t, "gunicorn"), "--chdir=DIR", "--threads=8", "--bind=127.0.0.1:PORT"}
 	// These fail on a timeout, which a busy machine must not cause.
 	patient := strings.NewReplacer(`"url": `, `"timeout": 60, "url": `, `url=`, `timeout=60, url=`, `8080")`, `8080", timeout=60)`).Replace
-	serve := func(t *testing.T, code, file string, command ...string) front {
+	serve := func(t *testing.T, code, file string, command ...string) frontend {
 		return runExample(t, start(t, shippedConfig(t)), patient(code), file, command...)
 	}
-	reportLeaves := func(t *testing.T, f front, remaining int) {
+	reportLeaves := func(t *testing.T, f frontend, remaining int) {
 		r := f.get("/report", "X-API-Key", "new")
 		testkit.Equal(t, "the report", strings.Join(strings.Fields(r.Body), ""), fmt.Sprintf(`{"remaining":%d}`, remaining))
 	}

@@ -13,14 +13,14 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// cook runs the manual's nth recipe. Its calls get a timeout that a busy machine does not use up.
-func cook(t *testing.T, n int, server string, args ...string) front {
+// runRecipe runs the manual's nth recipe. Its calls get a timeout that a busy machine does not use up.
+func runRecipe(t *testing.T, n int, server string, args ...string) frontend {
 	code := strings.ReplaceAll(examples(t, "recipes.md", "python")[n], `8080"`, `8080", timeout=60`)
 	return runExample(t, start(t, examples(t, "recipes.md", "toml")[n]), code, "app.py", append([]string{python(t, server)}, args...)...)
 }
 
 func TestIntegrationTheRecipeForALogin(t *testing.T) {
-	f := cook(t, 0, "flask", "--app=DIR/app.py", "run", "--port=PORT")
+	f := runRecipe(t, 0, "flask", "--app=DIR/app.py", "run", "--port=PORT")
 	login := func(user, password string) testbed.Response {
 		return f.do(http.MethodPost, "/login", "user="+user+"&password="+password, "Content-Type", "application/x-www-form-urlencoded")
 	}
@@ -35,14 +35,14 @@ func TestIntegrationTheRecipeForALogin(t *testing.T) {
 }
 
 func TestIntegrationTheRecipeForPlans(t *testing.T) {
-	f := cook(t, 1, "uvicorn", "--app-dir=DIR", "--port=PORT", "app:app")
+	f := runRecipe(t, 1, "uvicorn", "--app-dir=DIR", "--port=PORT", "app:app")
 	testkit.Equal(t, "a large plan", f.get("/", "X-API-Key", "key-1").Header.Get("X-RateLimit-Remaining"), "4999")
 	testkit.Equal(t, "a small plan", f.statuses(http.MethodGet, "X-API-Key", "key-2"), "200 200 429")
 	testkit.Equal(t, "a stranger", f.get("/", "X-API-Key", "key-3").Status, http.StatusUnauthorized)
 }
 
 func TestIntegrationTheRecipeForAnLLM(t *testing.T) {
-	f := cook(t, 2, "uvicorn", "--app-dir=DIR", "--port=PORT", "app:app")
+	f := runRecipe(t, 2, "uvicorn", "--app-dir=DIR", "--port=PORT", "app:app")
 	complete := func(key string, chunks int) testbed.Response {
 		return f.do(http.MethodPost, fmt.Sprint("/complete?chunks=", chunks), "", "X-API-Key", key)
 	}

@@ -53,7 +53,7 @@ func (c *crowd) uncharged(t *testing.T) (least, most int64) {
 	for _, d := range c.fleet {
 		d.awaitSource("redis")
 	}
-	c.goOn(t) // each key's next check takes its debt along
+	c.goOn(t) // each key's next check sends its debt to Redis
 	c.stop()
 	for key := range c.admitted {
 		r := c.fleet[0].peek("p", strconv.Itoa(key))
@@ -106,7 +106,7 @@ func TestClusterChangesUnderLoad(t *testing.T) {
 				return strings.Contains(c.nodes[3].Client.Info(c.t.Context(), "replication").Val(), "role:master")
 			})
 		}},
-		// Each key has one check out, and a write or two may not have reached the replica.
+		// Each key has one check in flight, and a write or two may not have reached the replica.
 		"a master's death": {lost: 3, change: func(c *cluster, load *crowd) {
 			// A new replica can wait a second for its first write.
 			written := c.nodes[0].Info(c.t.Context(), "master_repl_offset")

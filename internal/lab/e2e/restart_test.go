@@ -33,11 +33,11 @@ func TestIntegrationARollingRestartFailsNoCheck(t *testing.T) {
 	running := []daemon{launch(addrs[0]), launch(addrs[1])}
 	port := testbed.FreePort(t.Context())
 	proxies["Caddyfile"](t, t.TempDir(), fmt.Sprintf(balancer, strings.Join(addrs, " ")), port)
-	front := daemon{&testbed.Daemon{URL: fmt.Sprint("http://127.0.0.1:", port), HTTP: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}, t}
-	testkit.Eventually(t, "the balancer listens", func() bool { _, err := front.Status(t.Context()); return err == nil })
+	balanced := daemon{&testbed.Daemon{URL: fmt.Sprint("http://127.0.0.1:", port), HTTP: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 8}}}, t}
+	testkit.Eventually(t, "the balancer listens", func() bool { _, err := balanced.Status(t.Context()); return err == nil })
 
 	var admitted int64
-	stop := keepDoing(t, func() { admitted += hammer(t, []daemon{front}, 8, 20, func(int) string { return `{"key":"k"}` }) })
+	stop := keepDoing(t, func() { admitted += hammer(t, []daemon{balanced}, 8, 20, func(int) string { return `{"key":"k"}` }) })
 	for range 2 {
 		for i, addr := range addrs {
 			running[i].Signal(syscall.SIGTERM)
@@ -48,5 +48,5 @@ func TestIntegrationARollingRestartFailsNoCheck(t *testing.T) {
 	}
 	stop()
 	t.Log(admitted, "checks")
-	testkit.Equal(t, "charged", limit-front.peek("default", "k").Remaining, admitted)
+	testkit.Equal(t, "charged", limit-balanced.peek("default", "k").Remaining, admitted)
 }

@@ -19,7 +19,7 @@ import (
 
 const secondRelease = "6bfc939"
 
-// A release is the commit of a version that this one must get along with.
+// A release is the commit of a version that this one must stay compatible with.
 type release string
 
 func eachRelease(t *testing.T, test func(*testing.T, release)) {
@@ -118,7 +118,7 @@ func noFreshQuota(t *testing.T, r release) {
 	testkit.Equal(t, "a calendar quota that is locked out", old.check("other", "k").Reason, "limited")
 }
 
-func TestIntegrationLeasesAndOwnLimitsDoNotDisturbAReleasedDaemon(t *testing.T) {
+func TestIntegrationLeasesAndCallerSuppliedLimitsDoNotDisturbAReleasedDaemon(t *testing.T) {
 	eachRelease(t, func(t *testing.T, r release) {
 		const policy = "[policies.p]\nlimits = [{ name = 'l', rate = '100/366d' }%s]\n"
 		redis := redisAt(testkit.Redis(t).URL())
@@ -132,7 +132,7 @@ func TestIntegrationLeasesAndOwnLimitsDoNotDisturbAReleasedDaemon(t *testing.T) 
 		own(500)
 		theirs := old.check("p", "k")
 		testkit.Equal(t, "past the configured limit, on the released daemon", theirs.Source+" "+theirs.Reason, "redis limited")
-		testkit.Equal(t, "remaining of the key's own limit", own(1000).Remaining, 459)
+		testkit.Equal(t, "remaining of the caller-supplied limit", own(1000).Remaining, 459)
 	})
 }
 

@@ -101,7 +101,7 @@ type sharedState struct {
 	record controller.Record
 }
 
-func (s *sharedState) unreachable() error {
+func (s *sharedState) connect() error {
 	if s.sim.phase.NoRedis {
 		return errors.New("no Redis in this phase")
 	}
@@ -109,7 +109,7 @@ func (s *sharedState) unreachable() error {
 }
 
 func (s *sharedState) Publish(_ context.Context, sample string) (time.Time, error) {
-	if err := s.unreachable(); err != nil {
+	if err := s.connect(); err != nil {
 		return time.Time{}, err
 	}
 	s.record.Samples = append(s.record.Samples, sample)
@@ -118,10 +118,10 @@ func (s *sharedState) Publish(_ context.Context, sample string) (time.Time, erro
 
 func (s *sharedState) Read(_ context.Context, gap time.Duration) (controller.Record, error) {
 	r, now := s.record, s.sim.time()
-	if gap > 0 && now.Sub(r.LastTurn) >= gap && s.unreachable() == nil {
+	if gap > 0 && now.Sub(r.LastTurn) >= gap && s.connect() == nil {
 		r.Turn, s.record.LastTurn, s.record.Samples = now, now, nil
 	}
-	return r, s.unreachable()
+	return r, s.connect()
 }
 
 func (s *sharedState) Store(_ context.Context, _ time.Time, state string) error {

@@ -11,8 +11,8 @@ type Cluster []*Redis
 
 const masters, slotCount = 3, 16384
 
-// StartCluster starts three masters, and so many replicas of the first. Lines gives
-// more of each server's config. No node is ever failed over by itself.
+// StartCluster starts three masters, and the given number of replicas of the first. If lines is
+// set, it returns extra config for each server. The node timeout is long, so a test must start any failover.
 func StartCluster(ctx context.Context, replicas int, lines func() []string) (c Cluster, err error) {
 	defer func() {
 		if err != nil {

@@ -59,7 +59,7 @@ func (d *Daemon) Close() {
 	_ = os.RemoveAll(filepath.Dir(d.ConfigPath)) // a temporary folder
 }
 
-// A Response is a whole HTTP answer, with the fields of a decision or a problem.
+// A Response is a whole HTTP answer, with the fields of a decision or an error.
 type Response struct {
 	Status int         `json:"-"`
 	Header http.Header `json:"-"`

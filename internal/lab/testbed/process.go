@@ -18,7 +18,7 @@ import (
 	"time"
 )
 
-// Patience is the longest that anything here is waited for.
+// Patience is the longest that this package waits for anything.
 const Patience = 60 * time.Second
 
 const maxOutput = 1 << 20
@@ -90,7 +90,7 @@ func (p *Process) Kill() {
 	select {
 	case <-p.done:
 	default:
-		_ = syscall.Kill(-p.PID(), syscall.SIGKILL) // its own group; it may just have ended
+		_ = syscall.Kill(-p.PID(), syscall.SIGKILL) // the whole process group, which may just have ended
 		<-p.done
 	}
 }
@@ -142,8 +142,8 @@ func Listen(ctx context.Context) (net.Listener, error) {
 
 var givenPorts sync.Map
 
-// FreePort returns an unused loopback port. It is below the range for outgoing
-// connections, so it stays free while its server is down.
+// FreePort returns an unused loopback port. It is below the range that the system uses for
+// outgoing connections, so it stays free while its server is down.
 func FreePort(ctx context.Context) (port int) {
 	for range 1000 {
 		port = 12000 + rand.IntN(18000)

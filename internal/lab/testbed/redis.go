@@ -22,8 +22,8 @@ type Redis struct {
 	conf string
 }
 
-// StartRedis starts a server with these lines in its config file. It saves
-// nothing unless they say so, and is a Sentinel if they are a Sentinel's.
+// StartRedis starts a server with these lines in its config file. The server saves no data
+// unless the lines say so. With a "sentinel monitor" line, it is a Sentinel.
 func StartRedis(ctx context.Context, lines ...string) (*Redis, error) {
 	dir, err := os.MkdirTemp("", "adaptived-redis-")
 	if err != nil {
@@ -47,7 +47,7 @@ func StartRedis(ctx context.Context, lines ...string) (*Redis, error) {
 
 func (r *Redis) isSentinel() bool { return strings.Contains(r.conf, "sentinel monitor") }
 
-// Restart starts a killed server again on its port, if empty without its data.
+// Restart starts a killed server again on its port. If empty is set, the server loses its data.
 func (r *Redis) Restart(ctx context.Context, empty bool) error {
 	args := []string{filepath.Join(r.dir, "redis.conf")}
 	if empty {

@@ -6,7 +6,7 @@ import (
 	"net/http"
 )
 
-// Status is a client's reading of /status. It is declared apart from the
+// Status is /status as a client decodes it. It is declared apart from the
 // daemon's own type, so that renaming a field there breaks the tests.
 type Status struct {
 	Store struct {
@@ -53,7 +53,7 @@ type Status struct {
 	} `json:"policies"`
 }
 
-// A Route is one of a target's in /status.
+// A Route is one of a target's routes in /status.
 type Route struct {
 	ID       string   `json:"id"`
 	Name     string   `json:"name"`

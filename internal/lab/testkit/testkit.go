@@ -1,5 +1,5 @@
-// Package testkit is the testbed for tests: what cannot be started fails the
-// test, and what was started ends with it.
+// Package testkit wraps testbed for tests. A server that cannot start fails
+// the test, and every server stops when its test ends.
 package testkit
 
 import (
@@ -35,7 +35,7 @@ func Equal[T comparable](tb testing.TB, what string, got, want T) {
 // Between fails the test, and goes on, unless got is from low to high.
 func Between[T int | int64 | float64 | time.Duration](tb testing.TB, what string, got, low, high T) {
 	tb.Helper()
-	if within := low <= got && got <= high; !within { // NaN is not
+	if within := low <= got && got <= high; !within { // written so that NaN fails
 		tb.Errorf("%s: got %v, want %v to %v", what, got, low, high)
 	}
 }
@@ -57,7 +57,7 @@ func Redis(tb testing.TB, lines ...string) *testbed.Redis {
 	return r
 }
 
-// Cluster starts three masters and so many replicas of the first, with these lines in each config.
+// Cluster starts three masters and the given number of replicas of the first, with these lines in each config.
 func Cluster(tb testing.TB, replicas int, lines func() []string) testbed.Cluster {
 	tb.Helper()
 	c, err := testbed.StartCluster(tb.Context(), replicas, lines)

@@ -26,12 +26,12 @@ const (
 type Stream struct {
 	Name string // starts each key, which is sent in X-API-Key
 	URL  string
-	Keys int     // 0 gives each request a new one
+	Keys int     // 0 gives each request a new key
 	Rate float64 // requests a second
 
 	Clump    int           // how many requests come at once from one key, as for a page; 0 means 1
-	Patience time.Duration // after which a client leaves; 0 means 30 s
-	Seed     uint64        // other than 0, it gives the same arrivals each time
+	Patience time.Duration // how long a client waits for an answer; 0 means 30 s
+	Seed     uint64        // the same seed gives the same arrivals; 0 picks a random seed
 }
 
 // An Outcome is what became of one request.
@@ -93,7 +93,7 @@ func (l *Load) send(s Stream, key int) {
 	<-l.slots
 }
 
-// Close waits for the answers that are still out.
+// Close waits for the requests that are still in flight.
 func (l *Load) Close() {
 	for range maxInFlight {
 		l.slots <- struct{}{}
@@ -114,7 +114,7 @@ type Tally struct {
 	P95                time.Duration // of the admitted
 }
 
-// Tally sums up the outcomes that count.
+// Tally sums up the outcomes for which counts returns true.
 func (l *Load) Tally(deadline time.Duration, counts func(Outcome) bool) (t Tally) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
@@ -145,7 +145,7 @@ func Answered(from, to time.Time) func(Outcome) bool {
 }
 
 // Sent counts the requests that were sent from one time to another, by the named
-// stream or with "" by any.
+// stream. An empty name means every stream.
 func Sent(stream string, from, to time.Time) func(Outcome) bool {
 	return func(o Outcome) bool { return (stream == "" || stream == o.Stream) && within(o.Sent, from, to) }
 }

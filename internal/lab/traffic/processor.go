@@ -12,23 +12,23 @@ import (
 // them run, the more of its work is lost. It computes nothing, and late timers do not slow it.
 type Processor struct {
 	Cores  int
-	Thrash int           // with so many requests beyond the cores, half of the work is lost
+	Thrash int           // with this many more requests than cores, half of the work is lost
 	Work   time.Duration // the mean for a request that has a core to itself
 	Spread float64       // as in a Condition
 
 	mu       sync.Mutex
 	jobs     []job         // the first to end comes first
-	progress time.Duration // the work that a request would have had if it ran from the start
-	at       time.Time     // of that progress
+	progress time.Duration // the work that a request would have received had it run from the start
+	at       time.Time     // when progress was last updated
 	timer    *time.Timer
 }
 
 type job struct {
-	endsAt time.Duration // of progress
+	endsAt time.Duration // the progress at which the job ends
 	done   chan struct{}
 }
 
-// ServeHTTP works on even if the client leaves.
+// ServeHTTP finishes the work even if the client leaves.
 func (p *Processor) ServeHTTP(http.ResponseWriter, *http.Request) { <-p.start() }
 
 func (p *Processor) start() <-chan struct{} {

@@ -18,7 +18,7 @@ import (
 // A Condition is how a Service behaves for the moment.
 type Condition struct {
 	Workers int
-	Work    time.Duration // for which a request holds a worker
+	Work    time.Duration // how long a request holds a worker
 	Spread  float64       // the deviation of that time's logarithm; with 0 it is fixed
 
 	Wait      time.Duration // for a dependency, after the work
@@ -26,13 +26,13 @@ type Condition struct {
 	FailShare float64       // of the requests that a bug fails
 }
 
-// bugStatus is how a bug answers. No proxy says it, so it is told apart from their errors.
+// bugStatus is the status of a request that the bug fails. No proxy sends it, so a test can tell it from a proxy's error.
 const bugStatus = http.StatusNotImplemented
 
 // Capacity is the requests a second that can be finished.
 func (c Condition) Capacity() float64 { return float64(c.Workers) / c.Work.Seconds() }
 
-// A Service stands for one in front of a database pool: each request needs one
+// A Service models a service with a database pool: each request needs one
 // of a few workers for some time, and waits its turn. It serves /POLICY
 // behind the Go middleware, keyed by X-API-Key.
 type Service struct {
@@ -93,7 +93,7 @@ func (s *Service) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
 	}
 }
 
-// book takes the next free worker, so late timers do not lower the capacity.
+// book reserves the next free worker in advance, so that late timers do not lower the capacity.
 func (s *Service) book() (done time.Time, c Condition) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

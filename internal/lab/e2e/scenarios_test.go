@@ -18,26 +18,27 @@ import (
 )
 
 var (
-	fullWorlds  = flag.Bool("worlds.full", false, "run each world for 60 s, as for the manual's figures, instead of 20 s")
-	worldDaemon = flag.String("worlds.daemon", "", "the daemon to try in the worlds, instead of this tree's")
+	fullLength  = flag.Bool("worlds.full", false, "run each scenario for 60 s, as for the manual's figures, instead of 20 s")
+	otherDaemon = flag.String("worlds.daemon", "", "the daemon to try in the scenarios, instead of this tree's")
 )
 
-// A world is a service and its clients. It is calm at first, and scored over the whole of the rest.
-type world struct {
-	name      string
-	service   func(*testing.T) http.Handler
-	audiences []audience
-	deadline  time.Duration // for an answer to count
+// A scenario is a service and its clients. A run has a calm phase, and then a phase that is scored.
+type scenario struct {
+	name     string
+	service  func(*testing.T) http.Handler
+	groups   []clientGroup
+	deadline time.Duration // for an answer to count
 }
 
-// An audience is 5,000 keys that ask for one path.
-type audience struct {
-	path          string
-	calm, trouble float64 // requests a second
-	clump         int
-	// A score is the successes within the deadline, over ideal a second, or without one, over all requests.
+// A clientGroup is 5,000 keys that ask for one path.
+type clientGroup struct {
+	path         string
+	calm, scored float64 // requests a second in each phase
+	clump        int
+	// The score is the successes within the deadline, divided by the requests sent. If ideal is set,
+	// the divisor is that many requests a second instead.
 	ideal float64
-	// adaptived must score least: without an ideal, as a share of what no limiter scores beside it.
+	// least is the lowest score that adaptived may get. Without an ideal, it is a share of the score with no limiter.
 	least float64
 }
 
@@ -56,7 +57,7 @@ func workers(n int, work time.Duration) http.Handler {
 
 var (
 	// One route is flooded, and shares nothing with the other.
-	hotRoute = world{
+	hotRoute = scenario{
 		name: "hot-route", deadline: time.Second,
 		service: func(*testing.T) http.Handler {
 			mux := http.NewServeMux()
@@ -64,54 +65,54 @@ var (
 			mux.Handle("/search", workers(2, 50*time.Millisecond))
 			return mux
 		},
-		audiences: []audience{{path: "/home", calm: 150, trouble: 150, least: 0.98}, {path: "/search", calm: 15, trouble: 120, ideal: 40, least: 0.85}},
+		groups: []clientGroup{{path: "/home", calm: 150, scored: 150, least: 0.98}, {path: "/search", calm: 15, scored: 120, ideal: 40, least: 0.85}},
 	}
 	// The same with the pools of internal/lab/apps. It has half the traffic, so that three
 	// interpreters keep up with it on a slow machine.
-	hotRouteOfAnApp = world{
+	hotRouteOfAnApp = scenario{
 		name: "hot-route", deadline: time.Second,
-		audiences: []audience{{path: "/home", calm: 50, trouble: 50, least: 0.98}, {path: "/search", calm: 8, trouble: 75, ideal: 25, least: 0.85}},
+		groups: []clientGroup{{path: "/home", calm: 50, scored: 50, least: 0.98}, {path: "/search", calm: 8, scored: 75, ideal: 25, least: 0.85}},
 	}
 	// Under a flood, the service finishes next to nothing.
-	thrash = world{
+	thrash = scenario{
 		name: "thrash", deadline: time.Second,
 		service: func(t *testing.T) http.Handler {
 			p := &traffic.Processor{Cores: 6, Thrash: 60, Work: 50 * time.Millisecond, Spread: workSpread}
 			t.Cleanup(p.Close)
 			return p
 		},
-		audiences: []audience{{path: "/work", calm: 60, trouble: 360, ideal: 115, least: 0.75}},
+		groups: []clientGroup{{path: "/work", calm: 60, scored: 360, ideal: 115, least: 0.75}},
 	}
-	// Requests come 30 at a time, at 45% of the capacity, so every refusal is harm.
-	pageLoads = world{
+	// Requests come 30 at a time, at 45% of the capacity, so none should be shed.
+	pageLoads = scenario{
 		name: "page-loads", deadline: 2 * time.Second,
-		service:   func(*testing.T) http.Handler { return workers(8, 30*time.Millisecond) },
-		audiences: []audience{{path: "/asset", calm: 120, trouble: 120, clump: 30, least: 0.95}},
+		service: func(*testing.T) http.Handler { return workers(8, 30*time.Millisecond) },
+		groups:  []clientGroup{{path: "/asset", calm: 120, scored: 120, clump: 30, least: 0.95}},
 	}
 )
 
-func worldSpans() (calm, trouble time.Duration) {
-	if *fullWorlds {
+func phaseLengths() (calm, scored time.Duration) {
+	if *fullLength {
 		return 10 * time.Second, 50 * time.Second
 	}
 	return 5 * time.Second, 15 * time.Second
 }
 
-// A result is how one audience fared.
+// A result is how one group fared.
 type result struct {
 	score   float64
 	answers []float64 // good ones a second, from the start, in steps of plotEvery
 }
 
-// play offers the world's traffic to a URL, with the same arrivals each time, and returns each audience's result.
-func (w world) play(ctx context.Context, url string) (results []result) {
-	calm, trouble := worldSpans()
+// play offers the scenario's traffic to a URL, with the same arrivals each time, and returns each group's result.
+func (sc scenario) play(ctx context.Context, url string) (results []result) {
+	calm, scored := phaseLengths()
 	var before, after []traffic.Stream
-	for i, c := range w.audiences {
+	for i, c := range sc.groups {
 		s := traffic.Stream{Name: c.path, URL: url + c.path, Keys: 5000, Clump: c.clump, Patience: patience}
 		s.Rate, s.Seed = c.calm, uint64(2*i+1)
 		before = append(before, s)
-		s.Rate, s.Seed = c.trouble, uint64(2*i+2)
+		s.Rate, s.Seed = c.scored, uint64(2*i+2)
 		after = append(after, s)
 	}
 	load := traffic.NewLoad()
@@ -122,44 +123,44 @@ func (w world) play(ctx context.Context, url string) (results []result) {
 	}
 	offer(calm, before)
 	began := time.Now()
-	offer(trouble, after)
-	load.CloseWithin(w.deadline)
-	for _, c := range w.audiences {
-		tally := load.Tally(w.deadline, traffic.Sent(c.path, began, time.Now()))
+	offer(scored, after)
+	load.CloseWithin(sc.deadline)
+	for _, c := range sc.groups {
+		tally := load.Tally(sc.deadline, traffic.Sent(c.path, began, time.Now()))
 		possible := float64(tally.Requests)
 		if c.ideal > 0 {
-			possible = c.ideal * trouble.Seconds()
+			possible = c.ideal * scored.Seconds()
 		}
 		r := result{score: float64(tally.InTime) / possible}
-		for from := began.Add(-calm); from.Before(began.Add(trouble)); from = from.Add(plotEvery) {
-			r.answers = append(r.answers, float64(load.Tally(w.deadline, traffic.Sent(c.path, from, from.Add(plotEvery))).InTime)/plotEvery.Seconds())
+		for from := began.Add(-calm); from.Before(began.Add(scored)); from = from.Add(plotEvery) {
+			r.answers = append(r.answers, float64(load.Tally(sc.deadline, traffic.Sent(c.path, from, from.Add(plotEvery))).InTime)/plotEvery.Seconds())
 		}
 		results = append(results, r)
 	}
 	return results
 }
 
-// compare plays the world on all sides at once, so that a busy machine slows them alike. The first has no limiter.
-func (w world) compare(t *testing.T, sides []side) (rows []string) {
+// compare plays the scenario on all sides at once, so that a busy machine slows them alike. The first side has no limiter.
+func (sc scenario) compare(t *testing.T, sides []side) (rows []string) {
 	results := make([][]result, len(sides))
 	var playing sync.WaitGroup
 	for i, s := range sides {
-		playing.Go(func() { results[i] = w.play(t.Context(), s.url) })
+		playing.Go(func() { results[i] = sc.play(t.Context(), s.url) })
 	}
-	calm, trouble := worldSpans()
-	stalled := sleepCountingStalls(t, calm+trouble)
+	calm, scored := phaseLengths()
+	stalled := sleepCountingStalls(t, calm+scored)
 	playing.Wait()
 	if stalled > 0 {
 		t.Logf("the machine stood still for %v", stalled)
 	}
 	if *picturePath != "" {
-		writeFile(t, *picturePath, w.picture(sides, results))
+		writeFile(t, *picturePath, sc.picture(sides, results))
 	}
 	for i, s := range sides {
-		row := fmt.Sprintf("%-11s %-33s", w.name, s.name)
-		for j, c := range w.audiences {
+		row := fmt.Sprintf("%-11s %-33s", sc.name, s.name)
+		for j, c := range sc.groups {
 			row += fmt.Sprintf("  %s %.2f", c.path, results[i][j].score)
-			possible := 1 - stalled.Seconds()/trouble.Seconds()
+			possible := 1 - stalled.Seconds()/scored.Seconds()
 			if c.ideal == 0 {
 				possible = results[0][j].score
 			}
@@ -173,7 +174,7 @@ func (w world) compare(t *testing.T, sides []side) (rows []string) {
 }
 
 func TestIntegrationWorlds(t *testing.T) {
-	binary := *worldDaemon
+	binary := *otherDaemon
 	if binary == "" { // without the race detector, which would take the cores from the load
 		var err error
 		binary, err = testbed.Build(t.TempDir())
@@ -184,9 +185,9 @@ func TestIntegrationWorlds(t *testing.T) {
 	}
 	var table []string
 	for _, run := range []struct {
-		world world
-		name  string
-		sides func(stage) []side
+		scenario scenario
+		name     string
+		sides    func(stage) []side
 	}{
 		{hotRoute, "Go", inGo},
 		{hotRouteOfAnApp, "FastAPI", func(s stage) []side { return s.app("FastAPI") }},
@@ -200,8 +201,8 @@ func TestIntegrationWorlds(t *testing.T) {
 		{thrash, "Go", inGo},
 		{pageLoads, "Go", inGo},
 	} {
-		t.Run(run.world.name+","+run.name, func(t *testing.T) {
-			table = append(table, run.world.compare(t, run.sides(stage{t, run.world, binary}))...)
+		t.Run(run.scenario.name+","+run.name, func(t *testing.T) {
+			table = append(table, run.scenario.compare(t, run.sides(stage{t, run.scenario, binary}))...)
 		})
 	}
 	t.Log("scores:\n" + strings.Join(table, "\n"))

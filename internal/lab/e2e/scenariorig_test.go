@@ -15,8 +15,8 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// worldConfig has the shipped limit for each key, which no client in a world comes near.
-const worldConfig = `
+// scenarioConfig has the shipped limit for each key, which no client in a scenario comes near.
+const scenarioConfig = `
 server.access_logs = true
 [targets.api]
 latency = { threshold = "250ms" }
@@ -52,21 +52,21 @@ static_resources:
   clusters:
 %s`
 
-// A side is a world's service behind one limiter, or none.
+// A side is a scenario's service behind one limiter, or none.
 type side struct {
 	name, url string
-	judged    bool // adaptived protects it
+	judged    bool // adaptived protects it, so its score must pass
 }
 
-// A stage starts the sides of one run, each with a service and any daemon of its own.
+// A stage starts the sides of one run, each with its own service and, if it needs one, its own daemon.
 type stage struct {
-	t      *testing.T
-	world  world
-	binary string
+	t        *testing.T
+	scenario scenario
+	binary   string
 }
 
 func (s stage) daemon(name string, env ...string) daemon {
-	d := startBinary(s.t, s.binary, worldConfig, env...)
+	d := startBinary(s.t, s.binary, scenarioConfig, env...)
 	s.t.Logf("%s: the status page is at %s/", name, d.URL)
 	return d
 }
@@ -80,7 +80,7 @@ func (s stage) serve(h http.Handler) (url string) {
 
 // unprotected frees the connection of a client that leaves, or a backlog would use up the file descriptors.
 func (s stage) unprotected() side {
-	return side{name: "no limiter", url: s.serve(http.TimeoutHandler(s.world.service(s.t), testbed.Patience, ""))}
+	return side{name: "no limiter", url: s.serve(http.TimeoutHandler(s.scenario.service(s.t), testbed.Patience, ""))}
 }
 
 // envoysFilter puts Envoy's adaptive concurrency filter before a service that has no limiter.
@@ -89,13 +89,13 @@ func (s stage) envoysFilter(unprotected side) side {
 	file := fmt.Sprintf(adaptiveEnvoy, port, envoyCluster("service", service[strings.LastIndex(service, ":")+1:], ""))
 	envoy := testkit.Run(s.t, nil, "envoy", "--disable-hot-restart", "--concurrency", "1", "-c", writeFile(s.t, filepath.Join(s.t.TempDir(), "envoy.yaml"), file))
 	testkit.Eventually(s.t, "Envoy listens", func() bool { return strings.Contains(envoy.Output(), "starting workers") })
-	f := front{t: s.t, url: fmt.Sprint("http://127.0.0.1:", port)}
+	f := frontend{t: s.t, url: fmt.Sprint("http://127.0.0.1:", port)}
 	f.awaitListening()
 	return side{name: "Envoy's adaptive concurrency", url: f.url}
 }
 
 func (s stage) goMiddleware() side {
-	return side{"adaptived, with its Go middleware", s.serve(protect(s.daemon("Go"), "default", s.world.service(s.t))), true}
+	return side{"adaptived, with its Go middleware", s.serve(protect(s.daemon("Go"), "default", s.scenario.service(s.t))), true}
 }
 
 // protect puts a service behind the Go middleware, keyed by X-API-Key.

@@ -61,7 +61,7 @@ func TestACutThatDoesNotHelpIsUndoneOnEveryDaemon(t *testing.T) {
 	testkit.Equal(t, "degraded", fleet[1].metric("degraded"), 0)
 }
 
-func TestOneDaemonThatObservesDoesNotDisarmTheOthers(t *testing.T) {
+func TestOneDaemonThatObservesDoesNotStopTheOthersFromCutting(t *testing.T) {
 	t.Parallel()
 	redis := redisAt(testkit.Redis(t).URL())
 	observer := start(t, strings.Replace(adaptive, "[targets.api]", "[targets.api]\nmode = 'observe'", 1)+redis)

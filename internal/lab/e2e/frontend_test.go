@@ -14,14 +14,14 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// A front is what end clients talk to: a proxy, or an application behind its middleware.
-type front struct {
+// A frontend is what end clients talk to: a proxy, or an application behind its middleware.
+type frontend struct {
 	t   *testing.T
 	url string
 	web *http.Client
 }
 
-func (f front) awaitListening() {
+func (f frontend) awaitListening() {
 	f.t.Helper()
 	testkit.Eventually(f.t, "it listens", func() bool {
 		conn, err := new(net.Dialer).DialContext(f.t.Context(), "tcp", strings.TrimPrefix(f.url, "http://"))
@@ -29,27 +29,27 @@ func (f front) awaitListening() {
 	})
 }
 
-// from returns it as seen from another loopback address.
-func (f front) from(address string) front {
+// from returns a copy whose requests come from another loopback address.
+func (f frontend) from(address string) frontend {
 	dialer := &net.Dialer{LocalAddr: &net.TCPAddr{IP: net.ParseIP(address)}}
 	f.web = &http.Client{Timeout: testbed.Patience, Transport: &http.Transport{DialContext: dialer.DialContext, DisableKeepAlives: true}}
 	return f
 }
 
-func (f front) do(method, path, body string, headers ...string) testbed.Response {
+func (f frontend) do(method, path, body string, headers ...string) testbed.Response {
 	f.t.Helper()
 	r, err := testbed.Fetch(f.t.Context(), f.web, method, f.url+path, body, headers...)
 	testkit.OK(f.t, err)
 	return r
 }
 
-func (f front) get(path string, headers ...string) testbed.Response {
+func (f frontend) get(path string, headers ...string) testbed.Response {
 	f.t.Helper()
 	return f.do(http.MethodGet, path, "", headers...)
 }
 
 // dial opens a connection, and sends the start of a request.
-func (f front) dial(text string) net.Conn {
+func (f frontend) dial(text string) net.Conn {
 	f.t.Helper()
 	conn := dial(f.t, f.url)
 	_, err := conn.Write([]byte(text))
@@ -71,7 +71,7 @@ func statusOn(conn net.Conn) int {
 }
 
 // statuses makes three requests, of which a fresh bucket allows two.
-func (f front) statuses(method string, headers ...string) string {
+func (f frontend) statuses(method string, headers ...string) string {
 	f.t.Helper()
 	return fmt.Sprint(f.do(method, "/", "", headers...).Status, f.do(method, "/", "", headers...).Status, f.do(method, "/", "", headers...).Status)
 }
