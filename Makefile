@@ -31,13 +31,16 @@ run: build
 	bin/adaptived $(ARGS)
 
 # No cached results: the cache cannot see what goes into the binary under test.
-# The simulations are single-threaded, and far slower with the race detector.
+# e2e takes longest, so it starts first and the other packages run beside it. Tests that call
+# t.Parallel mostly wait, so more of them run at once than there are cores.
+# The simulations keep every core busy, so they run alone. They are single-threaded, and need
+# no race detector. Only their scored scenarios run here; make simulations runs them all.
 test:
 	@scripts/need redis-server cc
-	go test -race -count 1 -timeout 30m $$(go list ./... | grep -v /internal/lab/sim)
-	go test -timeout 30m ./internal/lab/sim
+	go test -race -count 1 -timeout 30m -parallel 6 ./internal/lab/e2e $$(go list ./... | grep -v -e /lab/e2e -e /lab/sim)
+	go test -timeout 30m -run TestScenarios ./internal/lab/sim
 
-# The same simulations with ten seeds, whose worst figures the manual gives.
+# Every simulation, with ten seeds. The manual gives the worst figure of the ten.
 simulations:
 	GOGC=400 go test -timeout 60m ./internal/lab/sim -seeds 10 $(ARGS)
 

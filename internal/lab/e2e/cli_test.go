@@ -86,6 +86,7 @@ func TestSimulate(t *testing.T) {
 // The slack keeps the timed promises from depending on this machine's speed.
 var shortChaos = []string{"chaos", "--outage", "1s", "--slack", "30s"}
 
+// This is not parallel: its load must keep a steady rate.
 func TestChaosKeepsItsPromisesAndLeavesTheUsersServersAlone(t *testing.T) {
 	users, err := testbed.Listen(t.Context())
 	testkit.OK(t, err)

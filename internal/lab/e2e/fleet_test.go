@@ -109,6 +109,7 @@ func TestASignalMovesTheLimitOnEveryDaemon(t *testing.T) {
 	stop := fleet[0].keepReporting(99)
 	awaitLimit(fleet, 20)
 	for _, d := range fleet {
+		d.awaitPhase("at_floor") // the limit is rounded down, so it can be 20 a step before the scale is 0.1
 		testkit.Equal(t, "scale", d.metric("scale", `priority="normal"`), 0.1)
 		testkit.Between(t, "signal", d.metric("signal", `signal="cpu"`), 0.989, 0.991)
 		testkit.Equal(t, "threshold", d.metric("signal_threshold"), 0.8)

@@ -89,6 +89,7 @@ func TestLockoutsListsAndInspection(t *testing.T) {
 	lacks(t, "the log", d.Output()+fleet[1].Output(), "x.test")
 }
 
+// This is not parallel: parsing the config keeps a core busy, which would slow the other tests.
 func TestListsOfAHundredThousandEntries(t *testing.T) {
 	var deny, overrides strings.Builder
 	for i := range 100_000 {

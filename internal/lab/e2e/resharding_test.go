@@ -83,6 +83,7 @@ func (c *cluster) moveSlots(from, to int) (moved int) {
 	return len(slots)
 }
 
+// This is not parallel: its load keeps the cores busy, which would slow the other tests.
 func TestClusterChangesUnderLoad(t *testing.T) {
 	for name, c := range map[string]struct {
 		change func(*cluster, *crowd)
