@@ -118,7 +118,7 @@ bench: build clients
 
 # The README's picture, from a real run of a minute.
 picture: $(ENVOY)
-	PATH="$(CURDIR)/$(dir $(ENVOY)):$$PATH" go test -count 1 -tags integration ./internal/lab/e2e -v -run Worlds/hot-route,Go -worlds.full -worlds.picture "$(CURDIR)/docs/flood.svg"
+	PATH="$(CURDIR)/$(dir $(ENVOY)):$$PATH" go test -count 1 -tags integration ./internal/lab/e2e -v -run Scenarios/hot-route,Go -scenarios.full -scenarios.picture "$(CURDIR)/docs/flood.svg"
 
 demo: build
 	@scripts/need redis-server

@@ -10,7 +10,7 @@ import (
 	"time"
 )
 
-var picturePath = flag.String("worlds.picture", "", "where to save a picture of the last scenario that is played, as SVG")
+var picturePath = flag.String("scenarios.picture", "", "where to save a picture of the last scenario that is played, as SVG")
 
 // plotEvery is the time that one point of a picture stands for.
 const plotEvery = 2 * time.Second

@@ -18,8 +18,8 @@ import (
 )
 
 var (
-	fullLength  = flag.Bool("worlds.full", false, "run each scenario for 60 s, as for the manual's figures, instead of 20 s")
-	otherDaemon = flag.String("worlds.daemon", "", "the daemon to try in the scenarios, instead of this tree's")
+	fullLength  = flag.Bool("scenarios.full", false, "run each scenario for 60 s, as for the manual's figures, instead of 20 s")
+	otherDaemon = flag.String("scenarios.daemon", "", "the daemon to try in the scenarios, instead of this tree's")
 )
 
 // A scenario is a service and its clients. A run has a calm phase, and then a phase that is scored.
@@ -173,7 +173,7 @@ func (sc scenario) compare(t *testing.T, sides []side) (rows []string) {
 	return rows
 }
 
-func TestIntegrationWorlds(t *testing.T) {
+func TestIntegrationScenarios(t *testing.T) {
 	binary := *otherDaemon
 	if binary == "" { // without the race detector, which would take the cores from the load
 		var err error
