@@ -23,7 +23,7 @@ export interface Route {
   preflight?: boolean;
 }
 
-/** A key's own rates for limits that its policy names, such as `{ day: '5000/day' }`. An `in_flight` limit takes a number. */
+/** Caller-supplied rates for the limits that its policy names, such as `{ day: '5000/day' }`. An `in_flight` limit takes a number. */
 export type Limits = Record<string, string | number | null | undefined>;
 
 /** A cost to one key under one policy. */
@@ -63,14 +63,14 @@ export interface Decision {
   free?: boolean;
   /** For `release` and `renew`. It is set if a check was allowed under a policy with `in_flight` or `count_statuses`. */
   lease?: string;
-  /** Until the lease lapses, unless it is renewed. */
+  /** Until the lease expires, unless it is renewed. */
   leaseMs?: number;
 }
 
 /** The daemon did not answer. The call may still have been charged, so do not repeat it. */
 export class UnavailableError extends Error {}
 
-/** The daemon refused a faulty call, and charged nothing. */
+/** The daemon rejected an invalid call, and charged nothing. */
 export class RefusedError extends Error {
   status: number;
   /** Such as `unknown_policy`. */
@@ -115,7 +115,7 @@ export interface MiddlewareOptions<R> extends ClientOptions {
   key?: Choice<R, string | string[] | number>;
   /** 0 is free. The default, also for anything but a number from 0 up, is that of the route's rule, or else 1. */
   cost?: Choice<R, number>;
-  /** The key's own rates. If they are faulty, `onError` is told and the policy's apply. */
+  /** Caller-supplied limits. If they are invalid, `onError` is told and the policy's apply. */
   limits?: Choice<R, Limits>;
   /** A request for which this gives true is neither checked nor reported. */
   skip?: (request: R) => boolean | undefined | Promise<boolean | undefined>;

@@ -5,13 +5,13 @@ const { releasesOf } = require('./lease.js');
 
 /** @import { Decision } from '../index.js' */
 /** @import { Daemon } from './daemon.js' */
-/** @import { Question } from './question.js' */
+/** @import { Check } from './check.js' */
 
 // Longer limits could take a check past the daemon's bound on a body, which may close the connection without an answer.
 const maxLimits = 4096;
 
-// Makes a middleware's checks. An end client may have a say in the policy and the limits,
-// so a fault in either leads to a plainer check, and not to failing open.
+// Makes a middleware's checks. The policy and the limits may come from the request, so failing open
+// on an invalid one would let a client skip its limit. The check is repeated with the defaults instead.
 class Checker {
   #daemon;
   #choosesPolicy;
@@ -25,39 +25,39 @@ class Checker {
     this.#onError = onError;
   }
 
-  /** @param {Question} question @returns {Promise<Decision | Error>} */
-  async ask(question) {
+  /** @param {Check} check @returns {Promise<Decision | Error>} */
+  async ask(check) {
     if (!this.#breaker.allows(performance.now())) return new UnavailableError('the daemon keeps failing, so it was not asked');
-    const releases = releasesOf(question.key);
+    const releases = releasesOf(check.key);
     if (releases) await releases;
     try {
-      const decision = await this.#check(question);
+      const decision = await this.#send(check);
       this.#breaker.record(undefined, performance.now());
       return decision;
     } catch (error) {
-      // A refusal is an answer. Otherwise one client's bad keys would open the breaker for all.
+      // A rejected check counts as a success, or one client's invalid keys could open the breaker for everyone.
       this.#breaker.record(error instanceof UnavailableError ? error : undefined, performance.now());
-      const plainer = error instanceof RefusedError && this.#plainer(question, error);
-      if (!plainer) return /** @type {Error} */ (error);
+      const fallback = error instanceof RefusedError && this.#fallback(check, error);
+      if (!fallback) return /** @type {Error} */ (error);
       this.#onError(error);
-      return this.ask(plainer);
+      return this.ask(fallback);
     }
   }
 
-  /** @param {Question} question */
-  #check(question) {
-    if (question.limits && JSON.stringify(question.limits).length > maxLimits) {
+  /** @param {Check} check */
+  #send(check) {
+    if (check.limits && JSON.stringify(check.limits).length > maxLimits) {
       throw new RefusedError(400, 'invalid_limits', `the limits are longer than ${maxLimits} characters`);
     }
-    return this.#daemon.check(question);
+    return this.#daemon.check(check);
   }
 
-  /** @param {Question} question @param {RefusedError} error @returns {Question | undefined} */
-  #plainer(question, { status, code }) {
+  /** @param {Check} check @param {RefusedError} error @returns {Check | undefined} */
+  #fallback(check, { status, code }) {
     if (code === 'unknown_policy') {
-      return this.#choosesPolicy && question.policy !== 'default' ? { ...question, policy: 'default', limits: undefined } : undefined;
+      return this.#choosesPolicy && check.policy !== 'default' ? { ...check, policy: 'default', limits: undefined } : undefined;
     }
-    return status === 400 && code !== 'invalid_key' && question.limits !== undefined ? { ...question, limits: undefined } : undefined;
+    return status === 400 && code !== 'invalid_key' && check.limits !== undefined ? { ...check, limits: undefined } : undefined;
   }
 }
 

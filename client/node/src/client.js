@@ -1,7 +1,7 @@
 'use strict';
 const { Compat } = require('./compat.js');
 const { Daemon, isStatus } = require('./daemon.js');
-const { spell } = require('./limits.js');
+const { limitFields } = require('./limits.js');
 const { routeFields } = require('./route.js');
 
 /** @import { Client as Declared, ClientOptions, Request } from '../index.js' */
@@ -38,7 +38,7 @@ class Client {
 
   /** @param {string | undefined} lease @param {number} [status] */
   async release(lease, status) {
-    // The daemon would not name this fault in a batch.
+    // In a batch, the daemon would ignore an invalid status without an error.
     if (status !== undefined && !isStatus(status)) throw new TypeError('adaptived: a status is a whole number from 100 to 599');
     if (lease) await this.#daemon.release(lease, status);
   }
@@ -49,13 +49,13 @@ class Client {
   }
 }
 
-/** Gives the fields that say who pays what. @param {Request[]} requests */
+/** Gives the keys, policies and costs of a call. @param {Request[]} requests */
 function costs(requests) {
   if (requests.some((request) => typeof request !== 'object')) {
     throw new TypeError('adaptived: a request is an object, such as { key, policy, cost }');
   }
   const noRoute = { method: undefined, path: undefined, route: undefined, preflight: undefined };
-  const checks = requests.map((request) => ({ ...request, ...noRoute, limits: spell(request?.limits) }));
+  const checks = requests.map((request) => ({ ...request, ...noRoute, limits: limitFields(request?.limits) }));
   return checks.length === 1 ? checks[0] : { checks }; // the daemon reads a lone check fastest
 }
 

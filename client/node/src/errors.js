@@ -30,7 +30,7 @@ function errorHandler(onError) {
   return (error) => void Promise.resolve(error).then(onError ?? warn).catch(warn);
 }
 
-/** Gives what to pass to a callback for something thrown. A callback would take nothing for success, and run the handler unchecked. @param {any} thrown */
+/** Turns a thrown value into an error for next(), which would take undefined for success and run the handler unchecked. @param {any} thrown */
 function failure(thrown) {
   return thrown || new Error("adaptived: one of the options' functions failed, and gave no error");
 }

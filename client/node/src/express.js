@@ -9,7 +9,7 @@ const { routeOf } = require('./route.js');
 function middleware(options = {}) {
   const guard = new Guard(options);
   return (request, response, next) => {
-    guard.judge(request, request, response, routeOf(request, template(request))).then((verdict) => {
+    guard.check(request, request, response, routeOf(request, template(request))).then((verdict) => {
       if (verdict === 'admitted') next();
       else if (verdict !== 'gone') {
         response.statusCode = verdict.status;

@@ -7,7 +7,7 @@ const { routeOf } = require('./route.js');
 function fastifyHook(options = {}) {
   const guard = new Guard(options);
   return (request, reply, done) => {
-    guard.judge(request, request.raw, reply.raw, routeOf(request.raw, request.routeOptions?.url)).then((verdict) => {
+    guard.check(request, request.raw, reply.raw, routeOf(request.raw, request.routeOptions?.url)).then((verdict) => {
       if (verdict === 'admitted') done();
       else if (verdict !== 'gone') {
         for (const name in verdict.headers) reply.raw.setHeader(name, verdict.headers[name]);

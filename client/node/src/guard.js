@@ -1,16 +1,16 @@
 'use strict';
-// What to do about a request, whatever the framework.
+// The part of the middleware that is the same in every framework.
 const { Checker } = require('./checker.js');
 const { Compat } = require('./compat.js');
 const { Daemon } = require('./daemon.js');
 const { errorHandler, RefusedError } = require('./errors.js');
-const { Flight } = require('./flight.js');
+const { Visit } = require('./visit.js');
 const { lagClock } = require('./lag.js');
 const { Lease } = require('./lease.js');
-const { question } = require('./question.js');
+const { buildCheck } = require('./check.js');
 const { refusal, usualRefusal } = require('./refusal.js');
 const { Reporter } = require('./reporter.js');
-const { awaitTurn } = require('./turnstile.js');
+const { awaitTurn } = require('./scheduler.js');
 
 /** @import { IncomingMessage, ServerResponse } from 'node:http' */
 /** @import { Decision, MiddlewareOptions, Route } from '../index.js' */
@@ -49,19 +49,19 @@ class Guard {
    * @param {R & { ip?: string, [decisionKey]?: Decision }} request @param {IncomingMessage} raw @param {ServerResponse} response
    * @param {Route} route @returns {Promise<Verdict>}
    */
-  async judge(request, raw, response, route) {
+  async check(request, raw, response, route) {
     const { socket } = raw;
     const isGone = () => response.headersSent || response.destroyed || socket.destroyed;
-    const outer = Flight.of(response);
+    const outer = Visit.of(response);
     const earlierMs = outer?.elapsedMs() ?? 0;
     const arrival = outer ? this.#lag.read() : this.#lag.readAtArrival(socket);
 
-    const asked = await question(this.#options, request, route, () => [request.ip, socket.remoteAddress]);
-    if (!asked) {
-      outer?.untime();
+    const check = await buildCheck(this.#options, request, route, () => [request.ip, socket.remoteAddress]);
+    if (!check) {
+      outer?.stopTiming();
       return 'admitted';
     }
-    const outcome = await this.#checker.ask(asked);
+    const outcome = await this.#checker.ask(check);
     const waitedMs = earlierMs + this.#lag.read() - arrival;
 
     const decision = 'allowed' in outcome ? outcome : undefined;
@@ -74,29 +74,29 @@ class Guard {
     }
 
     if (isBadKey || decision?.allowed === false) {
-      outer?.untime();
-      const own = decision && !isGone() ? await this.#options.refusal?.(request, decision) : undefined;
-      if (!isGone()) return decision ? refusal(decision, own) : usualRefusal(400, 'invalid_key', 0);
+      outer?.stopTiming();
+      const custom = decision && !isGone() ? await this.#options.refusal?.(request, decision) : undefined;
+      if (!isGone()) return decision ? refusal(decision, custom) : usualRefusal(400, 'invalid_key', 0);
       outer?.drop();
       return 'gone';
     }
 
-    const isFree = decision?.free || asked.cost === 0;
-    // After a faulty check, the report would be refused too.
-    const admission = isFree || outcome instanceof RefusedError ? undefined : { policy: decision?.policy ?? asked.policy, tag: decision?.tag ?? '' };
-    const lease = decision?.lease && new Lease(this.#daemon, this.#onError, asked.key, decision.lease, Number(decision.leaseMs));
-    if (isFree || admission?.tag) outer?.untime();
+    const isFree = decision?.free || check.cost === 0;
+    // If the daemon rejected the check, it would reject the report too.
+    const admission = isFree || outcome instanceof RefusedError ? undefined : { policy: decision?.policy ?? check.policy, tag: decision?.tag ?? '' };
+    const lease = decision?.lease && new Lease(this.#daemon, this.#onError, check.key, decision.lease, Number(decision.leaseMs));
+    if (isFree || admission?.tag) outer?.stopTiming();
     if (admission) this.#reporter.admit(admission);
 
     if (decision?.delayMs && !isGone()) await delay(decision.delayMs, response);
     const admitted = performance.now();
     if (admission && !isGone()) await awaitTurn();
 
-    const flight = outer ?? new Flight(raw, response);
-    if (admission) flight.time(this.#reporter, admission, waitedMs + performance.now() - admitted);
-    if (lease) flight.hold(lease);
+    const visit = outer ?? new Visit(raw, response);
+    if (admission) visit.time(this.#reporter, admission, waitedMs + performance.now() - admitted);
+    if (lease) visit.hold(lease);
     if (!isGone()) return 'admitted';
-    flight.drop();
+    visit.drop();
     return 'gone';
   }
 }

@@ -1,7 +1,7 @@
 'use strict';
 const { IncomingMessage, ServerResponse } = require('node:http');
 const { Socket } = require('node:net');
-const { Flight, isUpgrade } = require('./flight.js');
+const { Visit, isUpgrade } = require('./visit.js');
 const { Guard } = require('./guard.js');
 const { routeOf } = require('./route.js');
 
@@ -15,16 +15,16 @@ const standIns = new WeakMap();
 function honoMiddleware(options = {}) {
   const guard = new Guard(options);
 
-  /** @param {Parameters<typeof guard.judge>[0]} c @param {Bindings} bindings @param {() => Promise<void>} next */
+  /** @param {Parameters<typeof guard.check>[0]} c @param {Bindings} bindings @param {() => Promise<void>} next */
   async function protect(c, { incoming, outgoing }, next) {
     const { socket } = incoming;
     // Hono has its own reading of a request that names a whole URL.
     const url = incoming.url?.startsWith('/') ? incoming.url : c.req.url;
-    const verdict = await guard.judge(c, incoming, outgoing, routeOf(incoming, c.req.routePath, url));
+    const verdict = await guard.check(c, incoming, outgoing, routeOf(incoming, c.req.routePath, url));
     if (verdict === 'admitted') await next();
     else if (verdict === 'gone') c.res = new Response(null, { status: 503 });
     else c.res = new Response(verdict.body, verdict);
-    if (socket.destroyed) Flight.of(outgoing)?.end(c.res.status); // the answer may never be written
+    if (socket.destroyed) Visit.of(outgoing)?.end(c.res.status); // the answer may never be written
   }
 
   return async (c, next) => {

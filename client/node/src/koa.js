@@ -1,5 +1,5 @@
 'use strict';
-const { Flight } = require('./flight.js');
+const { Visit } = require('./visit.js');
 const { Guard } = require('./guard.js');
 const { routeOf } = require('./route.js');
 
@@ -11,7 +11,7 @@ function koaMiddleware(options = {}) {
   return async (context, next) => {
     const { req: raw, res: response } = context;
     const { socket } = raw;
-    const verdict = await guard.judge(context, raw, response, routeOf(raw, template(context), context.originalUrl));
+    const verdict = await guard.check(context, raw, response, routeOf(raw, template(context), context.originalUrl));
     if (verdict === 'gone') {
       context.respond = false;
     } else if (verdict !== 'admitted') {
@@ -27,7 +27,7 @@ function koaMiddleware(options = {}) {
         status = /** @type {{ status?: number } | undefined} */ (error)?.status ?? 500;
         throw error;
       } finally {
-        if (socket.destroyed) Flight.of(response)?.end(status); // Koa does not answer a client that has left
+        if (socket.destroyed) Visit.of(response)?.end(status); // Koa does not answer a client that has left
       }
     }
   };

@@ -1,19 +1,19 @@
 'use strict';
-// The event loop's lag. In an overload it is most of a request's latency, and no handler sees it.
-const beatMs = 10;
+// Measures the event loop's lag. In an overload, lag is most of a request's latency, and no handler sees it.
+const tickMs = 10;
 
-// Its reading advances only while the loop is busy and late for a timer, which is when anything that is ready has to wait.
-// A loop that is late because its process was frozen while idle, as on a serverless platform, has no backlog.
+// A clock that advances only while the loop is busy and late for a timer, because that is when ready work has to wait.
+// Idle time is left out: a process that a serverless platform froze is late too, but has no backlog.
 class LagClock {
   #total = 0;
-  #due = performance.now() + beatMs;
+  #due = performance.now() + tickMs;
   #lastLate = 0;
-  #idleAtBeat = performance.nodeTiming.idleTime;
-  /** @type {WeakMap<object, number>} the reading at each connection's latest answer, which its next request came after */
+  #idleAtTick = performance.nodeTiming.idleTime;
+  /** @type {WeakMap<object, number>} the reading at each connection's latest answer; its next request cannot be older */
   #answered = new WeakMap();
 
   constructor() {
-    setInterval(() => this.#beat(), beatMs).unref();
+    setInterval(() => this.#tick(), tickMs).unref();
   }
 
   read() {
@@ -36,18 +36,18 @@ class LagClock {
 
   #late() {
     const late = performance.now() - this.#due;
-    return late > 0 ? Math.max(0, late - Math.max(0, this.#idle() - beatMs)) : 0;
+    return late > 0 ? Math.max(0, late - Math.max(0, this.#idle() - tickMs)) : 0;
   }
 
   #idle() {
-    return performance.nodeTiming.idleTime - this.#idleAtBeat;
+    return performance.nodeTiming.idleTime - this.#idleAtTick;
   }
 
-  #beat() {
+  #tick() {
     this.#lastLate = this.#late();
     this.#total += this.#lastLate;
-    this.#due = performance.now() + beatMs;
-    this.#idleAtBeat = performance.nodeTiming.idleTime;
+    this.#due = performance.now() + tickMs;
+    this.#idleAtTick = performance.nodeTiming.idleTime;
   }
 }
 

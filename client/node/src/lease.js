@@ -10,8 +10,8 @@ const retriesAfterMs = [100, 1000];
 const releasing = new Map();
 
 /**
- * Gives what a key's next check must wait for, if anything. A release leaves at the same moment as its
- * answer, and the client's next request must find its place free and its failed attempt counted.
+ * Gives the key's releases that are under way, for its next check to wait on. A release is sent at the same moment as the
+ * answer, so the client's next request could otherwise overtake it, and be refused for a request that has ended.
  * @param {string} key
  */
 function releasesOf(key) {
@@ -27,7 +27,7 @@ class Lease {
   #renewal;
   #released = false;
 
-  /** @param {Daemon} daemon @param {(error: Error) => void} onError @param {string} key @param {string} text @param {number} ms until it lapses */
+  /** @param {Daemon} daemon @param {(error: Error) => void} onError @param {string} key @param {string} text @param {number} ms until it expires */
   constructor(daemon, onError, key, text, ms) {
     this.#daemon = daemon;
     this.#onError = onError;
@@ -40,7 +40,7 @@ class Lease {
   release(status) {
     this.#released = true;
     clearInterval(this.#renewal);
-    // Node sends statuses up to 999. The daemon would refuse those, and keep the place.
+    // Node sends statuses up to 999. The daemon would reject those, and keep the lease.
     const sent = this.#send(isStatus(Number(status)) ? Number(status) : undefined, 0);
     const all = Promise.all([releasing.get(this.#key), sent]).then(() => {
       if (releasing.get(this.#key) === all) releasing.delete(this.#key);
@@ -48,7 +48,7 @@ class Lease {
     releasing.set(this.#key, all);
   }
 
-  /** Ends with the first try, and repeats a failed one in the background. @param {number | undefined} status @param {number} retries so far */
+  /** Resolves after the first try. If that fails, it retries in the background. @param {number | undefined} status @param {number} retries so far */
   #send(status, retries) {
     return this.#daemon.release(this.#text, status).catch((error) => {
       if (error instanceof UnavailableError && retries < retriesAfterMs.length) {

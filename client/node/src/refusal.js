@@ -16,13 +16,13 @@ function usualRefusal(status, reason, retryAfterMs) {
   return { status, ...encode({ error: reason, message, retry_after: seconds }) };
 }
 
-/** @param {Decision} decision @param {Refusal | null | void} own the application's, whose missing parts are the usual ones @returns {Answer} */
-function refusal(decision, own) {
+/** @param {Decision} decision @param {Refusal | null | void} custom the application's; its missing parts get the defaults @returns {Answer} */
+function refusal(decision, custom) {
   const usual = usualRefusal(429, decision.reason, decision.retryAfterMs);
-  if (!own) return usual;
-  const { headers, body } = own.body === undefined ? usual : encode(own.body);
-  for (const [name, value] of Object.entries(own.headers ?? {})) headers[name.toLowerCase()] = value;
-  return { status: own.status ?? usual.status, headers, body };
+  if (!custom) return usual;
+  const { headers, body } = custom.body === undefined ? usual : encode(custom.body);
+  for (const [name, value] of Object.entries(custom.headers ?? {})) headers[name.toLowerCase()] = value;
+  return { status: custom.status ?? usual.status, headers, body };
 }
 
 /** @param {unknown} body @returns {Omit<Answer, 'status'>} */

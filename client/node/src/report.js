@@ -1,6 +1,6 @@
 'use strict';
 // The most that one report holds.
-const maxLatencies = 4096; // beyond that it holds a fair sample
+const maxLatencies = 4096; // beyond that it holds a random sample
 const maxCancelled = 4096;
 const maxRoutes = 256;
 
@@ -41,7 +41,7 @@ class Report {
     return { ...this.#totals(), tags: this.#tags, in_flight: this.#inFlight, cancelled };
   }
 
-  // Gives what an older daemon knows, if anything. There a cancelled request is a latency.
+  // Gives the fields that an older daemon accepts, if there are any. It knows no cancellations, so they become latencies.
   fieldsWithoutRoutes() {
     for (const { tag, ms, timed } of this.#cancelled.splice(0)) if (timed) this.add(tag, ms, false);
     return this.#requests > 0 ? this.#totals() : undefined;

@@ -50,7 +50,7 @@ class Reporter {
 
   /** @param {Admission} admission */
   #end(admission) {
-    // Only a tag shows that the policy is one of the daemon's, and not a client's invention.
+    // Without a tag, the policy's name may have come from a client, so the number of names is bounded.
     if (!admission.tag && !this.#waiting.has(admission.policy) && this.#waiting.size >= maxPolicies) return undefined;
     this.#count(admission, -1);
     const report = this.#reportFor(admission.policy);
@@ -61,7 +61,7 @@ class Reporter {
   /** @param {Admission} admission @param {number} change */
   #count({ policy, tag }, change) {
     if (!tag) return;
-    const [id] = tag.split('.');
+    const [id] = tag.split('.', 1);
     const counts = this.#inFlight.get(policy) ?? new Map();
     this.#inFlight.set(policy, counts.set(id, (counts.get(id) ?? 0) + change));
     if (counts.get(id) === 0) counts.delete(id);
@@ -81,7 +81,7 @@ class Reporter {
     setTimeout(() => this.#send(), everyMs).unref();
   }
 
-  // What fails is dropped: old news would mislead the controller.
+  // A report that fails is dropped, because stale latencies would mislead the controller.
   async #send() {
     // These are sent even if nothing has ended, so that the daemon can tell a hung service from a silent one.
     for (const [policy, counts] of this.#inFlight) this.#reportFor(policy).setInFlight(counts);

@@ -1,5 +1,5 @@
 'use strict';
-// What a request asks of the service, in a form that the daemon accepts whatever the client sent.
+// A request's method, path and route, in a form that the daemon accepts whatever the client sent.
 
 /** @import { IncomingMessage } from 'node:http' */
 /** @import { Route } from '../index.js' */

@@ -1,7 +1,7 @@
 'use strict';
 /** @import { IncomingMessage } from 'node:http' */
 
-// Times a request, but for the time that it waits for its client's body.
+// Times a request, leaving out the time that it waits for its client's body.
 class Stopwatch {
   #total = 0;
   /** @type {number | undefined} while it runs */

@@ -14,7 +14,7 @@ test('a decision has every field', async () => {
   assert.equal(Object.keys(headers).join(' '), 'x-ratelimit-limit x-ratelimit-remaining x-ratelimit-reset ratelimit ratelimit-policy');
 });
 
-test('faulty calls and options name their cause', async () => {
+test('invalid calls and options name their cause', async () => {
   await assert.rejects(new Client(daemon.url).check('user:42'), /a request is an object/);
   await assert.rejects(new Client({ ...daemon, token: 'wrong' }).check({ key: 'k' }), RefusedError);
   await assert.rejects(new Client(daemon).check({ key: 'k', policy: 'smal' }), { status: 400, code: 'unknown_policy' });

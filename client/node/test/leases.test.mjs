@@ -48,8 +48,8 @@ test('limits are numbers or strings, in every call', async () => {
 });
 
 test('no limits let a request escape those of its policy', async (t) => {
-  const faulty = [{ hour: 'junk' }, { '\ud800': '5/h' }, { hour: '\ud800' }, { hour: 'x'.repeat(2 << 20) }, { path: '5/h' }, ['5/h'], '5/h', 5];
-  for (const limits of faulty) {
+  const invalid = [{ hour: 'junk' }, { '\ud800': '5/h' }, { hour: '\ud800' }, { hour: 'x'.repeat(2 << 20) }, { path: '5/h' }, ['5/h'], '5/h', 5];
+  for (const limits of invalid) {
     const told = [];
     const port = await serve(t, { ...leasing, limits: () => limits, onError: (error) => told.push(error.code) }, (req, res) => res.getHeader('x-ratelimit-limit'));
     assert.deepEqual([await get(port), told], ['1000', ['invalid_limits']]);

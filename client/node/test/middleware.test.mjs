@@ -11,11 +11,11 @@ import { promisify } from 'node:util';
 import { RefusedError } from '../index.js';
 import { Compat } from '../src/compat.js';
 import { Pool } from '../src/pool.js';
-import { question } from '../src/question.js';
+import { buildCheck } from '../src/check.js';
 import { Report } from '../src/report.js';
 import { Reporter } from '../src/reporter.js';
 import { routeFields, routeOf } from '../src/route.js';
-import { awaitTurn } from '../src/turnstile.js';
+import { awaitTurn } from '../src/scheduler.js';
 import { block, daemon } from './daemon.mjs';
 import { get, serve } from './serve.mjs';
 
@@ -140,12 +140,12 @@ test('nothing keeps a process alive', async () => {
 
 test("without a key it is the peer's network", async () => {
   const peers = ['2001:db8:1:2:3::4', '2001:db8::1:2:3:4:5', '::ffff:1.2.3.4', 'fe80::1%a', '::1', '1.2.3.4:56', '[2001:db8::1]:56', undefined];
-  const keys = await Promise.all(peers.map(async (peer) => (await question({}, {}, {}, () => [peer])).key));
+  const keys = await Promise.all(peers.map(async (peer) => (await buildCheck({}, {}, {}, () => [peer])).key));
   assert.deepEqual(keys, ['2001:db8:1:2::', '2001:db8:0:1::', '1.2.3.4', 'fe80::', '::', '1.2.3.4', '2001:db8::', '127.0.0.1']);
 });
 
 test('any cost becomes one that the daemon takes, or is left to it', async () => {
-  const costs = await Promise.all([0, 1.2, -1, null, NaN, '', Infinity].map(async (cost) => (await question({ cost }, {}, {}, () => [])).cost));
+  const costs = await Promise.all([0, 1.2, -1, null, NaN, '', Infinity].map(async (cost) => (await buildCheck({ cost }, {}, {}, () => [])).cost));
   assert.deepEqual(costs, [0, 2, undefined, undefined, undefined, undefined, 1e9]);
 });
 

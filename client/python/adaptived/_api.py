@@ -18,7 +18,7 @@ class Unavailable(Error):
 
 
 class Refused(Error):
-    """The daemon refused a faulty call, and charged nothing."""
+    """The daemon rejected an invalid call, and charged nothing."""
 
     def __init__(self, status: int, code: str, message: str) -> None:
         super().__init__(status, code, message)
@@ -30,7 +30,7 @@ class Refused(Error):
         return f"{self.status} {self.code}: {self.message}"
 
 
-# A key's own rates, by the names of its policy's limits: {"day": "5000/day"}. An in_flight limit takes a number.
+# Caller-supplied rates, by the names of the policy's limits: {"day": "5000/day"}. An in_flight limit takes a number.
 Limits = Mapping[str, str | int]
 
 Fields = dict[str, Any]  # of a JSON object
@@ -52,7 +52,10 @@ Subject = str | int | list[Request] | tuple[Request, ...]
 
 @dataclass(frozen=True, slots=True)
 class Decision:
-    """The limit that denied a request for longest, or else the one closest to denying. Times are in seconds."""
+    """The daemon's answer. Times are in seconds.
+
+    Of several limits, it describes the one that denies the request for longest, or else the one closest to denying.
+    """
 
     allowed: bool
     reason: str  # ok, exempt, shadow; limited, overload, cost_exceeds_limit, store_unavailable, blocked
@@ -69,7 +72,7 @@ class Decision:
     tag: str = ""  # for its report; set if it was allowed with a path or route, and its policy has a target
     free: bool = False  # it cost nothing, and is not to be reported
     lease: str = field(default="", repr=False)  # set if its policy needs to hear how the request ends
-    lease_time: float = 0.0  # until the lease lapses, unless it is renewed
+    lease_time: float = 0.0  # until the lease expires, unless it is renewed
 
     def __bool__(self) -> bool:
         """Otherwise `if client.check(key)` would admit everything."""

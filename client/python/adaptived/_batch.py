@@ -57,7 +57,7 @@ class _Batch:
 
 
 class Batcher:
-    """Serves one loop. A batch leaves on the loop's next turn, whatever is still under way, so no call waits for one.
+    """Serves one loop. A batch is sent on the loop's next turn, without waiting for the answers to earlier ones.
 
     Each waiting call belongs to an open request, so the server's bound on those is the bound on the batches.
     """
@@ -70,7 +70,7 @@ class Batcher:
         self._retry_at = -math.inf
 
     async def check(self, body: bytes, on_unclaimed: Callable[[Decision], None] | None) -> Decision:
-        """A check outlasts a caller that is cancelled. Its decision then goes to on_unclaimed."""
+        """If the caller is cancelled, the check goes on, and its decision goes to on_unclaimed."""
         check = _Check(body, self._loop.create_future(), on_unclaimed)
         self._make_room(body).checks.append(check)
         try:

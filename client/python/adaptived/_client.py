@@ -28,7 +28,7 @@ class Client:
 
     Each call takes one key, or a list of 1 to 16 Requests that pass or fail together.
     It raises Unavailable or Refused if there is no decision.
-    limits gives the key its own rates, by the names of its policy's limits: {"day": "5000/day"}.
+    limits replaces the policy's rates for this call, by the names of its limits: {"day": "5000/day"}.
 
     check and peek may be told the request's method and path, and its route, which is a template such as
     "/users/{id}". A route may be shown in logs and metrics, so it must hold no client's text.
@@ -89,7 +89,7 @@ class Client:
             require_success(self._daemon.pool.post("/release", encode(release_fields(lease, status))))
 
     def renew(self, lease: str) -> bool:
-        """Gives a lease its whole time again. Returns False if it has lapsed or been released."""
+        """Extends a lease by its full time. Returns False if it has expired or been released."""
         return _renewed(self._daemon.pool.post("/renew", encode({"lease": lease})))
 
     @contextlib.contextmanager

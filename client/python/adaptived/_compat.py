@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class Compat:
-    """Tells a sender which fields to leave out, as they were refused lately.
+    """Tells a sender which fields to leave out, because the daemon has recently rejected them.
 
     A refused call charges nothing, so it is safe to repeat without them. on_old is told once of each feature.
     """

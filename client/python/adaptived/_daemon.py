@@ -38,18 +38,18 @@ class Daemon:
         return await self.compat.acall(send)
 
     def acheck(self, fields: Fields, on_unclaimed: Callable[[Decision], None] | None = None) -> Awaitable[Decision]:
-        """Is adecide for a check, which may travel in a batch."""
+        """Like adecide, but for a check, which may travel in a batch."""
         return self.compat.acall(lambda unknown: self._batcher.get().check(_body(fields, unknown), on_unclaimed))
 
     def hold(self, decision: Decision) -> Lease:
-        """Renews its lease until that is released. No way of releasing it raises an error."""
+        """Renews the decision's lease until it is released. The release methods never raise an error."""
         lease = Lease(decision)
         self._keeper.get().hold(lease)
         return lease
 
     def release(self, lease: Lease, status: int | None) -> bool:
         """Returns whether the daemon took it at once."""
-        body = self._let_go(lease, status)
+        body = self._stop_renewing(lease, status)
         try:
             require_success(self.pool.post("/release", body))
         except Error as error:
@@ -58,18 +58,18 @@ class Daemon:
         return True
 
     def release_soon(self, lease: Lease, status: int | None) -> asyncio.Future[Error | None]:
-        """Is release for an event loop. It goes on even if nobody waits for it."""
-        body = self._let_go(lease, status)
+        """Like release, but for an event loop. It goes on even if nobody waits for it."""
+        body = self._stop_renewing(lease, status)
         outcome = self._batcher.get().release(body)
         outcome.add_done_callback(lambda _: self._retry(body, outcome.result()))
         return outcome
 
     def release_later(self, lease: Lease, status: int | None) -> None:
-        self._keeper.get().release(self._let_go(lease, status))
+        self._keeper.get().release(self._stop_renewing(lease, status))
 
-    def _let_go(self, lease: Lease, status: int | None) -> bytes:
+    def _stop_renewing(self, lease: Lease, status: int | None) -> bytes:
         self._keeper.get().forget(lease)
-        # A server may let an application give a status that HTTP lacks. The place must be freed all the same.
+        # Some servers allow any status. The daemon would reject one outside this range, and keep the lease.
         return encode(release_fields(lease.text, status if status and 100 <= status <= 599 else None))
 
     def _retry(self, release: bytes, error: Error | None) -> None:

@@ -16,14 +16,14 @@ from ._wsgi_exchange import Body, open_visit, read_untimed
 _STATUSES = {Http404: 404, PermissionDenied: 403, BadRequest: 400, SuspiciousOperation: 400, MultiPartParserError: 400}
 
 
-def carrier(request: HttpRequest) -> MutableMapping[str, Any]:
-    """Returns the scope or the environ, which a middleware around the whole project has too."""
+def context_of(request: HttpRequest) -> MutableMapping[str, Any]:
+    """Returns the scope or the environ, where a middleware around the whole project also keeps its visit."""
     return getattr(request, "scope", request.META)
 
 
 def follow(request: HttpRequest, run: Callable[[Visit], HttpResponseBase]) -> HttpResponseBase:
     """Runs a view within a visit, which it opens unless an outer layer has."""
-    if visit := Visit.open_in(carrier(request)):
+    if visit := Visit.open_in(context_of(request)):
         return run(visit)
     visit, streams = _open(request), False
     try:
@@ -39,7 +39,7 @@ def follow(request: HttpRequest, run: Callable[[Visit], HttpResponseBase]) -> Ht
 
 
 async def afollow(request: HttpRequest, run: Callable[[Visit], Awaitable[HttpResponseBase]]) -> HttpResponseBase:
-    if visit := Visit.open_in(carrier(request)):
+    if visit := Visit.open_in(context_of(request)):
         return await run(visit)
     visit, streams = _open(request), False
     try:

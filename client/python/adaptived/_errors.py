@@ -18,7 +18,7 @@ class Errors:
         self._next_log = -math.inf
 
     def tell(self, error: Error) -> None:
-        """Takes an error that every request may have."""
+        """Takes an error that may recur on every request, and so is logged once a minute at most."""
         if self._on_error:
             try:
                 self._on_error(error)

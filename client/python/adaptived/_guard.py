@@ -9,7 +9,7 @@ from ._breaker import Breaker
 from ._daemon import Daemon
 from ._denial import Denial
 from ._errors import Errors
-from ._flight import Flight
+from ._pending import PendingReport
 from ._keeper import NEVER_RAN, Lease
 from ._process import PerProcess
 from ._reporter import Reporter
@@ -18,7 +18,7 @@ from ._reporter import Reporter
 class Admission(NamedTuple):
     decision: Decision | None  # there is none if the check failed open
     free: bool
-    flight: Flight | None = None  # if there is to be a report
+    pending: PendingReport | None = None  # if there is to be a report
     lease: Lease | None = None
 
 
@@ -34,7 +34,7 @@ class Guard:
         errors = self._errors = Errors(on_error)
         daemon = self.daemon = Daemon(url, token, timeout, tls, errors)
         self._reporter = PerProcess(lambda: Reporter(daemon.endpoint, daemon.compat, errors.tell))
-        # A thread's trial holds a whole worker, so a long timeout must make trials rarer.
+        # The breaker's probe blocks a whole worker thread, so the longer the timeout, the rarer the probes.
         self._thread_breaker, self._loop_breaker = Breaker(5 * timeout), Breaker()
 
     def ask(self, check: Fields, policy_varies: bool) -> Admission | Denial:
@@ -43,11 +43,11 @@ class Guard:
             breaker.consult()
             decision = self.daemon.decide("/check", check)
         except Error as error:
-            if plainer := self._instead_of(check, error, policy_varies):
-                return self.ask(plainer, policy_varies)
-            return self._cope(check, error, breaker)
+            if fallback := self._fallback(check, error, policy_varies):
+                return self.ask(fallback, policy_varies)
+            return self._from_error(check, error, breaker)
         breaker.answered()
-        return self._obey(decision, check.get("cost"))
+        return self._from_decision(decision, check.get("cost"))
 
     async def aask(self, check: Fields, policy_varies: bool) -> Admission | Denial:
         breaker = self._loop_breaker
@@ -55,29 +55,29 @@ class Guard:
             breaker.consult()
             decision = await self.daemon.acheck(check, lambda unclaimed: self._drop(unclaimed, check.get("cost")))
         except Error as error:
-            if plainer := self._instead_of(check, error, policy_varies):
-                return await self.aask(plainer, policy_varies)
-            return self._cope(check, error, breaker)
+            if fallback := self._fallback(check, error, policy_varies):
+                return await self.aask(fallback, policy_varies)
+            return self._from_error(check, error, breaker)
         breaker.answered()
-        return self._obey(decision, check.get("cost"))
+        return self._from_decision(decision, check.get("cost"))
 
-    def _obey(self, decision: Decision, cost: int | None) -> Admission | Denial:
+    def _from_decision(self, decision: Decision, cost: int | None) -> Admission | Denial:
         if not decision.allowed:
             return Denial(decision)
         free = decision.free or cost == 0  # an older daemon does not say
-        flight = None if free else self._begin_flight(decision.policy, decision.tag)
-        return Admission(decision, free, flight, self.daemon.hold(decision) if decision.lease else None)
+        pending = None if free else self._begin_report(decision.policy, decision.tag)
+        return Admission(decision, free, pending, self.daemon.hold(decision) if decision.lease else None)
 
     def _drop(self, decision: Decision, cost: int | None) -> None:
-        """Ends a request that was cancelled in its check. The daemon must hear of the end of all that it allows."""
-        if isinstance(admission := self._obey(decision, cost), Admission):
-            if admission.flight:
-                admission.flight.cancelled()
+        """Ends a request that was cancelled in its check. If it was allowed, the daemon counts it in flight."""
+        if isinstance(admission := self._from_decision(decision, cost), Admission):
+            if admission.pending:
+                admission.pending.cancelled()
             if admission.lease:
                 self.daemon.release_later(admission.lease, NEVER_RAN)
 
-    def _instead_of(self, check: Fields, error: Error, policy_varies: bool) -> Fields | None:
-        """Returns the check to make if a function's choice was refused, which would otherwise leave no limit."""
+    def _fallback(self, check: Fields, error: Error, policy_varies: bool) -> Fields | None:
+        """Returns a check with the defaults in place of a rejected policy or limits. Failing open would skip both."""
         if not isinstance(error, Refused):
             return None
         if error.code == "unknown_policy" and policy_varies and check["policy"] != "default":
@@ -87,19 +87,19 @@ class Guard:
         self._errors.tell(error)
         return without(check, ["limits"])
 
-    def _cope(self, check: Fields, error: Error, breaker: Breaker) -> Admission | Denial:
-        free, flight = check.get("cost") == 0, None
+    def _from_error(self, check: Fields, error: Error, breaker: Breaker) -> Admission | Denial:
+        free, pending = check.get("cost") == 0, None
         if isinstance(error, Unavailable):
             breaker.failed(error)
-            flight = None if free else self._begin_flight(check["policy"], "")
+            pending = None if free else self._begin_report(check["policy"], "")
         else:
             breaker.answered()  # otherwise one client's bad keys would open the breaker for all
             if isinstance(error, Refused) and error.code == "invalid_key":  # failing open would let it skip its limit
                 return Denial(None)
         self._errors.tell(error)
-        return Admission(None, free, flight)
+        return Admission(None, free, pending)
 
-    def _begin_flight(self, policy: str, tag: str) -> Flight:
+    def _begin_report(self, policy: str, tag: str) -> PendingReport:
         reporter = self._reporter.get()
         reporter.admit(policy, tag)
-        return Flight(reporter, policy, tag)
+        return PendingReport(reporter, policy, tag)

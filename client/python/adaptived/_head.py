@@ -22,9 +22,9 @@ def from_environ(environ: Mapping[str, Any], template: str = "", encoding: str =
     root, rest = (environ.get(name, "").encode(encoding, "replace") for name in ("SCRIPT_NAME", "PATH_INFO"))
     target = environ.get("RAW_URI") or environ.get("REQUEST_URI") or ""
     raw = target.encode("latin-1", "replace").partition(b"?")[0].partition(b"#")[0]
-    # The target is believed only if it leads where the server went. A whole URL, for one, is no path.
-    believed = raw.startswith(b"/") and unquote_to_bytes(raw).endswith(rest)
-    path = _text(raw) if believed else _requote(root + rest)
+    # The raw target is used only if it agrees with the server's decoded path. It may be a whole URL, for example.
+    agrees = raw.startswith(b"/") and unquote_to_bytes(raw).endswith(rest)
+    path = _text(raw) if agrees else _requote(root + rest)
     # Under a prefix, one template may stand for routes of several applications.
     return Head(Route(method, path, "" if root else template), environ.get("REMOTE_ADDR"), preflight)
 

@@ -1,4 +1,4 @@
-"""Looks after leases from a thread of its own, so that a busy worker or a blocked event loop loses none."""
+"""Renews leases from a thread of its own, so that none expires behind a busy worker or a blocked event loop."""
 
 import threading
 import time
@@ -14,7 +14,7 @@ from ._ticker import Ticker
 TIMEOUT = 1.0
 RENEWALS = 3  # in a lease's time, so that one may fail
 RELEASE_TRIES = 2
-MAX_RELEASES = 4096  # that are waiting; the oldest are left to lapse
+MAX_RELEASES = 4096  # that are waiting; the oldest are left to expire
 
 NEVER_RAN = 503  # the status of a request that ended before its handler began
 
@@ -32,7 +32,7 @@ class Keeper:
         self._pool = Pool(endpoint, TIMEOUT)
         self._on_error = on_error
         self._lock = threading.Lock()
-        # When each is due. The keys are weak, so a request that a server drops without a word keeps no place.
+        # When to renew each. The keys are weak, so the lease of a request that a server silently drops will expire.
         self._held = weakref.WeakKeyDictionary[Lease, float]()
         self._releases = deque[tuple[bytes, int]](maxlen=MAX_RELEASES)  # each with the tries that it has left
         self._ticker = Ticker("adaptived-leases", self._tick)

@@ -11,9 +11,9 @@ from ._denial import Denial
 from ._guard import Admission, Guard
 from ._head import Head
 from ._loop import PerLoop
-from ._question import Cost, Key, Policy, question
+from ._check import Cost, Key, Policy, build_check
 from ._queue import LagClock
-from ._turnstile import Turnstile
+from ._scheduler import Scheduler
 from ._visit import Visit
 
 R = TypeVar("R")  # a framework's request
@@ -39,7 +39,7 @@ class Options(Defaults[R, A], total=False):
 
 _CHOICES = "skip", "key", "policy", "cost", "limits"  # in the order of their calls
 
-_loops = PerLoop(lambda: (LagClock(), Turnstile()))
+_loops = PerLoop(lambda: (LagClock(), Scheduler()))
 
 
 def require_known(options: Mapping[str, object], kind: type = Options) -> None:
@@ -55,13 +55,13 @@ class Layer(Generic[R, A]):
         self._guard = guard
         self._values = {name: options[name] for name in _CHOICES if name in options and not callable(options[name])}
         self._functions = {name: options[name] for name in _CHOICES if callable(options.get(name))}
-        self._own_refusal = options.get("refusal")
+        self._custom_refusal = options.get("refusal")
         self._usual_refusal = usual_refusal
 
     def check(self, visit: Visit, request: R, head: Head) -> A | None:
         visit.watch.pause()
         try:
-            verdict = self._judge(request, head)
+            verdict = self._ask(request, head)
             if delay := self._record(visit, verdict):
                 time.sleep(delay)
         except BaseException as error:
@@ -72,16 +72,16 @@ class Layer(Generic[R, A]):
             visit.watch.resume()
         if not isinstance(verdict, Denial):
             return None
-        own: A | None = _plain(self._write_refusal(request, verdict))
-        return self._usual_refusal(verdict) if own is None else own
+        custom: A | None = _plain(self._write_refusal(request, verdict))
+        return self._usual_refusal(verdict) if custom is None else custom
 
     async def acheck(self, visit: Visit, request: R, head: Head) -> A | None:
-        lag, turnstile = _loops.get()
+        lag, scheduler = _loops.get()
         try:
             before = lag.read()
             visit.watch.pause()
             try:
-                verdict = await self._ajudge(request, head)
+                verdict = await self._aask(request, head)
             finally:
                 visit.watch.resume(queued=lag.read() - before)
             if delay := self._record(visit, verdict):
@@ -91,16 +91,16 @@ class Layer(Generic[R, A]):
                 finally:
                     visit.watch.resume()
             if isinstance(verdict, Admission) and not verdict.free:  # a health probe does not queue
-                await turnstile.enter()
+                await scheduler.enter()
         except asyncio.CancelledError:
             visit.give_up()
             raise
         if not isinstance(verdict, Denial):
             return None
-        own: A | None = await _awaited(self._write_refusal(request, verdict))
-        return self._usual_refusal(verdict) if own is None else own
+        custom: A | None = await _awaited(self._write_refusal(request, verdict))
+        return self._usual_refusal(verdict) if custom is None else custom
 
-    def _judge(self, request: R, head: Head) -> Admission | Denial:
+    def _ask(self, request: R, head: Head) -> Admission | Denial:
         chosen = self._values.copy()
         for name, function in self._functions.items():
             if chosen.get("skip"):
@@ -108,13 +108,13 @@ class Layer(Generic[R, A]):
             try:
                 chosen[name] = _plain(function(request))
             except Exception:
-                if not head.preflight:  # which has no credentials, so the default applies
+                if not head.preflight:  # a preflight has no credentials, so it gets the default
                     raise
         if chosen.pop("skip", False):
             return _SKIPPED
-        return self._guard.ask(question(head, **chosen), "policy" in self._functions)
+        return self._guard.ask(build_check(head, **chosen), "policy" in self._functions)
 
-    async def _ajudge(self, request: R, head: Head) -> Admission | Denial:
+    async def _aask(self, request: R, head: Head) -> Admission | Denial:
         chosen = self._values.copy()
         for name, function in self._functions.items():
             if chosen.get("skip"):
@@ -126,20 +126,20 @@ class Layer(Generic[R, A]):
                     raise
         if chosen.pop("skip", False):
             return _SKIPPED
-        return await self._guard.aask(question(head, **chosen), "policy" in self._functions)
+        return await self._guard.aask(build_check(head, **chosen), "policy" in self._functions)
 
     def _record(self, visit: Visit, verdict: Admission | Denial) -> float:
         """Returns the delay to wait out."""
         visit.note(verdict.decision)
         if isinstance(verdict, Denial):
-            visit.waive_report()
+            visit.skip_report()
             return 0
         visit.admit(verdict, self._guard.daemon)
         return verdict.decision.delay if verdict.decision else 0
 
     def _write_refusal(self, request: R, denial: Denial) -> Any:
-        if self._own_refusal and denial.decision is not None:
-            return self._own_refusal(request, denial.decision)
+        if self._custom_refusal and denial.decision is not None:
+            return self._custom_refusal(request, denial.decision)
         return None
 
 

@@ -5,9 +5,9 @@ import socket
 import struct
 import sys
 
-BEAT = 0.01
+TICK = 0.01
 
-_SILENCES = struct.Struct("44xI4xI")  # tcpi_last_data_sent and tcpi_last_data_recv in struct tcp_info, in ms
+_IDLE_TIMES = struct.Struct("44xI4xI")  # tcpi_last_data_sent and tcpi_last_data_recv in struct tcp_info, in ms
 
 
 def time_in_socket(connection: object) -> float:
@@ -18,8 +18,8 @@ def time_in_socket(connection: object) -> float:
     if sys.platform != "linux" or not isinstance(connection, socket.socket):
         return 0.0
     try:
-        info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _SILENCES.size)
-        return int(min(_SILENCES.unpack(info))) / 1000
+        info = connection.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, _IDLE_TIMES.size)
+        return int(min(_IDLE_TIMES.unpack(info))) / 1000
     except (OSError, struct.error):  # a Unix socket
         return 0.0
 
@@ -31,11 +31,11 @@ class LagClock:
         self._loop = asyncio.get_running_loop()
         self._total = 0.0
         self._due = self._loop.time()
-        self._beat()
+        self._tick()
 
     def read(self) -> float:
         return self._total + max(0.0, self._loop.time() - self._due)
 
-    def _beat(self) -> None:
-        self._total, self._due = self.read(), self._loop.time() + BEAT
-        self._loop.call_later(BEAT, self._beat)
+    def _tick(self) -> None:
+        self._total, self._due = self.read(), self._loop.time() + TICK
+        self._loop.call_later(TICK, self._tick)

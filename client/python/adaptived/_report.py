@@ -5,7 +5,7 @@ import random
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-MAX_LATENCIES = 4096  # beyond that it holds a fair sample
+MAX_LATENCIES = 4096  # beyond that it holds a random sample
 MAX_CANCELLED = 4096
 MAX_ROUTES = 256
 
@@ -51,7 +51,7 @@ class Report:
         return self._encode(vars(self) | {"cancelled": [request.fields() for request in self.cancelled]})
 
     def encode_without_routes(self) -> bytes | None:
-        """Returns what an older daemon knows, if anything. There a cancelled request is a latency."""
+        """Returns the fields that an older daemon accepts, if any. For it, a cancelled request becomes a latency."""
         while self.cancelled:
             if (request := self.cancelled.pop()).timed:
                 self.add(request.tag, request.waited_ms, False)

@@ -50,7 +50,7 @@ class Reporter:
             if tag:
                 self._count(policy, tag, -1)
             elif policy not in self._waiting and len(self._waiting) >= MAX_POLICIES:
-                return  # only a tag shows that the policy is one of the daemon's, and not a client's invention
+                return  # without a tag, the policy's name may have come from a client
             record(self._report_for(policy))
         self._ticker.wake()
 
@@ -77,7 +77,7 @@ class Reporter:
         return bool(reports)
 
     def _send(self, reports: list[Report]) -> None:
-        """What fails is dropped: old news would mislead the controller."""
+        """A report that fails is dropped, because stale latencies would mislead the controller."""
         for report in reports:
             try:
                 self._compat.call(functools.partial(self._post, report))

@@ -1,4 +1,4 @@
-"""What a request asks of the service, in a form that the daemon accepts whatever the client sent."""
+"""A request's method, path and route, in a form that the daemon accepts whatever the client sent."""
 
 import re
 from typing import NamedTuple

@@ -2,7 +2,7 @@ import time
 
 
 class Stopwatch:
-    """Times one request, but for its pauses, which may overlap."""
+    """Times one request, leaving out its pauses, which may overlap."""
 
     def __init__(self, queued: float) -> None:
         self._total = queued
@@ -14,7 +14,7 @@ class Stopwatch:
         self._pauses += 1
 
     def resume(self, queued: float = 0) -> None:
-        """Ends a pause, of which the request spent some seconds waiting for the service after all."""
+        """Ends a pause. queued is the part of it that counts after all, as the request was waiting for the service."""
         self._total += queued
         self._pauses -= 1
         self._since = time.monotonic()

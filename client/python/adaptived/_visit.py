@@ -1,4 +1,4 @@
-"""One request's way through the application, which all the layers that check it share."""
+"""The state of one request, shared by all the layers that check it."""
 
 import asyncio
 import math
@@ -7,7 +7,7 @@ from typing import Any
 
 from ._api import Decision
 from ._daemon import Daemon
-from ._flight import Flight
+from ._pending import PendingReport
 from ._guard import Admission
 from ._keeper import NEVER_RAN, Lease
 from ._stopwatch import Stopwatch
@@ -21,34 +21,34 @@ class Visit:
     So the request is reported once, and every lease is released with the status that the client gets.
     """
 
-    def __init__(self, carrier: MutableMapping[str, Any], queued: float = 0) -> None:
-        carrier[_KEY] = self
+    def __init__(self, context: MutableMapping[str, Any], queued: float = 0) -> None:
+        context[_KEY] = self
         self.decision: Decision | None = None  # the innermost
         self.headers: dict[str, str] = {}
         self.watch = Stopwatch(queued)
         self.client_left = False
         self.leases: list[tuple[Daemon, Lease]] = []
-        self._flight: Flight | None = None  # the one that is to report the latency
+        self._pending: PendingReport | None = None  # the one that is to report the latency
         self._timing = True
         self._status: int | None = None
         self._unsent = math.inf  # bytes of the answer's body
         self._ended = False
 
     @staticmethod
-    def open_in(carrier: Mapping[str, Any]) -> "Visit | None":
-        visit: Visit | None = carrier.get(_KEY)
+    def open_in(context: Mapping[str, Any]) -> "Visit | None":
+        visit: Visit | None = context.get(_KEY)
         return None if visit is None or visit._ended else visit
 
     @staticmethod
-    def of(carrier: Mapping[str, Any]) -> "Visit":
-        visit: Visit | None = carrier.get(_KEY)
+    def of(context: Mapping[str, Any]) -> "Visit":
+        visit: Visit | None = context.get(_KEY)
         if visit is None:
             raise RuntimeError("adaptived: give the application to the Limiter, or to its init_app")
         return visit
 
     @staticmethod
-    def decision_in(carrier: Mapping[str, Any]) -> Decision | None:
-        visit: Visit | None = carrier.get(_KEY)
+    def decision_in(context: Mapping[str, Any]) -> Decision | None:
+        visit: Visit | None = context.get(_KEY)
         return visit.decision if visit else None
 
     def note(self, decision: Decision | None) -> None:
@@ -59,10 +59,10 @@ class Visit:
     def admit(self, admission: Admission, daemon: Daemon) -> None:
         """The innermost layer with a tag reports the request, or else the outermost."""
         if admission.free:
-            self.waive_report()
-        if spare := admission.flight:
-            if self._timing and (spare.tag or not self._flight):
-                self._flight, spare = spare, self._flight
+            self.skip_report()
+        if spare := admission.pending:
+            if self._timing and (spare.tag or not self._pending):
+                self._pending, spare = spare, self._pending
             if spare:
                 spare.cancelled()
         if admission.lease and self._ended:  # an outer layer has answered without waiting for this check
@@ -70,11 +70,11 @@ class Visit:
         elif admission.lease:
             self.leases.append((daemon, admission.lease))
 
-    def waive_report(self) -> None:
+    def skip_report(self) -> None:
         """A request that was refused, skipped or free says nothing of the service's latency."""
-        flight, self._flight = self._flight, None
-        if flight:
-            flight.cancelled()
+        pending, self._pending = self._pending, None
+        if pending:
+            pending.cancelled()
 
     def upgrade(self) -> None:
         """A WebSocket is not timed."""
@@ -83,8 +83,8 @@ class Visit:
     def give_up(self) -> None:
         """The request was cancelled before its handler ran."""
         self._status = NEVER_RAN
-        if flight := self._stop_timing():
-            flight.cancelled(self.watch.read())
+        if pending := self._stop_timing():
+            pending.cancelled(self.watch.read())
 
     def begin_answer(self, status: int, length: str | bytes | None = None, method: str = "") -> None:
         """Takes the answer's status and Content-Length. Only the first answer counts."""
@@ -126,12 +126,12 @@ class Visit:
         return leases
 
     def _report(self, failed: bool) -> None:
-        if flight := self._stop_timing():
+        if pending := self._stop_timing():
             if self.client_left:
-                flight.cancelled(self.watch.read(), timed=True)
+                pending.cancelled(self.watch.read(), timed=True)
             else:
-                flight.answered(self.watch.read(), failed)
+                pending.answered(self.watch.read(), failed)
 
-    def _stop_timing(self) -> Flight | None:
-        flight, self._flight, self._timing = self._flight, None, False
-        return flight
+    def _stop_timing(self) -> PendingReport | None:
+        pending, self._pending, self._timing = self._pending, None, False
+        return pending

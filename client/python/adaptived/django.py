@@ -19,7 +19,7 @@ from django.urls import Resolver404, resolve
 
 from ._api import Decision
 from ._denial import Denial
-from ._django_exchange import afollow, carrier, follow
+from ._django_exchange import afollow, context_of, follow
 from ._guard import Guard
 from ._head import Head, from_environ, from_scope
 from ._layer import Defaults, Layer, Options, require_known
@@ -67,7 +67,7 @@ def limit(**options: Unpack[Options[HttpRequest, HttpResponseBase]]) -> Callable
 
 def decision(request: HttpRequest) -> Decision | None:
     """Returns the decision that let the request in. There is none if it was skipped, or its check failed open."""
-    return Visit.decision_in(carrier(request))
+    return Visit.decision_in(context_of(request))
 
 
 def _protect(view: Callable[..., Any], layer: Callable[[], _Layer]) -> Callable[..., Any]:

@@ -91,7 +91,7 @@ class _Follower:
 
 
 class _Refusal(HTTPException):
-    """It is an HTTPException so that a mounted application, which lacks its handler, still gives its status."""
+    """It is an HTTPException, so a mounted application that has no handler for it still answers with its status."""
 
     def __init__(self, response: Response) -> None:
         super().__init__(response.status_code, "The request is over its limit.")

@@ -19,7 +19,7 @@ def test_a_decision_is_true_only_if_it_allows(daemon, key):
     assert (bool(second), second.reason, round(second.retry_after / 60)) == (False, "limited", 30)
 
 
-def test_faulty_calls_name_their_cause(daemon, key):
+def test_invalid_calls_name_their_cause(daemon, key):
     with pytest.raises(Refused, match="401 unauthorized"):
         Client(**daemon | {"token": "wrong"}).check(key)
     with pytest.raises(Refused, match='did you mean "small"'):
@@ -28,7 +28,7 @@ def test_faulty_calls_name_their_cause(daemon, key):
         Client(**daemon).check("\ud800")
 
 
-def test_faulty_options_name_their_cause_and_no_secret():
+def test_invalid_options_name_their_cause_and_no_secret():
     with pytest.raises(ValueError, match="the url must be like"):
         Client("127.0.0.1:8080")
     with pytest.raises(ValueError, match="the timeout must be"):

@@ -31,9 +31,9 @@ def test_a_key_has_its_own_limits(site, layer, plain_daemon, key, limits):
         {"\ud800": "\ud800"},
         {str(i) + "\0" * 999: "\0" * 999 for i in range(999)},
     ],
-    ids=["faulty", "none", "long", "not UTF-8", "many"],
+    ids=["invalid", "none", "long", "not UTF-8", "many"],
 )
-def test_faulty_limits_leave_the_policys_own(site, plain_daemon, key, limits):
+def test_invalid_limits_leave_the_policys_own(site, plain_daemon, key, limits):
     told, options = [], {"policy": "small", "key": key + "\0" * 900, "limits": limits}
     app = site(plain_daemon | {"on_error": told.append}, route=options)
     assert (app.statuses(3), [error.code for error in told]) == ([200, 200, 429], ["invalid_limits"] * 3)

@@ -12,12 +12,12 @@ import pytest
 from adaptived import Client, Refused, asgi, wsgi
 from adaptived._compat import Compat
 from adaptived._head import Head
-from adaptived._question import question
+from adaptived._check import build_check
 from adaptived._queue import time_in_socket
 from adaptived._report import MAX_CANCELLED, MAX_LATENCIES, Cancelled, Report
 from adaptived._reporter import Reporter
 from adaptived._route import Route
-from adaptived._turnstile import Turnstile
+from adaptived._scheduler import Scheduler
 
 
 def call(app, **environ):
@@ -94,10 +94,10 @@ def test_the_event_loops_lag_is_latency(daemon, reports):
 
 def test_the_loop_turns_between_slow_handlers_and_keeps_their_order():
     async def main():
-        loop, turnstile, events = asyncio.get_running_loop(), Turnstile(), []
+        loop, scheduler, events = asyncio.get_running_loop(), Scheduler(), []
 
         async def handle(i):
-            await turnstile.enter()
+            await scheduler.enter()
             events.append(i)
             loop.call_later(0, events.append, "turn")
             time.sleep(0.02)  # noqa: ASYNC251
@@ -112,16 +112,16 @@ def test_the_loop_turns_between_slow_handlers_and_keeps_their_order():
 
 def test_cancelled_waiters_hold_up_no_others():
     async def main():
-        turnstile = Turnstile()
+        scheduler = Scheduler()
 
         async def handle():
-            await turnstile.enter()
+            await scheduler.enter()
             time.sleep(0.01)  # noqa: ASYNC251
 
         tasks = [asyncio.create_task(handle()) for _ in range(9)]
         while not tasks[-1].done():
             await asyncio.sleep(0)
-            if turnstile._ends is None:  # the next ones have just been woken
+            if scheduler._ends is None:  # the next ones have just been woken
                 for task in tasks[:-1]:
                     task.cancel()
         return [task.cancelled() for task in tasks]
@@ -136,7 +136,7 @@ def test_failing_open_is_logged_but_not_for_each_request(daemon, caplog):
     assert (level, "401 unauthorized" in message) == (logging.WARNING, True)
 
 
-def test_a_faulty_on_error_fails_no_request(daemon):
+def test_a_invalid_on_error_fails_no_request(daemon):
     assert call(wsgi.Middleware(hello, **daemon, policy="unknown", on_error=lambda _: 1 / 0)) == b"hello"
 
 
@@ -150,12 +150,12 @@ def test_a_faulty_on_error_fails_no_request(daemon):
     ],
 )
 def test_without_a_key_it_is_the_peers_network(peer, key):
-    assert question(Head(peer=peer))["key"] == key
+    assert build_check(Head(peer=peer))["key"] == key
 
 
 def test_any_cost_becomes_one_that_the_daemon_takes():
     costs = [0, 1.2, -1, None, float("nan"), float("inf")]
-    assert [question(Head(), cost=cost).get("cost") for cost in costs] == [0, 2, None, None, None, 10**9]
+    assert [build_check(Head(), cost=cost).get("cost") for cost in costs] == [0, 2, None, None, None, 10**9]
 
 
 def test_a_full_report_is_a_fair_sample():

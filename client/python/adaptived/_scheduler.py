@@ -5,7 +5,7 @@ SLICE = 0.005
 POLL_TURNS = 16  # between slices: enough to accept a connection, and to check its request
 
 
-class Turnstile:
+class Scheduler:
     """Starts admitted requests a slice of time at a time, and lets the event loop poll between slices.
 
     Without it a busy process runs a whole batch of handlers before it next reads a socket. The queue then
@@ -45,7 +45,7 @@ class Turnstile:
             del self._waiting[woken]
 
     def _wake(self) -> None:
-        """Wakes a few more than fitted in the latest slice. To wake a long queue would take much of each slice."""
+        """Wakes a few more requests than fitted in the latest slice. Waking a long queue would use up the slice."""
         for woken in itertools.islice(self._waiting, self._started + self._started // 4 + 1):
             woken.set()
 

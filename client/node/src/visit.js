@@ -6,14 +6,14 @@ const { Stopwatch } = require('./stopwatch.js');
 /** @import { Lease } from './lease.js' */
 /** @import { Admission, Reporter } from './reporter.js' */
 
-// Node shows that a handler has ended only if it answers. One whose client has left may never do so.
+// Node shows that a handler has ended only when it answers. After its client has left it may never answer, so we wait this long.
 const abandonedMs = 5000;
 
-const flightKey = Symbol('adaptived.flight');
+const visitKey = Symbol('adaptived.visit');
 
-// An admitted request, which all the middlewares on its way share. It watches the response, so
-// as to report the request once, when its answer begins, and to release its leases when that ends.
-class Flight {
+// One admitted request, shared by all the middlewares that check it. It watches the response:
+// when the answer begins it reports the request, once, and when the answer ends it releases the leases.
+class Visit {
   #request;
   #response;
   #socket;
@@ -30,18 +30,18 @@ class Flight {
   /** @type {import('node:events').EventEmitter} */
   #connection;
 
-  /** @param {ServerResponse & { [flightKey]?: Flight }} response */
+  /** @param {ServerResponse & { [visitKey]?: Visit }} response */
   static of(response) {
-    return response[flightKey];
+    return response[visitKey];
   }
 
-  /** @param {IncomingMessage} request @param {ServerResponse & { [flightKey]?: Flight }} response */
+  /** @param {IncomingMessage} request @param {ServerResponse & { [visitKey]?: Visit }} response */
   constructor(request, response) {
     this.#request = request;
     this.#response = response;
     this.#socket = request.socket;
     this.#stopwatch = new Stopwatch(request);
-    response[flightKey] = this;
+    response[visitKey] = this;
 
     // A pipelined request's response has no socket yet, and is not told if that closes.
     this.#connection = response.socket === null ? this.#socket.setMaxListeners(0) : response;
@@ -60,18 +60,18 @@ class Flight {
   }
 
   /**
-   * Takes a middleware's admission. The innermost one with a tag is timed, or else the outermost. A WebSocket is not timed.
+   * Chooses which middleware reports the latency: the innermost one with a tag, or else the outermost. A WebSocket has no latency.
    * @param {Reporter} reporter @param {Admission} admission @param {number} elapsedMs the request's latency so far
    */
   time(reporter, admission, elapsedMs) {
     this.#stopwatch.set(elapsedMs);
     if (isUpgrade(this.#request) || (this.#timing && !admission.tag)) return reporter.cancel(admission, 0, false);
-    this.untime();
+    this.stopTiming();
     this.#timing = { reporter, admission };
   }
 
   // Ends the admission that is being timed, with no latency.
-  untime() {
+  stopTiming() {
     this.#timing?.reporter.cancel(this.#timing.admission, 0, false);
     this.#timing = undefined;
   }
@@ -150,4 +150,4 @@ function isUpgrade(request) {
   return Boolean(request.upgrade);
 }
 
-module.exports = { Flight, isUpgrade };
+module.exports = { Visit, isUpgrade };

@@ -3,7 +3,7 @@ from typing import NamedTuple
 from ._reporter import Reporter
 
 
-class Flight(NamedTuple):
+class PendingReport(NamedTuple):
     """An admitted request, which is in flight until exactly one call of answered or cancelled reports it."""
 
     reporter: Reporter
@@ -14,5 +14,5 @@ class Flight(NamedTuple):
         self.reporter.add(self.policy, self.tag, seconds, failed)
 
     def cancelled(self, seconds: float = 0, *, timed: bool = False) -> None:
-        """Ends it without an answer. It is timed if the application ran under a stopwatch."""
+        """Reports that it ended without an answer. timed says that its handler ran, and was timed."""
         self.reporter.cancel(self.policy, self.tag, seconds, timed)

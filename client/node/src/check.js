@@ -1,12 +1,12 @@
 'use strict';
 // Turns what an application's functions return into a check that the daemon accepts.
-// A refused check fails open, and would let a client skip its limit.
+// A check that the daemon rejected would fail open, which would let a client skip its limit.
 const { createHash } = require('node:crypto');
 const { isIPv4, isIPv6 } = require('node:net');
-const { spell } = require('./limits.js');
+const { limitFields } = require('./limits.js');
 
 /** @import { Choice, MiddlewareOptions, Request, Route } from '../index.js' */
-/** @typedef {Request & { policy: string }} Question */
+/** @typedef {Request & { policy: string }} Check */
 
 const maxKey = 1024;
 const maxCost = 1_000_000_000;
@@ -14,20 +14,21 @@ const maxCost = 1_000_000_000;
 /**
  * @template R
  * @param {MiddlewareOptions<R>} options @param {R} request @param {Route} route
- * @param {() => (string | undefined)[]} peers the first that is an address counts; a Unix socket has none
- * @returns {Promise<Question | undefined>} none for a request that is skipped
+ * @param {() => (string | undefined)[]} peers candidates for the default key, of which the first IP address is used
+ * @returns {Promise<Check | undefined>} none for a request that is skipped
  */
-async function question({ skip, key, policy, cost, limits }, request, { method, path, route, preflight }, peers) {
+async function buildCheck(options, request, { method, path, route, preflight }, peers) {
   const get = preflight ? chooseOrDefault : choose;
-  if (skip && (await get(skip, request))) return undefined;
-  const who = await get(key, request);
-  const name = await get(policy, request);
-  const price = await get(cost, request);
+  if (options.skip && (await get(options.skip, request))) return undefined;
+  const key = await get(options.key, request);
+  const policy = options.policy && (await get(options.policy, request));
+  const cost = options.cost && (await get(options.cost, request));
+  const limits = options.limits && (await get(options.limits, request));
   return {
-    key: fit(who) || peers().map(network).find(Boolean) || '127.0.0.1',
-    policy: fit(name) || 'default',
-    cost: typeof price === 'number' && price >= 0 ? Math.ceil(Math.min(price, maxCost)) : undefined, // none leaves it to the route's rule
-    limits: limits && spell(await get(limits, request)),
+    key: fit(key) || peers().map(network).find(Boolean) || '127.0.0.1',
+    policy: fit(policy) || 'default',
+    cost: typeof cost === 'number' && cost >= 0 ? Math.ceil(Math.min(cost, maxCost)) : undefined, // without one, the route's rule sets it
+    limits: limitFields(limits),
     method,
     path,
     route,
@@ -40,7 +41,7 @@ function choose(choice, request) {
   return typeof choice === 'function' ? /** @type {Function} */ (choice)(request) : choice;
 }
 
-/** A preflight has no credentials, so a function that needs them must not refuse it. @template R, T @param {Choice<R, T>} choice @param {R} request */
+/** A CORS preflight has no credentials, so a function that throws without them gets the default. @template R, T @param {Choice<R, T>} choice @param {R} request */
 async function chooseOrDefault(choice, request) {
   try {
     return await choose(choice, request);
@@ -49,7 +50,7 @@ async function chooseOrDefault(choice, request) {
   }
 }
 
-/** @param {unknown} value */
+/** Gives the text of a key or policy, or its hash if the daemon would reject it. @param {unknown} value */
 function fit(value) {
   const text = String(value ?? '');
   if (text.isWellFormed() && Buffer.byteLength(text) <= maxKey) return text;
@@ -71,4 +72,4 @@ function canonical(ipv6) {
   return new URL(`http://[${ipv6}]`).hostname.slice(1, -1);
 }
 
-module.exports = { question };
+module.exports = { buildCheck };

@@ -1,6 +1,6 @@
 """Turns what an application's functions return into a check that the daemon accepts.
 
-A refused check fails open, and would let a client skip its limit.
+A check that the daemon rejected would fail open, which would let a client skip its limit.
 """
 
 import functools
@@ -23,7 +23,7 @@ Policy = str | bytes | None
 Cost = float | None
 
 
-def question(
+def build_check(
     head: Head, key: Key = None, policy: Policy = None, cost: Cost = None, limits: Limits | None = None
 ) -> Fields:
     fields = subject_fields(_fit(key) or _network(head.peer), _fit(policy) or "default", _cost(cost), _limits(limits))
@@ -34,6 +34,7 @@ def question(
 
 
 def _fit(value: Key) -> str:
+    """Returns the text of a key or policy, or its hash if the daemon would reject it."""
     if value is None:
         return ""
     raw = value if isinstance(value, bytes) else str(value).encode(errors="surrogatepass")
