@@ -1,6 +1,5 @@
 """Gets along with older daemons, which refuse the fields that they do not know."""
 
-import math
 import re
 import threading
 import time
@@ -27,7 +26,7 @@ class Compat:
     def __init__(self, on_old: Callable[[Error], None]) -> None:
         self._on_old = on_old
         self._first = {feature: threading.Lock() for feature in _FEATURES}  # taken once, and never waited for
-        self._retry_at = dict.fromkeys(_FEATURES, -math.inf)
+        self._retry_at: dict[str, float] = {}  # for each feature that has been rejected
 
     def call(self, send: Callable[[set[str]], T]) -> T:
         unknown = self._unknown()
@@ -46,8 +45,11 @@ class Compat:
                 unknown = self._fall_back(error, unknown)
 
     def _unknown(self) -> set[str]:
+        if not self._retry_at:
+            return set()
         now = time.monotonic()
-        return {field for feature, at in self._retry_at.items() if now < at for field in _FEATURES[feature]}
+        rejected = self._retry_at.copy()  # another thread may add to it
+        return {field for feature, at in rejected.items() if now < at for field in _FEATURES[feature]}
 
     def _fall_back(self, error: Refused, unknown: set[str]) -> set[str]:
         named = _NAMED_FIELD.search(error.message)

@@ -9,8 +9,8 @@ from ._breaker import Breaker
 from ._daemon import Daemon
 from ._denial import Denial
 from ._errors import Errors
-from ._pending import PendingReport
 from ._keeper import NEVER_RAN, Lease
+from ._pending import PendingReport
 from ._process import PerProcess
 from ._reporter import Reporter
 

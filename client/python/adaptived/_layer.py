@@ -7,11 +7,11 @@ from collections.abc import Awaitable, Callable, Mapping
 from typing import Any, Generic, TypeAlias, TypedDict, TypeVar
 
 from ._api import Decision, Limits
+from ._check import Cost, Key, Policy, build_check
 from ._denial import Denial
 from ._guard import Admission, Guard
 from ._head import Head
 from ._loop import PerLoop
-from ._check import Cost, Key, Policy, build_check
 from ._queue import LagClock
 from ._scheduler import Scheduler
 from ._visit import Visit
@@ -120,7 +120,8 @@ class Layer(Generic[R, A]):
             if chosen.get("skip"):
                 break
             try:
-                chosen[name] = await _awaited(function(request))
+                value = function(request)
+                chosen[name] = await value if hasattr(value, "__await__") else value
             except Exception:
                 if not head.preflight:
                     raise

@@ -40,19 +40,22 @@ class Reporter:
             self._ticker.wake()
 
     def add(self, policy: str, tag: str, seconds: float, failed: bool) -> None:
-        self._end(policy, tag, lambda report: report.add(tag, round(seconds * 1000, 3), failed))
+        with self._lock:
+            if report := self._end(policy, tag):
+                report.add(tag, round(seconds * 1000, 3), failed)
 
     def cancel(self, policy: str, tag: str, seconds: float, timed: bool) -> None:
-        self._end(policy, tag, lambda report: report.cancel(Cancelled(tag, round(seconds * 1000, 3), timed)))
-
-    def _end(self, policy: str, tag: str, record: Callable[[Report], None]) -> None:
         with self._lock:
-            if tag:
-                self._count(policy, tag, -1)
-            elif policy not in self._waiting and len(self._waiting) >= MAX_POLICIES:
-                return  # without a tag, the policy's name may have come from a client
-            record(self._report_for(policy))
+            if report := self._end(policy, tag):
+                report.cancel(Cancelled(tag, round(seconds * 1000, 3), timed))
+
+    def _end(self, policy: str, tag: str) -> Report | None:
+        if tag:
+            self._count(policy, tag, -1)
+        elif policy not in self._waiting and len(self._waiting) >= MAX_POLICIES:
+            return None  # without a tag, the policy's name may have come from a client
         self._ticker.wake()
+        return self._report_for(policy)
 
     def _count(self, policy: str, tag: str, change: int) -> None:
         counts, route = self._in_flight[policy], tag.partition(".")[0]

@@ -17,7 +17,8 @@ class Scheduler:
         self._length = SLICE
         self._ends: float | None = None  # once a slice has begun
         self._started = 0  # requests, in the latest slice
-        self._waiting: dict[asyncio.Event, None] = {}  # in order; the server's bound on open requests is its bound
+        # In order of arrival. The server's bound on open requests is its bound.
+        self._waiting: dict[object, asyncio.Future[None]] = {}
 
     async def enter(self) -> None:
         if self._waiting or self._is_spent():
@@ -31,23 +32,22 @@ class Scheduler:
         return self._ends is not None and self._loop.time() > self._ends
 
     async def _wait(self) -> None:
-        woken = asyncio.Event()
-        self._waiting[woken] = None
+        place = object()  # a request that is woken too late for a slice keeps its place
         try:
-            await woken.wait()
-            while self._is_spent():
-                woken.clear()
-                await woken.wait()
+            while place not in self._waiting or self._is_spent():
+                woken = self._waiting[place] = self._loop.create_future()
+                await woken
         except asyncio.CancelledError:
             self._loop.call_soon(self._wake)  # it may have been the only one that was woken
             raise
         finally:
-            del self._waiting[woken]
+            del self._waiting[place]
 
     def _wake(self) -> None:
         """Wakes a few more requests than fitted in the latest slice. Waking a long queue would use up the slice."""
-        for woken in itertools.islice(self._waiting, self._started + self._started // 4 + 1):
-            woken.set()
+        for woken in itertools.islice(self._waiting.values(), self._started + self._started // 4 + 1):
+            if not woken.done():
+                woken.set_result(None)
 
     def _end_slice(self, ends: float) -> None:
         now = self._loop.time()

@@ -16,6 +16,8 @@ class Ticker:
 
     def wake(self) -> None:
         """Asks for at least one more call."""
+        if self._wanted and self._running:
+            return
         with self._lock:
             was_running, self._wanted, self._running = self._running, True, True
         if not was_running:

@@ -7,9 +7,9 @@ from typing import Any
 
 from ._api import Decision
 from ._daemon import Daemon
-from ._pending import PendingReport
 from ._guard import Admission
 from ._keeper import NEVER_RAN, Lease
+from ._pending import PendingReport
 from ._stopwatch import Stopwatch
 
 _KEY = "adaptived.visit"  # in the environ or the scope

@@ -10,9 +10,9 @@ from wsgiref import util, validate
 import pytest
 
 from adaptived import Client, Refused, asgi, wsgi
+from adaptived._check import build_check
 from adaptived._compat import Compat
 from adaptived._head import Head
-from adaptived._check import build_check
 from adaptived._queue import time_in_socket
 from adaptived._report import MAX_CANCELLED, MAX_LATENCIES, Cancelled, Report
 from adaptived._reporter import Reporter
