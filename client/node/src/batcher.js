@@ -33,7 +33,7 @@ class Batcher {
     return this.#add('/check', JSON.stringify(body));
   }
 
-  /** @param {object} body @returns {Promise<void>} A batch does not say whether the release was faulty. */
+  /** @param {object} body @returns {Promise<void>} A batch does not say whether the release was invalid. */
   release(body) {
     return this.#add('/release', JSON.stringify(body));
   }

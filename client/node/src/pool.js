@@ -1,13 +1,11 @@
 'use strict';
-// Kept connections to one daemon.
-const http = require('node:http');
-const https = require('node:https');
+const { Connection } = require('./connection.js');
 const { RefusedError, UnavailableError } = require('./errors.js');
+const { requestWriter } = require('./http.js');
 
 /** @import { ClientOptions } from '../index.js' */
-/** @typedef {{ status: number, headers: http.IncomingHttpHeaders, body: string }} Answer */
+/** @import { Answer } from './http.js' */
 
-const maxAnswer = 1 << 20; // a full batch, with the longest leases
 const maxConnections = 256;
 const idleMs = 60_000; // the daemon closes them after 120 s
 
@@ -15,15 +13,19 @@ const idleMs = 60_000; // the daemon closes them after 120 s
 // With one timer, checks would fail open in an overload, just when they are needed.
 const timeoutParts = 10;
 
+// Kept connections to one daemon.
 class Pool {
   #url;
+  #tls;
+  #write;
   #timeoutMs;
   #background;
-  #protocol;
-  #agent;
+  /** @type {{ connection: Connection, expires: number }[]} */
+  #idle = [];
   #answers = 0;
-  /** @type {http.OutgoingHttpHeaders} */
-  #headers = { 'content-type': 'application/json' };
+  #busy = 0; // calls that have a connection
+  /** @type {{ resolve(turn: undefined): void, reject(error: Error): void }[]} calls that wait for one; each belongs to a request that the server has open */
+  #waiting = [];
 
   /** @param {ClientOptions} options @param {boolean} background whether the process may end during a call */
   constructor({ url = 'http://127.0.0.1:8080', token, timeoutMs = 150, tls }, background = false) {
@@ -31,20 +33,16 @@ class Pool {
       throw new TypeError('adaptived: the url must be like http://127.0.0.1:8080');
     }
     if (!(timeoutMs > 0 && timeoutMs <= 3_600_000)) throw new TypeError('adaptived: timeoutMs must be above 0, and at most an hour');
-    if (token) {
-      this.#headers.authorization = `Bearer ${token}`;
-      http.validateHeaderValue('authorization', this.#headers.authorization);
-    }
-    this.#url = String(url).replace(/\/+$/, '');
+    this.#url = new URL(url);
+    this.#tls = tls;
+    this.#write = requestWriter(this.#url, token);
     this.#timeoutMs = timeoutMs;
     this.#background = background;
-    this.#protocol = this.#url.startsWith('https:') ? https : http;
-    this.#agent = new this.#protocol.Agent({ ...tls, keepAlive: true, maxSockets: maxConnections, maxFreeSockets: maxConnections, timeout: idleMs });
   }
 
   /** Gives a success or a denial, and throws for anything else. @param {string} path @param {string} json */
   async post(path, json) {
-    const answer = await this.#exchange(path, json).catch((/** @type {Error} */ cause) => {
+    const answer = await this.#exchange(this.#write(path, json)).catch((/** @type {Error} */ cause) => {
       throw new UnavailableError(`no answer from the daemon: ${cause.message || cause}`, { cause });
     });
     if (answer.status < 300 || answer.status === 429) return answer;
@@ -53,37 +51,45 @@ class Pool {
     throw new RefusedError(answer.status, error, message);
   }
 
-  /** @param {string} path @param {string} text @returns {Promise<Answer>} */
-  #exchange(path, text) {
-    return new Promise((resolve, reject) => {
-      const request = this.#protocol.request(this.#url + path, { method: 'POST', agent: this.#agent, headers: this.#headers });
-      const fail = (/** @type {Error} */ error) => {
-        clearInterval(timer);
-        reject(error);
-        request.destroy();
-      };
-      let parts = timeoutParts;
-      let answers = this.#answers;
-      const timer = setInterval(() => {
-        // Waiting for a connection does not count while the daemon answers, or a flood would fail open.
-        const queued = !request.socket && answers !== this.#answers;
-        answers = this.#answers;
-        if (queued) parts = timeoutParts;
-        else if (--parts === 0) fail(new Error('timed out'));
-      }, this.#timeoutMs / timeoutParts).unref();
-      if (this.#background) request.on('socket', (socket) => socket.unref());
-      request.on('error', fail).on('response', (response) => {
-        let body = '';
-        response.setEncoding('utf8').on('error', fail);
-        response.on('data', (more) => (body += more).length > maxAnswer && fail(new Error('the answer is too large')));
-        response.on('end', () => {
-          clearInterval(timer);
-          this.#answers++;
-          resolve({ status: response.statusCode ?? 0, headers: response.headers, body });
-        });
-      });
-      request.end(text);
-    });
+  /** Waiting for a connection is outside the timeout, or a flood would fail open. @param {string} request */
+  async #exchange(request) {
+    if (this.#busy < maxConnections) this.#busy++;
+    else await new Promise((resolve, reject) => this.#waiting.push({ resolve, reject }));
+    let timer;
+    try {
+      const connection = this.#reuse() ?? new Connection(this.#url, this.#tls);
+      timer = this.#startTimeout(connection);
+      const answer = await connection.exchange(request);
+      this.#answers++;
+      this.#idle.push({ connection, expires: performance.now() + idleMs });
+      return answer;
+    } finally {
+      clearInterval(timer);
+      const next = this.#waiting.shift();
+      if (next) next.resolve(undefined);
+      else this.#busy--;
+    }
+  }
+
+  /** @param {Connection} connection */
+  #startTimeout(connection) {
+    const answers = this.#answers;
+    let parts = timeoutParts;
+    const timer = setInterval(() => {
+      if (--parts > 0) return;
+      const error = new Error('timed out');
+      connection.close(error);
+      // If the daemon has answered nobody meanwhile, the calls that wait would only time out in turn.
+      if (answers === this.#answers) for (const call of this.#waiting.splice(0)) call.reject(error);
+    }, this.#timeoutMs / timeoutParts);
+    return this.#background ? timer.unref() : timer;
+  }
+
+  #reuse() {
+    for (let idle; (idle = this.#idle.pop()); idle.connection.close()) {
+      if (idle.connection.isOpen && performance.now() < idle.expires) return idle.connection;
+    }
+    return undefined;
   }
 }
 
