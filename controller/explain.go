@@ -64,8 +64,8 @@ func wouldDo(t *law.Target, s *law.State) string {
 
 // stillCut describes the cuts that remain while a target is degraded.
 func stillCut(s *law.State) (text string) {
-	if slices.Min(s.Scales[:]) < 1 {
-		text = " Per-key limits stay reduced for now."
+	if scale := slices.Min(s.Scales[:]); scale < 1 {
+		text = fmt.Sprintf(" The busiest keys' limits are still cut to %.0f%%, so they may be refused.", 100*scale)
 	}
 	if s.Budget > 0 {
 		text += fmt.Sprintf(" No latency signal can show an overload, so at most %.0f a second are admitted.", s.Budget)

@@ -33,7 +33,7 @@ func TestAGateAdmitsItsBudgetWhateverTheCosts(t *testing.T) {
 		}
 		return total
 	}
-	testkit.Equal(t, "requests that their own limits deny", admitted(1, true), 10_000)
+	testkit.Equal(t, "requests that their per-key limits deny", admitted(1, true), 10_000)
 	testkit.Between(t, "small costs in 10 s", admitted(1, false), 1000, 1020)
 	testkit.Between(t, "large costs in 10 s", admitted(250, false), 1000, 1250)
 }
