@@ -49,7 +49,7 @@ func (c *client) used(t *testing.T) (used int64) {
 func TestSimultaneousChecksEachCountAndShareTrips(t *testing.T) {
 	server := testkit.Redis(t)
 	proxy := testkit.Proxy(t, server)
-	proxy.Set(testbed.Trouble{Delay: 5 * ms}) // so that calls pile up on any machine
+	proxy.Set(testbed.Fault{Delay: 5 * ms}) // so that calls pile up on any machine
 	for _, a := range algorithms {
 		c := newClient(t, proxy.URL(), a, testbed.Patience)
 		var answers sync.Map
@@ -106,7 +106,7 @@ func TestNoFailureChargesTwice(t *testing.T) {
 		begin, end     func()
 		fails, charged bool
 	}{
-		{"a cut reply", func() { proxy.Set(testbed.Trouble{Cut: true}) }, func() { proxy.Set(testbed.Trouble{}) }, true, true},
+		{"a cut reply", func() { proxy.Set(testbed.Fault{Cut: true}) }, func() { proxy.Set(testbed.Fault{}) }, true, true},
 		{"a freeze", func() { server.Signal(syscall.SIGSTOP) }, func() { server.Signal(syscall.SIGCONT) }, true, true},
 		{"a flushed script", func() { server.Client.ScriptFlush(t.Context()) }, func() {}, false, true},
 		{"no memory", func() { server.Client.ConfigSet(t.Context(), "maxmemory", "1") }, func() { server.Client.ConfigSet(t.Context(), "maxmemory", "0") }, true, false},

@@ -54,7 +54,7 @@ func TestARefundThatRedisMayHaveRunIsNotRepeated(t *testing.T) {
 	server := testkit.Redis(t)
 	link := testkit.Proxy(t, server)
 	for name, fault := range map[string]struct{ begin, end func() }{
-		"a cut reply": {func() { link.Set(testbed.Trouble{Cut: true}) }, func() { link.Set(testbed.Trouble{}) }},
+		"a cut reply": {func() { link.Set(testbed.Fault{Cut: true}) }, func() { link.Set(testbed.Fault{}) }},
 		"a freeze":    {func() { server.Signal(syscall.SIGSTOP) }, func() { server.Signal(syscall.SIGCONT) }},
 	} {
 		d, limits := newDaemon(t, link.URL(), 1000), limit(buckets.TokenBucket, 100, year)

@@ -53,12 +53,12 @@ func TestASlowLinkIsUsedThoughAHandshakeOutlastsTheTimeout(t *testing.T) {
 				t.Parallel()
 				link := testkit.Proxy(t, testkit.Redis(t))
 				if from == "the start" {
-					link.Set(testbed.Trouble{Delay: delay})
+					link.Set(testbed.Fault{Delay: delay})
 				}
 				d, limits := newDaemon(t, fmt.Sprint(link.URL(), "/", database), 1000), limit(buckets.TokenBucket, 1000, year)
 				d.run(t)
 				if from != "the start" {
-					link.Set(testbed.Trouble{Delay: delay})
+					link.Set(testbed.Fault{Delay: delay})
 					link.Drop()
 				}
 				inARow := 0

@@ -29,7 +29,7 @@ class Reporter:
         self._instance = f"{socket.gethostname():.200}-{os.urandom(5).hex()}"
         self._lock = threading.Lock()
         self._waiting: dict[str, Report] = {}
-        self._in_flight = defaultdict[str, Counter[str]](Counter)  # by policy and route id; it holds no zeros
+        self._in_flight: dict[tuple[str, str], int] = {}  # by policy and tag; it holds no zeros
         self._ticker = Ticker("adaptived-reporter", self._flush)
 
     def admit(self, policy: str, tag: str) -> None:
@@ -58,12 +58,14 @@ class Reporter:
         return self._report_for(policy)
 
     def _count(self, policy: str, tag: str, change: int) -> None:
-        counts, route = self._in_flight[policy], tag.partition(".")[0]
-        counts[route] += change
-        if not counts[route]:
-            del counts[route]
-        if not counts:
-            del self._in_flight[policy]
+        if count := self._in_flight.pop((policy, tag), 0) + change:
+            self._in_flight[policy, tag] = count
+
+    def _in_flight_by_route(self) -> dict[str, Counter[str]]:
+        by_policy = defaultdict[str, Counter[str]](Counter)
+        for (policy, tag), count in self._in_flight.items():
+            by_policy[policy][tag.partition(".")[0]] += count
+        return by_policy
 
     def _report_for(self, policy: str) -> Report:
         if policy not in self._waiting:
@@ -73,7 +75,7 @@ class Reporter:
     def _flush(self) -> bool:
         with self._lock:
             # These are sent even if nothing has ended, so that the daemon can tell a hang from silence.
-            for policy, counts in self._in_flight.items():
+            for policy, counts in self._in_flight_by_route().items():
                 self._report_for(policy).in_flight = dict(counts.most_common(MAX_ROUTES))
             reports, self._waiting = self._waiting, {}
         self._send(list(reports.values()))

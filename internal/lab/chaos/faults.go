@@ -33,17 +33,17 @@ var faults = []fault{
 	stall(0.5), stall(1), stall(1.5), stall(2.5), stall(4),
 	{name: "restart-empty", about: "Redis is killed, and restarts without its data", drops: true, forgets: true, play: restart(true)},
 	{name: "latency", about: "replies take twice the timeout", play: func(ctx context.Context, f *fleet) error {
-		return disrupt(ctx, f.proxies, testbed.Trouble{Delay: 2 * f.Config.Redis.Timeout}, f.Outage)
+		return disrupt(ctx, f.proxies, testbed.Fault{Delay: 2 * f.Config.Redis.Timeout}, f.Outage)
 	}},
 	{name: "slow-link", about: "connections are lost, and from then on a round trip takes over half the timeout", mild: true, drops: true, play: func(_ context.Context, f *fleet) error {
 		for _, p := range f.proxies {
-			p.Set(testbed.Trouble{Delay: f.Config.Redis.Timeout * 55 / 100})
+			p.Set(testbed.Fault{Delay: f.Config.Redis.Timeout * 55 / 100})
 			p.Drop()
 		}
 		return nil
 	}},
 	{name: "cut", about: "connections are cut in the middle of a reply", play: func(ctx context.Context, f *fleet) error {
-		return disrupt(ctx, f.proxies, testbed.Trouble{Cut: true}, f.Outage)
+		return disrupt(ctx, f.proxies, testbed.Fault{Cut: true}, f.Outage)
 	}},
 	{name: "script-flush", about: "Redis keeps forgetting its scripts", harmless: true, play: func(ctx context.Context, f *fleet) error {
 		return repeat(f.Outage, func() error {
@@ -65,11 +65,11 @@ var faults = []fault{
 			if err := testbed.Sleep(ctx, 200*time.Millisecond); err != nil {
 				return err
 			}
-			return disrupt(ctx, f.proxies, testbed.Trouble{Cut: true}, 300*time.Millisecond)
+			return disrupt(ctx, f.proxies, testbed.Fault{Cut: true}, 300*time.Millisecond)
 		})
 	}},
 	{name: "partition", about: "one daemon is cut off from Redis", oneDaemon: true, play: func(ctx context.Context, f *fleet) error {
-		return disrupt(ctx, f.proxies[:1], testbed.Trouble{Swallow: true}, f.Outage)
+		return disrupt(ctx, f.proxies[:1], testbed.Fault{Swallow: true}, f.Outage)
 	}},
 }
 
@@ -114,10 +114,10 @@ func restart(empty bool) func(context.Context, *fleet) error {
 	}
 }
 
-func disrupt(ctx context.Context, proxies []*testbed.Proxy, t testbed.Trouble, d time.Duration) error {
+func disrupt(ctx context.Context, proxies []*testbed.Proxy, t testbed.Fault, d time.Duration) error {
 	for _, p := range proxies {
 		p.Set(t)
-		defer p.Set(testbed.Trouble{})
+		defer p.Set(testbed.Fault{})
 	}
 	return testbed.Sleep(ctx, d)
 }

@@ -81,7 +81,7 @@ func (f *fleet) try(ctx context.Context, fault fault) (*trial, error) {
 		t.ended = time.Now()
 		holders.Wait()
 		for _, p := range f.proxies {
-			p.Set(testbed.Trouble{})
+			p.Set(testbed.Fault{})
 		}
 	}()
 

@@ -8,19 +8,19 @@ import (
 	"time"
 )
 
-// Trouble is what a Proxy does to traffic.
-type Trouble struct {
+// A Fault is what a Proxy does to traffic.
+type Fault struct {
 	Delay   time.Duration // before each piece of a reply
 	Cut     bool          // close after half of the first piece of a reply
 	Swallow bool          // deliver nothing, as a network partition does
 }
 
-// A Proxy is a TCP relay on loopback that can make trouble.
+// A Proxy is a TCP relay on loopback that can make fault.
 type Proxy struct {
 	listener net.Listener
 	stop     context.CancelFunc
 	relays   sync.WaitGroup
-	trouble  atomic.Pointer[Trouble]
+	fault    atomic.Pointer[Fault]
 	clients  sync.Map // of net.Conn
 }
 
@@ -31,7 +31,7 @@ func StartProxy(ctx context.Context, upstream string) (*Proxy, error) {
 		return nil, err
 	}
 	p := &Proxy{listener: ln}
-	p.Set(Trouble{})
+	p.Set(Fault{})
 	ctx, p.stop = context.WithCancel(ctx)
 	p.relays.Go(func() {
 		for {
@@ -48,8 +48,8 @@ func StartProxy(ctx context.Context, upstream string) (*Proxy, error) {
 // URL returns a Redis URL that leads through the proxy.
 func (p *Proxy) URL() string { return "redis://" + p.listener.Addr().String() }
 
-// Set changes the trouble, on open connections too.
-func (p *Proxy) Set(t Trouble) { p.trouble.Store(&t) }
+// Set changes the fault, on open connections too.
+func (p *Proxy) Set(t Fault) { p.fault.Store(&t) }
 
 // Drop closes the connections that are open.
 func (p *Proxy) Drop() {
@@ -90,7 +90,7 @@ func (p *Proxy) pump(to, from net.Conn, replies bool) {
 		if err != nil {
 			return
 		}
-		t := p.trouble.Load()
+		t := p.fault.Load()
 		cut := replies && t.Cut
 		switch {
 		case t.Swallow:
