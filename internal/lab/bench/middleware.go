@@ -10,7 +10,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 )
 
-// The target hears every report and runs its law, but sheds nothing: a load that jumps
+// The target gets every report and runs its law, but sheds nothing: a load that jumps
 // from none to 64 connections is a surge, and a refusal is cheaper than an answer.
 const helloConfig = `
 redis.url = %q
@@ -81,7 +81,7 @@ func (r *rig) compare(ctx context.Context, h hello) error {
 		urls[l] = fmt.Sprint("http://127.0.0.1:", port)
 	}
 
-	// inTurn is alternate, for all of the limiters.
+	// inTurn is like rig.alternate, but for any number of limiters.
 	inTurn := func(l load) (map[limiter][]result, error) {
 		rounds := map[limiter][]result{}
 		for round := range r.rounds + 1 {

@@ -11,7 +11,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 )
 
-// A limiter is what stands before a hello-world, as its LIMITER variable spells it.
+// A limiter names the middleware that a hello-world runs behind. It is the value of LIMITER.
 type limiter string
 
 const (

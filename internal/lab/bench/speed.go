@@ -23,7 +23,7 @@ type outcome struct {
 
 var fromRedis, fromFallback = outcome{"ok", "redis", 1}, outcome{"ok", "fallback", 1}
 
-// measure runs wrk on the daemon, and holds its counters against the outcome.
+// measure runs wrk on the daemon, and checks that its counters show the expected outcome.
 func (r *rig) measure(ctx context.Context, d *testbed.Daemon, l load, want outcome) (result, error) {
 	count := func() float64 {
 		return d.Metric(ctx, "adaptived_checks_total", `reason="`+want.reason+`"`, `source="`+want.source+`"`)
