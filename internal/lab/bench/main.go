@@ -1,5 +1,5 @@
-// Command bench measures adaptived with wrk against two yardsticks: the usual
-// recipe (net/http and one EVALSHA a check) and an empty fasthttp handler.
+// Command bench measures adaptived with wrk against two yardsticks: a
+// plain server (net/http and one EVALSHA a check) and an empty fasthttp handler.
 //
 // Rounds alternate between the two sides, and each figure is the median of the
 // rounds' ratios, so a noisy machine moves both alike. All runs are on loopback
@@ -39,7 +39,7 @@ func main() {
 	flag.DurationVar(&o.soak, "soak", 5*time.Minute, "of the soak")
 	flag.StringVar(&o.only, "only", "", "cases to run, with commas: allowed, batch, routes, rules, leases, previous, hot, lone, lists, cluster, grpc, denied, shed, fallback, middleware, million, sizes, soak")
 	serve := flag.String("serve", "", "be a yardstick on this address, instead of measuring")
-	redisAddr := flag.String("redis", "", "with -serve: be the recipe on this Redis, not the empty handler")
+	redisAddr := flag.String("redis", "", "with -serve: be the plain server on this Redis, not the empty handler")
 	flag.Parse()
 
 	var err error

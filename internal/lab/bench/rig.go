@@ -45,10 +45,10 @@ var loadScript []byte
 // A rig is the servers that all cases share.
 type rig struct {
 	options
-	dir           string
-	redis         *testbed.Redis
-	recipe, empty string // URLs
-	yardsticks    []*testbed.Process
+	dir          string
+	redis        *testbed.Redis
+	plain, empty string // URLs
+	yardsticks   []*testbed.Process
 }
 
 func (r *rig) start(ctx context.Context) (err error) {
@@ -61,7 +61,7 @@ func (r *rig) start(ctx context.Context) (err error) {
 	if r.redis, err = testbed.StartRedis(ctx); err != nil {
 		return err
 	}
-	if r.recipe, err = r.startYardstick(ctx, r.redis.Addr()); err != nil {
+	if r.plain, err = r.startYardstick(ctx, r.redis.Addr()); err != nil {
 		return err
 	}
 	r.empty, err = r.startYardstick(ctx, "")

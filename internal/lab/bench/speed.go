@@ -55,11 +55,11 @@ func (r *rig) against(ctx context.Context, d *testbed.Daemon, yardstick string, 
 		})
 }
 
-// againstRecipe also verifies that Redis was charged for each check, and once.
-func (r *rig) againstRecipe(ctx context.Context, l load) (m match, err error) {
+// againstPlainServer also verifies that Redis was charged for each check, and once.
+func (r *rig) againstPlainServer(ctx context.Context, l load) (m match, err error) {
 	err = r.withDaemon(ctx, r.redis.URL(), func(d *testbed.Daemon) error {
 		start := time.Now()
-		if m, err = r.against(ctx, d, r.recipe, l, fromRedis); err != nil {
+		if m, err = r.against(ctx, d, r.plain, l, fromRedis); err != nil {
 			return err
 		}
 		var spent, capacity float64
@@ -81,20 +81,20 @@ func (r *rig) againstRecipe(ctx context.Context, l load) (m match, err error) {
 }
 
 func (r *rig) allowed(ctx context.Context) error {
-	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections})
+	m, err := r.againstPlainServer(ctx, load{policy: "default", keys: 10_000, connections: connections})
 	if err == nil {
-		m.show("10,000 keys: rate / recipe", rate, perSecond, target{least: 1.8})
-		m.show("10,000 keys: p99 / recipe", func(r result) float64 { return r.p99 }, "µs", target{most: 0.5})
-		m.show("10,000 keys: Redis CPU a check / recipe", func(r result) float64 { return r.redisCPU }, "µs", target{most: 0.4})
+		m.show("10,000 keys: rate / plain server", rate, perSecond, target{least: 1.8})
+		m.show("10,000 keys: p99 / plain server", func(r result) float64 { return r.p99 }, "µs", target{most: 0.5})
+		m.show("10,000 keys: Redis CPU a check / plain server", func(r result) float64 { return r.redisCPU }, "µs", target{most: 0.4})
 	}
 	return err
 }
 
 func (r *rig) batched(ctx context.Context) error {
-	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: connections, batch: 32})
+	m, err := r.againstPlainServer(ctx, load{policy: "default", keys: 10_000, connections: connections, batch: 32})
 	if err == nil {
-		m.show("batches of 32: checks a second / recipe", rate, perSecond, target{least: 4})
-		m.show("batches of 32: Redis CPU a check / recipe", func(r result) float64 { return r.redisCPU }, "µs", target{})
+		m.show("batches of 32: checks a second / plain server", rate, perSecond, target{least: 4})
+		m.show("batches of 32: Redis CPU a check / plain server", func(r result) float64 { return r.redisCPU }, "µs", target{})
 	}
 	return err
 }
@@ -170,17 +170,17 @@ func (r *rig) routes(ctx context.Context) error {
 }
 
 func (r *rig) hot(ctx context.Context) error {
-	m, err := r.againstRecipe(ctx, load{policy: "hot", keys: 1, connections: connections})
+	m, err := r.againstPlainServer(ctx, load{policy: "hot", keys: 1, connections: connections})
 	if err == nil {
-		m.show("one hot key: rate / recipe", rate, perSecond, target{least: 1.8})
+		m.show("one hot key: rate / plain server", rate, perSecond, target{least: 1.8})
 	}
 	return err
 }
 
 func (r *rig) lone(ctx context.Context) error {
-	m, err := r.againstRecipe(ctx, load{policy: "default", keys: 10_000, connections: 1})
+	m, err := r.againstPlainServer(ctx, load{policy: "default", keys: 10_000, connections: 1})
 	if err == nil {
-		m.show("one connection: p50 / recipe", func(r result) float64 { return r.p50 }, "µs", target{most: 1.1})
+		m.show("one connection: p50 / plain server", func(r result) float64 { return r.p50 }, "µs", target{most: 1.1})
 	}
 	return err
 }

@@ -10,8 +10,8 @@ import (
 	"github.com/valyala/fasthttp"
 )
 
-// recipeScript is a token bucket as it is usually written.
-var recipeScript = redis.NewScript(`
+// bucketScript is a token bucket as it is usually written.
+var bucketScript = redis.NewScript(`
 local capacity, rate = tonumber(ARGV[1]), tonumber(ARGV[2])
 local time = redis.call('TIME')
 local now = time[1] + time[2] / 1e6
@@ -28,11 +28,11 @@ func serveYardstick(addr, redisAddr string) error {
 		return fasthttp.ListenAndServe(addr, func(*fasthttp.RequestCtx) {})
 	}
 	client := redis.NewClient(&redis.Options{Addr: redisAddr, PoolSize: connections})
-	server := &http.Server{Addr: addr, ReadHeaderTimeout: time.Minute, Handler: recipe(client)}
+	server := &http.Server{Addr: addr, ReadHeaderTimeout: time.Minute, Handler: plainServer(client)}
 	return server.ListenAndServe()
 }
 
-func recipe(client *redis.Client) http.HandlerFunc {
+func plainServer(client *redis.Client) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		var check struct {
 			Key string `json:"key"`
@@ -41,7 +41,7 @@ func recipe(client *redis.Client) http.HandlerFunc {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return
 		}
-		reply, err := recipeScript.Run(r.Context(), client, []string{"recipe:" + check.Key}, hotBurst, 100).Int64Slice()
+		reply, err := bucketScript.Run(r.Context(), client, []string{"plain:" + check.Key}, hotBurst, 100).Int64Slice()
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusInternalServerError)
 			return
