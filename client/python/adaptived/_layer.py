@@ -120,8 +120,7 @@ class Layer(Generic[R, A]):
             if chosen.get("skip"):
                 break
             try:
-                value = function(request)
-                chosen[name] = await value if hasattr(value, "__await__") else value
+                chosen[name] = await _awaited(function(request))
             except Exception:
                 if not head.preflight:
                     raise
