@@ -20,7 +20,7 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
-// dawdle is how long a slow client keeps the service waiting.
+// clientDelay is how long a slow client keeps the service waiting.
 const clientDelay = 2 * time.Second
 
 func dial(t *testing.T, url, text string) net.Conn {

@@ -12,7 +12,6 @@ import (
 
 	"github.com/adaptived/adaptived/buckets"
 	"github.com/adaptived/adaptived/internal/config"
-	"github.com/adaptived/adaptived/internal/envoy"
 	"github.com/adaptived/adaptived/internal/limiter"
 	"github.com/adaptived/adaptived/internal/routerule"
 )
@@ -100,10 +99,10 @@ func (o *object) route() limiter.Route {
 // newRoute truncates any part that is too long, and never refuses one. An end client writes the path,
 // and a refused check would let its request through.
 func newRoute(method, path, name []byte) limiter.Route {
-	return limiter.Route{Method: truncate(method, envoy.MaxMethod), Path: path[:min(len(path), routerule.MaxPath)], Name: truncate(name, maxRouteName)}
+	return limiter.Route{Method: truncate(method, routerule.MaxMethod), Path: path[:min(len(path), routerule.MaxPath)], Name: truncate(name, maxRouteName)}
 }
 
-// cut returns at most n bytes of text, without splitting a character.
+// truncate returns at most n bytes of text, without splitting a character.
 func truncate(text []byte, n int) []byte {
 	if len(text) <= n {
 		return text

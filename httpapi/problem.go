@@ -21,7 +21,7 @@ func badRequest(code, format string, args ...any) *problem {
 	return &problem{fasthttp.StatusBadRequest, code, fmt.Sprintf(format, args...)}
 }
 
-// undecidable is the problem for an error from the limiter.
+// limiterProblem is the problem for an error from the limiter.
 func limiterProblem(err error) *problem {
 	if _, ok := errors.AsType[*limiter.UnknownPolicyError](err); ok {
 		return badRequest("unknown_policy", "%v", err)

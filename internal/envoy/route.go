@@ -22,9 +22,6 @@ const (
 	tagField, leaseField, freeField  = "tag", "lease", "free"
 )
 
-// MaxMethod is the length in bytes to which a request's method is truncated.
-const MaxMethod = 32
-
 // takeRoute reports whether a descriptor gives the request's route, and keeps the route if so.
 func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
 	if len(entries) == 0 || !slices.Contains([]string{methodEntry, pathEntry, logEntry}, entries[0].GetKey()) {
@@ -33,7 +30,7 @@ func (c *call) takeRoute(entries []*common.RateLimitDescriptor_Entry) bool {
 	for _, entry := range entries {
 		switch value := entry.GetValue(); entry.GetKey() {
 		case methodEntry:
-			c.route.Method = append(c.route.Method[:0], value[:min(len(value), MaxMethod)]...)
+			c.route.Method = append(c.route.Method[:0], value[:min(len(value), routerule.MaxMethod)]...)
 		case pathEntry:
 			c.route.Path = append(c.route.Path[:0], value[:min(len(value), routerule.MaxPath)]...)
 		case logEntry:

@@ -11,7 +11,7 @@ import (
 // share an entry.
 const maxSuppliedPolicies = 4096
 
-// An SuppliedLimitsError is a check whose caller-supplied limits do not fit its policy.
+// A SuppliedLimitsError is a check whose caller-supplied limits do not fit its policy.
 type SuppliedLimitsError struct{ error }
 
 var errSuppliedLimitsDiffer = &SuppliedLimitsError{errors.New("two checks give one key different limits under one policy")}
@@ -25,8 +25,8 @@ type suppliedKey struct {
 // names and rates have no control characters.
 func joinSupplied(supplied []config.SuppliedLimit) string {
 	var text strings.Builder
-	for _, o := range supplied {
-		text.WriteString(o.Name + "\t" + o.Rate + "\n")
+	for _, limit := range supplied {
+		text.WriteString(limit.Name + "\t" + limit.Rate + "\n")
 	}
 	return text.String()
 }

@@ -11,8 +11,11 @@ import (
 	"slices"
 )
 
-// MaxPath is the length at which proxies and middleware cut a path.
-const MaxPath = 2048
+// A request's method and path are truncated to these lengths, in bytes.
+const (
+	MaxMethod = 32
+	MaxPath   = 2048
+)
 
 // NoCost is the Cost of a rule that sets none.
 const NoCost = -1
