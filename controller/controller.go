@@ -57,6 +57,7 @@ const (
 	Degraded   = Phase(law.Degraded) // over a threshold, but cutting did not help and was undone
 	Recovering = Phase(law.Recovering)
 	Pinned     = Phase(law.Pinned)
+	Unknown    = Phase(law.Unknown) // there is traffic, and no signal has a reading
 )
 
 // A Signal is something measured about a target, and how high it may go.

@@ -12,6 +12,8 @@ func explain(t *law.Target, s *law.State) string {
 	switch {
 	case s.Phase == law.Pinned:
 		return fmt.Sprintf("An operator has pinned the limits at %.0f%%.", s.Scales[Normal]*100)
+	case s.Intended().Phase == law.Unknown:
+		return "Nothing is being cut, but no signal has a reading, so an overload would go unnoticed."
 	case t.Observe:
 		return "Observing, so nothing is cut. " + wouldDo(t, s)
 	case s.Phase == law.Healthy:
@@ -35,7 +37,13 @@ func explain(t *law.Target, s *law.State) string {
 	return what + ": " + reason(t, s)
 }
 
+// admitting gives the same figures as the view's rates.
 func admitting(s *law.State) string {
+	rates := s.Rates.Total()
+	return fmt.Sprintf("%.0f of %.0f a second", rates.Admitted, rates.Offered())
+}
+
+func wouldAdmit(s *law.State) string {
 	budget := s.Intended().Budget
 	if offered := s.Rates.Total().Offered(); offered > budget {
 		return fmt.Sprintf("%.0f of %.0f a second", budget, offered)
@@ -55,7 +63,7 @@ func wouldDo(t *law.Target, s *law.State) string {
 	case d.Budget == 0:
 		return "It would scale " + limits + ": " + reason(t, s)
 	}
-	text := "It would admit " + admitting(s) + ", with " + limits + ": " + reason(t, s)
+	text := "It would admit " + wouldAdmit(s) + ", with " + limits + ": " + reason(t, s)
 	if sig, _, _ := cause(t, s); !sig.KeepCuts {
 		text += " It would undo that if it did not help."
 	}
@@ -65,7 +73,7 @@ func wouldDo(t *law.Target, s *law.State) string {
 // stillCut describes the cuts that remain while a target is degraded.
 func stillCut(s *law.State) (text string) {
 	if scale := slices.Min(s.Scales[:]); scale < 1 {
-		text = fmt.Sprintf(" The busiest keys' limits are still cut to %.0f%%, so they may be refused.", 100*scale)
+		text = fmt.Sprintf(" The busiest keys' limits are at %.0f%%, and growing back.", 100*scale)
 	}
 	if s.Budget > 0 {
 		text += fmt.Sprintf(" No latency signal can show an overload, so at most %.0f a second are admitted.", s.Budget)
@@ -82,7 +90,7 @@ func cause(t *law.Target, s *law.State) (sig law.Signal, status law.SignalStatus
 }
 
 // byRoutes reports whether the routes' limits act for this signal, in place of a budget.
-func byRoutes(sig law.Signal, s *law.State) bool { return sig.Kind == law.Latency && len(s.Routes) > 0 }
+func byRoutes(sig law.Signal, s *law.State) bool { return sig.Kind == law.Latency && s.ByRoutes }
 
 func reason(t *law.Target, s *law.State) string { return aboutSignal(t, s) + aboutRoutes(t, s) }
 
@@ -113,7 +121,7 @@ func aboutSignal(t *law.Target, s *law.State) string {
 // aboutRoutes returns a sentence for each route that is not healthy, or "" if all are. Each starts with a space.
 func aboutRoutes(t *law.Target, s *law.State) (text string) {
 	const named = 3
-	routes := slices.DeleteFunc(routeViews(s), func(r RouteView) bool { return r.State == RouteHealthy })
+	routes := slices.DeleteFunc(routeViews(t, s), func(r RouteView) bool { return r.State == RouteHealthy })
 	for _, r := range routes[:min(named, len(routes))] {
 		text += fmt.Sprintf(" The route %q %s.", r.Name, r.explain(t.Observe))
 	}

@@ -92,7 +92,7 @@ func (j *journal) levelOf(d law.Decision, now time.Time) (level slog.Level, wort
 	switch {
 	case brief || j.phase == "" && d.Phase == law.Healthy:
 		return level, false
-	case d.Phase != j.phase && (d.Phase == law.AtFloor || d.Phase == law.Limiting || d.Phase == law.Degraded):
+	case d.Phase != j.phase && (d.Phase == law.AtFloor || d.Phase == law.Limiting || d.Phase == law.Degraded || d.Phase == law.Unknown):
 		return slog.LevelWarn, true
 	case d.Phase != j.phase:
 		return slog.LevelInfo, true

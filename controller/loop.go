@@ -197,8 +197,11 @@ func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap tim
 
 	age := record.Turn.Sub(record.LastTurn)
 	recent := found && age <= staleIntervals*t.Interval
-	if recent || found && !l.stepped && age < forgetAfter {
+	switch {
+	case recent || found && !l.stepped && age < forgetAfter:
 		current = stored
+	case found && !l.stepped:
+		current = stored.Rested()
 	}
 	samples, alone := readPublications(record.Samples)
 	if len(samples) == 0 { // another daemon's turn has used this daemon's sample

@@ -35,12 +35,16 @@ type RouteView struct {
 	Admitted, Shed    float64
 }
 
-func routeViews(s *law.State) []RouteView {
+func routeViews(t *law.Target, s *law.State) []RouteView {
+	latency, _ := t.Latency()
 	views := make([]RouteView, 0, len(s.Routes))
 	for id, r := range s.Routes {
+		if r.Idle() {
+			continue
+		}
 		views = append(views, RouteView{
-			ID: RouteID(id), Name: cmp.Or(r.Name, RouteID(id).String()), State: stateOf(r), Cut: r.Cut(),
-			InFlight: r.Expected(), Limit: unlimitedAsInf(r.Allowance.Limit), Latency: r.Latency, Baseline: r.Baseline,
+			ID: RouteID(id), Name: cmp.Or(r.Name, RouteID(id).String()), State: stateOf(s, r, latency), Cut: r.Cut(),
+			InFlight: r.Expected(), Limit: unlimitedAsInf(r.Allowance.Limit), Latency: r.Latency(), Baseline: r.Baseline.Mean(),
 			Admitted: r.Rates.Total().Admitted, Shed: r.Rates.Total().Shed,
 		})
 	}
@@ -55,17 +59,17 @@ func routeViews(s *law.State) []RouteView {
 	return views
 }
 
-func stateOf(r *law.Route) RouteState {
+func stateOf(s *law.State, r *law.Route, latency law.Signal) RouteState {
 	switch {
-	case r.Probing():
+	case s.Probing(r):
 		return RouteProbing
-	case r.Yields:
+	case r.State == law.Held && s.Yields(r):
 		return RouteYielding
-	case r.Limit > 0:
+	case r.State == law.Held:
 		return RouteLimited
 	case r.Cut():
 		return RouteAtCeiling
-	case r.Degraded:
+	case r.Degraded(latency):
 		return RouteDegraded
 	}
 	return RouteHealthy

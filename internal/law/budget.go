@@ -42,6 +42,8 @@ const (
 	minTraffic = 0.5
 	// A CPU reading of saturated or more shows that the load is too high, but not by how much.
 	saturated = 0.98
+	// maxCorrection bounds how far a budget may exceed the capacity, in search of more.
+	maxCorrection = 0.5
 )
 
 // setpointShare is the share of its threshold at which each kind of signal is held. The noisier the kind,
@@ -125,7 +127,7 @@ func (b *budget) model(c *signalStep) float64 {
 	if b.RoomFor > horizon {
 		correction = max(correction, slowStart(b.RoomFor/horizon))
 	}
-	return b.Capacity * (1 + clamp(correction, floorShare-1, maxGrowth))
+	return b.Capacity * (1 + clamp(correction, floorShare-1, maxCorrection))
 }
 
 // speed returns how far a backlog signal rises for one second of excess work. A latency rises by one

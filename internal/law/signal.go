@@ -8,9 +8,9 @@ type signal struct {
 	SeenAt float64 `json:"seen_at"` // 0 until the first reading
 	Gap    float64 `json:"gap"`     // the longest recent time between two readings
 
-	Alarm  alarm      `json:"alarm,omitzero"`
-	Budget budget     `json:"budget,omitzero"`
-	Usual  usualLevel `json:"usual,omitzero"`
+	Alarm  alarm         `json:"alarm,omitzero"`
+	Budget budget        `json:"budget,omitzero"`
+	Usual  ordinaryLevel `json:"usual,omitzero"`
 }
 
 // An alarm is the unbroken run of readings over the threshold, if there is one.
@@ -69,6 +69,9 @@ func (g *signal) stale(t *Target, sig Signal, now float64) bool {
 	return g.SeenAt == 0 || now-g.SeenAt > staleAfter*freshFor(t, sig, g.Gap)
 }
 
+// With too little traffic to probe, CPU or memory is tolerated after idleProbe seconds of shrunken limits.
+const idleProbe = 30
+
 // staleGrowth loosens a stale signal's budget each second: it doubles about every 4 s.
 const staleGrowth = 1.2
 
@@ -98,10 +101,13 @@ func (s *State) stepSignal(t *Target, sig Signal, in *Sample) signal {
 	if s.Budget == 0 || t.Observe {
 		g.Usual.follow(c)
 	}
-	if sig.Kind == Latency && len(s.Routes) > 0 {
+	if sig.Kind == Latency && s.ByRoutes {
 		g.Budget = budget{} // the routes' limits replace the budget
 	} else {
 		g.Budget.step(c, g.Alarm.Confirmed)
+	}
+	if g.Alarm.Confirmed && g.Budget.Rate == 0 && sig.Kind.isResource() && t.mayProbe(sig) && s.Clock-g.Alarm.Since > idleProbe {
+		g.Budget.tolerate(c, value)
 	}
 	return g
 }

@@ -79,7 +79,7 @@ func (b *budget) probe(c *signalStep) {
 
 // maskedByQueue reports whether a queue may hold the signal at this level even though the cut helps.
 func (p *signalProbe) maskedByQueue(c *signalStep, level float64) bool {
-	saturatedCPU := c.Kind == CPU && level >= saturated && p.Backlog > 0 && len(c.state.Routes) == 0
+	saturatedCPU := c.Kind == CPU && level >= saturated && p.Backlog > 0 && !c.state.ByRoutes
 	return saturatedCPU || c.Kind == Errors && level >= nearlyAll || c.state.queueing()
 }
 
@@ -92,12 +92,17 @@ func (b *budget) advanceProbe(c *signalStep, level float64, trend trend, baselin
 	case !p.On && (trend != fell && level > b.threshold(c.Signal) || belowUsual && level > setpoint/2):
 		p.On, p.Tested, b.Rate = true, b.Rate, min(b.Rate, b.Admitted/2)
 	case !p.On:
-	case trend == rose && level > setpoint:
+	case trend == rose && level > setpoint && b.Rate > c.state.floor(c.target):
 		b.Rate /= 2
-	case trend == flat && level > setpoint/2:
-		b.Baseline, b.Threshold, b.ShedFor = baseline, c.Threshold, 0
-		b.Mean, b.Rate, b.Probe = baseline, 0, signalProbe{}
+	case trend != fell && level > setpoint/2:
+		b.tolerate(c, baseline)
 	case level < setpoint:
 		p.On = false
 	}
+}
+
+// tolerate takes a level that no cut lowers as the baseline, and lifts the budget.
+func (b *budget) tolerate(c *signalStep, baseline float64) {
+	b.Baseline, b.Threshold, b.ShedFor = baseline, c.Threshold, 0
+	b.Mean, b.Rate, b.Probe = baseline, 0, signalProbe{}
 }

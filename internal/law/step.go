@@ -14,9 +14,9 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 	s.Rates.Follow(&in.Counts, in.Seconds)
 
 	if latency, ok := t.Latency(); ok {
-		s.stepRoutes(t, latency, &in)
+		s.stepRoutes(t, latency, &in, pin == nil || pin.Shed)
 	} else {
-		clear(s.Routes)
+		s.Routes, s.Cuts, s.ByRoutes = nil, nil, false
 	}
 	signals := make(map[string]signal, len(t.Signals)) // without those that a reload removed
 	for _, sig := range t.Signals {
@@ -25,6 +25,7 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 	s.Signals = signals
 
 	p := s.pressure(t)
+	s.BlindFor = lasted(s.BlindFor, p.blind && s.Rates.Total().Admitted > tolerance, in.Seconds)
 	s.release(p, &in)
 	atFloor := s.setBudget(t, p)
 	s.rescale(t, p, &in)
@@ -32,6 +33,9 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 
 	if t.Observe {
 		s.Decision, s.Withheld = Untouched(), s.Decision
+		if s.Withheld.Phase == Unknown {
+			s.Phase = Unknown
+		}
 	}
 	if pin != nil {
 		s.Phase, s.Scales, s.RoutesOnly = Pinned, [Priorities]float64{pin.Scale, pin.Scale, pin.Scale}, false
@@ -46,15 +50,13 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 func (s *State) forget(cuts bool) {
 	for _, r := range s.Routes {
 		r.forgetBaseline()
-		if cuts {
-			r.Limit, r.Probe = 0, probe{}
-		}
 	}
 	for name, g := range s.Signals {
 		g.Budget.Baseline = 0
 		s.Signals[name] = g
 	}
 	if cuts {
+		s.Cuts = nil
 		s.liftBudgets()
 	}
 }
@@ -71,17 +73,19 @@ type pressure struct {
 	over      string  // the signal that has been confirmed over its threshold for longest
 	overFor   float64 // how long that signal has been over
 	tolerated string  // a signal that is over its threshold, and that no cut lowers
-	shrinkAll bool    // every scale shrinks: CPU or memory is over, or there is no traffic to cut
+	shrinkAll bool    // every scale shrinks: CPU or memory is over and a cut may help, or there is no traffic to cut
 	calm      bool    // no signal's latest reading is over its threshold
 	hasRoom   bool    // all signals are known, and well under their setpoints
 	known     bool    // no signal is stale
+	blind     bool    // every signal is
+	lag       float64 // the longest of any signal
 }
 
 func (s *State) pressure(t *Target) pressure {
-	p := pressure{known: len(t.Signals) > 0, hasRoom: len(t.Signals) > 0, calm: true}
+	p := pressure{known: len(t.Signals) > 0, hasRoom: len(t.Signals) > 0, blind: len(t.Signals) > 0, calm: true}
 	for _, sig := range t.Signals {
 		g, is := s.Signals[sig.Name], s.SignalStatus(t, sig)
-		p.known = p.known && !is.Stale
+		p.known, p.blind, p.lag = p.known && !is.Stale, p.blind && is.Stale, max(p.lag, sig.Lag.Seconds())
 		p.hasRoom = p.hasRoom && !is.Stale && g.Value < 0.9*setpointShare[sig.Kind]*sig.Threshold
 		if is.Tolerated && !is.Stale {
 			p.tolerated = sig.Name
@@ -91,25 +95,15 @@ func (s *State) pressure(t *Target) pressure {
 		}
 		p.calm = p.calm && g.Alarm.Readings == 0
 		if sig.Kind.isResource() {
-			p.shrinkAll = p.shrinkAll || g.Alarm.Confirmed || is.Tolerated && g.Value > sig.Threshold
+			p.shrinkAll = p.shrinkAll || g.Alarm.Confirmed
 		}
-		counted := sig.Kind == Latency && len(s.Routes) > 0
+		counted := sig.Kind == Latency && s.ByRoutes
 		if lasted := s.Clock - g.Alarm.Since; g.Alarm.Confirmed && !counted && (p.over == "" || lasted > p.overFor) {
 			p.over, p.overFor = sig.Name, lasted
 		}
 	}
 	p.shrinkAll = p.shrinkAll || p.over != "" && s.Rates.Total().Offered() < minTraffic
 	return p
-}
-
-// queueing reports whether some route has a backlog, which may be why another signal is high.
-func (s *State) queueing() bool {
-	for _, r := range s.Routes {
-		if r.SlowFor > 0 || r.Probing() {
-			return true
-		}
-	}
-	return false
 }
 
 // release lifts the signals' budgets once they have held nothing back for a while. While
@@ -130,13 +124,16 @@ func (s *State) release(p pressure, in *Sample) {
 	}
 }
 
+// floor returns the cost per second that no signal's budget goes under.
+func (s *State) floor(t *Target) float64 { return max(t.MinBudget, floorShare*s.Usual) }
+
 // setBudget takes the tightest budget, and reports whether that is at its floor.
 func (s *State) setBudget(t *Target, p pressure) (atFloor bool) {
 	if p.over != "" {
 		s.Cause = p.over
 	}
 	s.SignalBudget = 0
-	floor := max(t.MinBudget, floorShare*s.Usual)
+	floor := s.floor(t)
 	latency, watched := t.Latency()
 	for _, sig := range t.Signals {
 		b := s.Signals[sig.Name].Budget
@@ -156,6 +153,9 @@ func (s *State) setBudget(t *Target, p pressure) (atFloor bool) {
 	return atFloor
 }
 
+// A target is Unknown once it has had traffic and no reading for blindAfter seconds, and the signals' lag.
+const blindAfter = 5
+
 func (s *State) setPhase(t *Target, p pressure, atFloor bool) {
 	lowest, f := slices.Min(s.Scales[:]), s.Rates.Total()
 	cutting := s.Budget > 0 && (s.Budget != s.SignalBudget || f.Sheds() || s.Signals[s.Cause].Budget.Rate > 0)
@@ -168,7 +168,21 @@ func (s *State) setPhase(t *Target, p pressure, atFloor bool) {
 		s.Phase, s.Cause = Degraded, p.tolerated
 	case lowest < 1:
 		s.Phase = Recovering
+	case s.BlindFor > blindAfter+p.lag+4*t.Interval.Seconds():
+		s.Phase = Unknown
 	default:
 		s.Phase = Healthy
 	}
+}
+
+// A demand over nearRatio times a budget is near it, so a lifted budget would soon be needed again.
+const nearRatio = 0.8
+
+// releaseAfter returns how long a budget must be unneeded before it is lifted. The longer it has lasted, the
+// longer the wait, so that a load near the capacity does not turn it on and off.
+func releaseAfter(cutFor float64, near bool) float64 {
+	if near {
+		return min(cutFor, longMemory) / 2
+	}
+	return min(cutFor/10, 2)
 }

@@ -97,6 +97,7 @@ const (
 	Degraded   Phase = "degraded" // over a threshold, but cutting did not help and was undone
 	Recovering Phase = "recovering"
 	Pinned     Phase = "pinned"
+	Unknown    Phase = "unknown" // there is traffic, and no signal has a reading
 )
 
 // A Pin is an operator's override of a target's scales.

@@ -90,7 +90,7 @@ func undoesTheCut(t *testing.T, s Scenario, d degradation, stretch float64) {
 		got.firstMinute = min(got.firstMinute, admitted(p[1:4]...))
 		got.afterTenSeconds = min(got.afterTenSeconds, admitted(p[2:4]...))
 		got.secondMinute = min(got.secondMinute, admitted(p[4]))
-		testkit.Equal(t, "phase", phaseAt(r, (s.Phases[0].Length+span(119)).Seconds()), controller.Degraded)
+		testkit.Equal(t, "phase", phaseAt(r, (s.Phases[0].Length+span(119)).Seconds()), d.lastingPhase())
 		return p[5].Goodput
 	})
 	var lower recovery
@@ -169,4 +169,13 @@ func TestCapacityThatFallsInAnOverloadIsNotTakenForADegradation(t *testing.T) {
 			})
 		}
 	}
+}
+
+// lastingPhase returns the phase once the controller has settled. A route that has always been slow is
+// healthy, because its first latencies are its baseline.
+func (d degradation) lastingPhase() controller.Phase {
+	if d.fromStart {
+		return controller.Healthy
+	}
+	return controller.Degraded
 }

@@ -37,7 +37,8 @@ type share struct{ offered, admitted, served float64 }
 type phaseMeter struct {
 	name                string
 	start, settled, end float64
-	capacity, deadline  float64
+	capacity            float64
+	deadlines           []float64 // by group
 
 	answers, opening      span
 	refused               int
@@ -55,9 +56,13 @@ func newMeter(s *Scenario) meter {
 func (m *meter) begin(p Phase, now, capacity float64) {
 	_, _, deadline := m.scenario.Goal()
 	groups := len(m.scenario.Groups)
+	deadlines := make([]float64, groups)
+	for g, group := range m.scenario.Groups {
+		deadlines[g] = cmp.Or(group.Deadline, m.scenario.Deadline.Seconds(), deadline+2*p.Wait.Seconds())
+	}
 	m.phases = append(m.phases, &phaseMeter{
 		name: p.Name, start: now, settled: now + m.scenario.Settle.Seconds(), end: now + p.Length.Seconds(),
-		capacity: capacity, deadline: cmp.Or(m.scenario.Deadline.Seconds(), deadline+2*p.Wait.Seconds()),
+		capacity: capacity, deadlines: deadlines,
 		shares: make([]share, groups), offered: make([]int, groups), denied: make([]int, groups), good: make([]int, groups),
 	})
 }
@@ -94,12 +99,12 @@ func (m *meter) refuse(now float64) {
 // answer reports whether an answer is good: successful, and within the deadline.
 func (m *meter) answer(r request, now, latency float64, failed bool) (good bool) {
 	count, p := 0.0, m.current()
-	if good = !failed && latency <= r.phase.deadline; good {
+	if good = !failed && latency <= r.phase.deadlines[r.group]; good {
 		count = 1
 		r.phase.good[r.group]++
 		r.count(func(s *share) { s.served++ })
 	}
-	if now > m.ended {
+	if now > m.ended || m.scenario.Brief {
 		return good
 	}
 	m.recent = span{append(m.recent.latencies, latency), m.recent.inTime + count}

@@ -38,15 +38,6 @@ func all(before, after float64) []clients { return []clients{{before: before, af
 
 func constant(seconds float64) func(float64) float64 { return func(float64) float64 { return seconds } }
 
-func from(start, before, after float64) func(float64) float64 {
-	return func(at float64) float64 {
-		if at < start {
-			return before
-		}
-		return after
-	}
-}
-
 func (s Service) with(change func(*Service)) Service {
 	change(&s)
 	return s
@@ -164,8 +155,6 @@ func (sc scoredCase) startingAt(start float64) scoredCase {
 	sc.start = start
 	return sc
 }
-
-func seconds(n float64) time.Duration { return time.Duration(n * float64(second)) }
 
 func (sc scoredCase) scenario(t *testing.T) Scenario {
 	start, end := seconds(cmp.Or(sc.start, 10)), seconds(cmp.Or(sc.end, 60))

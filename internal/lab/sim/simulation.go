@@ -5,6 +5,7 @@ import (
 	"context"
 	"math"
 	"math/rand/v2"
+	"slices"
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/limiter"
@@ -20,12 +21,13 @@ type simulation struct {
 	err         error
 
 	server *server
-	pools  map[int]*server // by group, for those with workers of their own
+	pools  map[int]*server // by their number of workers
 	slow   float64         // the factor on all work
 	fleet  []*daemon
 	meter  meter
 
-	crowd    uint32 // counts arrivals, to give each a new key
+	arrivals *rand.Rand // draws the requests, so that they are the same under every law
+	crowd    uint32     // counts arrivals, to give each a new key
 	request  limiter.Request
 	inFlight map[controller.RouteID]int
 	inside   int // requests that are not yet answered
@@ -39,16 +41,19 @@ type simulation struct {
 func Run(ctx context.Context, scenario Scenario, law Law) (Result, error) {
 	s := &simulation{Scenario: scenario, law: law, clock: &clock{random: rand.New(rand.NewPCG(scenario.Seed, 0))}}
 	s.server, s.pools = &server{clock: s.clock, thrash: scenario.Service.Thrash}, map[int]*server{}
-	for g, group := range scenario.Groups {
+	s.arrivals = rand.New(rand.NewPCG(scenario.Seed, 1))
+	for _, group := range scenario.Groups {
 		if group.Workers > 0 {
-			s.pools[g] = &server{clock: s.clock, workers: group.Workers}
+			s.pools[group.Workers] = &server{clock: s.clock, workers: group.Workers}
 		}
 	}
 	s.meter, s.inFlight = newMeter(&s.Scenario), map[controller.RouteID]int{}
 	s.request.Checks = make([]limiter.Check, 1)
 	s.startFleet(ctx)
 	s.startSignals()
-	s.every(pointEvery, pointEvery, func() { s.meter.point(s.now, s.memory(), s.alive()[0].loop.View()) })
+	if !scenario.Brief {
+		s.every(pointEvery, pointEvery, func() { s.meter.point(s.now, s.memory(), s.alive()[0].loop.View()) })
+	}
 	for _, phase := range scenario.Phases {
 		s.enter(phase)
 		s.play(ctx, s.now+phase.Length.Seconds())
@@ -56,7 +61,7 @@ func Run(ctx context.Context, scenario Scenario, law Law) (Result, error) {
 	// Clients stop, and the last requests have until their deadline.
 	s.phaseNumber++
 	s.meter.ended = s.now
-	s.play(ctx, s.now+s.meter.current().deadline)
+	s.play(ctx, s.now+slices.Max(s.meter.current().deadlines))
 	return s.meter.result(), s.err
 }
 
@@ -78,7 +83,7 @@ func (s *simulation) enter(phase Phase) {
 	if phase.Pause > 0 {
 		s.keepPausing(phase.PauseEvery.Seconds())
 	}
-	for g := range s.Groups {
+	for g := 0; g < len(s.Groups) && !phase.Idle; g++ {
 		s.startClients(g)
 	}
 }
@@ -102,17 +107,43 @@ func (s *simulation) keepPausing(wait float64) {
 	})
 }
 
+// A size is how long one request takes, as factors on its group's mean work and mean wait.
+type size struct {
+	work, wait float64
+	cached     bool
+}
+
+// cacheHit is the seconds that an answer from a cache takes.
+const cacheHit = 0.001
+
+func (s *simulation) drawSize(g int) size {
+	group, n := &s.Groups[g], size{work: logNormal(s.arrivals, s.Service.Spread)}
+	if group.Wait != nil || s.phase.Wait > 0 {
+		n.wait = logNormal(s.arrivals, s.Service.Spread)
+	}
+	n.cached = group.Cached > 0 && s.arrivals.Float64() < group.Cached
+	return n
+}
+
 // serve gives the service a request of a group, and reports whether the service took it. It calls
 // done with the answer. A request that is abandoned before its work begins may be dropped.
-func (s *simulation) serve(g int, abandoned *bool, done func(failed bool)) bool {
-	group, server, p := &s.Groups[g], cmp.Or(s.pools[g], s.server), s.phase
+func (s *simulation) serve(g int, n size, abandoned *bool, done func(failed bool)) bool {
+	group, server := &s.Groups[g], s.server
+	if group.Workers > 0 {
+		server = s.pools[group.Workers]
+	}
 	if s.Service.FailFast && len(server.waiting) >= server.workers {
 		return false
 	}
 	s.inside++
+	failShare, waitShare, phaseWait := s.phase.FailShare, s.phase.WaitShare, s.phase.Wait.Seconds()
 	answer := func() {
 		s.inside--
-		done(p.FailShare > 0 && s.random.Float64() < p.FailShare)
+		done(failShare > 0 && s.random.Float64() < failShare)
+	}
+	if n.cached {
+		s.after(cacheHit*n.work, answer)
+		return true
 	}
 	server.accept(job{
 		work: func() float64 {
@@ -123,18 +154,18 @@ func (s *simulation) serve(g int, abandoned *bool, done func(failed bool)) bool 
 			case group.Work != nil:
 				mean = group.Work(s.now)
 			}
-			return s.about(s.slow*mean, s.Service.Spread)
+			return s.slow * mean * n.work
 		},
 		done: func() {
-			wait := p.Wait.Seconds()
+			wait := phaseWait
 			if group.Wait != nil {
 				wait = group.Wait(s.now)
 			}
-			if wait == 0 || p.WaitShare > 0 && s.random.Float64() >= p.WaitShare {
+			if wait == 0 || waitShare > 0 && s.random.Float64() >= waitShare {
 				answer()
 				return
 			}
-			s.after(s.about(wait, s.Service.Spread), answer)
+			s.after(wait*n.wait, answer)
 		},
 	})
 	return true
