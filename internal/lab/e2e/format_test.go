@@ -3,6 +3,7 @@ package e2e
 import (
 	"encoding/binary"
 	"fmt"
+	"path/filepath"
 	"slices"
 	"strings"
 	"testing"
@@ -122,6 +123,18 @@ func TestTheSecondReleasesFileKeepsItsMeaning(t *testing.T) {
 	testkit.Equal(t, "cross_slot", c.Redis.NoCrossSlot, true)
 	testkit.Equal(t, "max_connection_age", c.Envoy.MaxConnectionAge, time.Hour)
 	testkit.Equal(t, "count_denied", c.Envoy.Domains["shop"].CountDenied, true)
+}
+
+// validate.txt is what the third release said of the file. Never edit either.
+func TestTheThirdReleasesFileKeepsItsMeaning(t *testing.T) {
+	t.Parallel()
+	const path = "testdata/release3/config.toml"
+	saysAllOf(t, readFile(t, "testdata/release3/validate.txt"), path)
+
+	// validate does not print the client certificate.
+	c, err := config.Parse(path, []byte(readFile(t, path)), config.Overrides{})
+	testkit.OK(t, err)
+	testkit.Equal(t, "the certificate and its key", filepath.Base(c.Redis.CertFile)+" "+filepath.Base(c.Redis.KeyFile), "client.pem client-key.pem")
 }
 
 // saysAllOf checks that validate still prints every line that a release printed for the file, in order. It may print more.

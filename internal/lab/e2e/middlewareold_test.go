@@ -4,17 +4,14 @@ package e2e
 
 import (
 	"net/http"
-	"strings"
 	"testing"
 	"time"
 
-	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
 )
 
 func TestIntegrationEveryMiddlewareWorksWithADaemonThatKnowsNoRoutes(t *testing.T) {
-	binary, err := testbed.BuildFrom(strings.TrimSpace(succeeds(t, nil, root+"scripts/released", "6bfc939")), t.TempDir())
-	testkit.OK(t, err)
+	binary := release(secondRelease).daemon(t)
 	for name := range frameworks {
 		t.Run(name+"/from the start", func(t *testing.T) {
 			t.Parallel()

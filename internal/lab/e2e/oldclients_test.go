@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"os"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -17,10 +18,10 @@ import (
 	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
-// These tests run the second release's clients, with its own applications and tests,
+// These tests run the clients of earlier releases, with their own applications and tests,
 // against this daemon. They share no cases with the tests of today's clients, which change.
 
-// oldPolicies is what that release's applications and tests expect.
+// oldPolicies is what the second release's applications and tests expect.
 const oldPolicies = `
 server.api_token = "secret"
 targets.api = { latency.threshold = "10min", errors.threshold = 99 }
@@ -32,6 +33,31 @@ queue.limits = [{ rate = "2/3s", burst = 5, algorithm = "leaky_bucket" }]
 ip = { key_type = "ip", limits = [{ rate = "2/h" }] }
 `
 
+// thirdPolicies is what the third release's applications and tests expect.
+const thirdPolicies = oldPolicies + `line = { target = "api", limits = [{ rate = "2/3s", burst = 5, algorithm = "leaky_bucket" }] }
+`
+
+// These are for its clients' tests of leases.
+const (
+	thirdPythonLeases = thirdPolicies + `
+one = { target = "api", limits = [{ in_flight = 1, lease = "10min" }] }
+brief.limits = [{ in_flight = 1, lease = "3s" }]
+login = { count_statuses = [401], limits = [{ rate = "2/h", algorithm = "sliding_log", block_for = "15m" }] }
+`
+	thirdNodeLeases = `
+server.api_token = "secret"
+[policies]
+default.limits = [{ name = "hour", rate = "1000/h" }]
+one.limits = [{ name = "jobs", in_flight = 1, lease = "10min" }]
+`
+)
+
+func eachReleaseWithClients(t *testing.T, test func(*testing.T, release)) {
+	for _, r := range []release{secondRelease, thirdRelease} {
+		t.Run(string(r), func(t *testing.T) { test(t, r) })
+	}
+}
+
 // oldApps gives, for each middleware, the command that serves its application on a port.
 var oldApps = map[string]func(t *testing.T, source, port string) []string{
 	"Go": func(t *testing.T, source, _ string) []string {
@@ -39,7 +65,7 @@ var oldApps = map[string]func(t *testing.T, source, port string) []string{
 		testkit.OK(t, err)
 		overlay, err := json.Marshal(map[string]any{"Replace": map[string]string{source + "/cmd/app/main.go": main}})
 		testkit.OK(t, err)
-		binary := filepath.Join(filepath.Dir(program), "released-app") // go leaves it alone if it is up to date
+		binary := filepath.Join(filepath.Dir(program), "app-"+filepath.Base(source)) // go leaves it alone if it is up to date
 		succeeds(t, nil, "go", "build", "-C", source, "-overlay", writeFile(t, t.TempDir()+"/overlay.json", string(overlay)), "-o", binary, "./cmd/app")
 		return []string{binary}
 	},
@@ -66,9 +92,9 @@ func oldEnv(source string, d daemon) []string {
 	return []string{"PYTHONPATH=" + source + "/client/python", "ADAPTIVED_URL=" + d.URL, "ADAPTIVED_API_TOKEN=secret", "TIMEOUT_MS=2000"}
 }
 
-func startOldApp(t *testing.T, name string, d daemon) frontend {
+func startOldApp(t *testing.T, r release, name string, d daemon) frontend {
 	t.Helper()
-	source, port := release(secondRelease).source(t), fmt.Sprint(testbed.FreePort(t.Context()))
+	source, port := r.source(t), fmt.Sprint(testbed.FreePort(t.Context()))
 	command := oldApps[name](t, source, port)
 	process := testkit.Run(t, append(oldEnv(source, d), "PORT="+port, "HOME="+t.TempDir()), command[0], command[1:]...)
 	t.Cleanup(func() {
@@ -82,10 +108,14 @@ func startOldApp(t *testing.T, name string, d daemon) frontend {
 }
 
 func TestIntegrationReleasedClientsCheckAndReport(t *testing.T) {
+	eachReleaseWithClients(t, checkAndReport)
+}
+
+func checkAndReport(t *testing.T, old release) {
 	for name := range oldApps {
 		t.Run(name, func(t *testing.T) {
 			d := start(t, oldPolicies)
-			f := startOldApp(t, name, d)
+			f := startOldApp(t, old, name, d)
 			r := f.get("/", "X-Plan", "small")
 			testkit.Equal(t, "an answer", r.Body+" "+r.Header.Get("X-RateLimit-Remaining")+" "+r.Header.Get("RateLimit-Policy"), `ok 1 "hour";q=2;w=3600`)
 			testkit.Equal(t, "the rest", f.statuses(http.MethodGet, "X-Plan", "small"), "200 429 429")
@@ -106,19 +136,62 @@ func TestIntegrationReleasedClientsCheckAndReport(t *testing.T) {
 	}
 }
 
-func TestIntegrationAReleasedClientsReportsHoldAnOverload(t *testing.T) {
-	d := start(t, strings.Replace(oldPolicies, "10min", "200ms", 1))
-	capacity := traffic.Condition{Workers: 2, Work: 38 * time.Millisecond}.Capacity() // as in app.go
-	load := flood(t, traffic.Stream{URL: startOldApp(t, "Go", d).url + "/work", Rate: 3 * capacity})
-	awaitGoodput(t, load, 0.85, steady(capacity), 400*time.Millisecond)
+func TestIntegrationTheThirdReleasesClientsNameRoutesAndReleaseLeases(t *testing.T) {
+	for name := range oldApps {
+		t.Run(name, func(t *testing.T) {
+			d := start(t, thirdPythonLeases+"[routes]\n'/decision' = { skip = true }\n")
+			f := startOldApp(t, thirdRelease, name, d)
+			for range 3 {
+				testkit.Eventually(t, "the only place is free", func() bool { return f.get("/", "X-Plan", "one").Status == http.StatusOK })
+			}
+			testkit.Equal(t, "some check had no lease", d.metric("unleased_checks_total") > 0, false)
+			contains(t, "the decision on a skipped route", f.get("/decision").Body, "exempt")
+			testkit.Eventually(t, "a route has their latencies", func() bool {
+				f.get("/?sleep=100")
+				return slices.ContainsFunc(d.status().Targets[0].Routes, func(r testbed.Route) bool { return r.Name == "GET /" && r.Latency >= 0.09 })
+			})
+		})
+	}
 }
 
-func TestIntegrationReleasedClientsPassTheirOwnTests(t *testing.T) {
-	source, certificate := release(secondRelease).source(t), testkit.SelfSigned(t, "localhost")
-	secure := start(t, fmt.Sprintf("server.tls_cert = %q\nserver.tls_key = %q\n", certificate.File, certificate.KeyFile)+oldPolicies)
-	env := append(oldEnv(source, start(t, oldPolicies)),
+func TestIntegrationAReleasedClientsReportsHoldAnOverload(t *testing.T) {
+	eachReleaseWithClients(t, func(t *testing.T, r release) {
+		d := start(t, strings.Replace(oldPolicies, "10min", "200ms", 1))
+		capacity := traffic.Condition{Workers: 2, Work: 38 * time.Millisecond}.Capacity() // as in app.go
+		load := flood(t, traffic.Stream{URL: startOldApp(t, r, "Go", d).url + "/work", Rate: 3 * capacity})
+		awaitGoodput(t, load, 0.85, steady(capacity), 400*time.Millisecond)
+	})
+}
+
+// oldTestEnv starts the daemons that a release's tests of its clients call.
+func oldTestEnv(t *testing.T, source, policies string) []string {
+	certificate := testkit.SelfSigned(t, "localhost")
+	secure := start(t, fmt.Sprintf("server.tls_cert = %q\nserver.tls_key = %q\n", certificate.File, certificate.KeyFile)+policies)
+	env := append(oldEnv(source, start(t, policies)),
 		"TLS_URL="+strings.Replace(secure.URL, "http://127.0.0.1", "https://localhost", 1), "TLS_CA="+certificate.File)
 	contains(t, "the Python client's path", succeeds(t, env, python(t, "python"), "-c", "import adaptived; print(adaptived.__file__)"), source)
+	return env
+}
+
+func TestIntegrationTheSecondReleasesClientsPassTheirOwnTests(t *testing.T) {
+	source := release(secondRelease).source(t)
+	env := oldTestEnv(t, source, oldPolicies)
 	t.Log(succeeds(t, env, python(t, "pytest"), "-q", "-p", "no:cacheprovider", source+"/client/python/tests"))
 	t.Log(succeeds(t, env, "node", "--test", "--test-reporter=spec", source+"/client/node/test/client.test.js", source+"/client/node/test/middleware.test.js"))
+}
+
+func TestIntegrationTheThirdReleasesClientsPassTheirOwnTests(t *testing.T) {
+	source := release(thirdRelease).source(t)
+	t.Run("Python", func(t *testing.T) {
+		env := append(oldTestEnv(t, source, thirdPolicies),
+			"LEASES_URL="+start(t, thirdPythonLeases).URL, "OLD_URL="+startBinary(t, release(secondRelease).daemon(t), thirdPolicies).URL)
+		t.Log(succeeds(t, env, python(t, "pytest"), "-q", "-p", "no:cacheprovider", source+"/client/python/tests"))
+	})
+	t.Run("Node", func(t *testing.T) {
+		env := append(oldTestEnv(t, source, thirdPolicies), "LEASES_URL="+start(t, thirdNodeLeases).URL)
+		files, err := filepath.Glob(source + "/client/node/test/*.test.mjs")
+		testkit.OK(t, err)
+		testkit.Equal(t, "test files", len(files), 5)
+		t.Log(succeeds(t, env, "node", append([]string{"--test", "--test-reporter=spec"}, files...)...))
+	})
 }

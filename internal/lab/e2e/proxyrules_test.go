@@ -81,3 +81,21 @@ func TestIntegrationAReleasedProxyFileStillLimits(t *testing.T) {
 		}
 	}
 }
+
+func TestIntegrationTheThirdReleasesProxyFilesKeepTheirRulesAndLeases(t *testing.T) {
+	for _, name := range []string{"nginx.conf", "Caddyfile", envoyFile} {
+		t.Run(name, func(t *testing.T) {
+			file := readFile(t, release(thirdRelease).source(t)+"/deploy/"+name)
+			service, _ := startEcho(t)
+			d := start(t, hearing+"limits = [{ rate = '2/h' }, { in_flight = 1, lease = '1h' }]\n[routes]\n'/health' = { skip = true }\n"+forEnvoy)
+			p := startProxy(t, name, d, service, func(string) string { return file }, patient)
+			testkit.Equal(t, "the first request", p.get("/").Status, http.StatusOK)
+			testkit.Eventually(t, "its log line frees the place", func() bool { return p.get("/").Status == http.StatusOK })
+			testkit.Equal(t, "a third", p.get("/").Status, http.StatusTooManyRequests)
+			testkit.Equal(t, "a skipped route", p.get("/health").Status, http.StatusOK)
+			forged := p.get("/?route=forwarded", "X-Forwarded-Method", "GET", "X-Forwarded-Uri", "/health")
+			testkit.Equal(t, "a client that names a skipped route", forged.Status, http.StatusTooManyRequests)
+			testkit.Equal(t, "some check had no lease", d.metric("unleased_checks_total") > 0, false)
+		})
+	}
+}

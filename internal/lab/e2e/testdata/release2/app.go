@@ -1,4 +1,4 @@
-// This program serves the second release's Go application. It is built inside that
+// This program serves the Go application of the second or third release. It is built inside that
 // release's module, so it has that release's client.
 package main
 
