@@ -13,6 +13,8 @@ const (
 	// A budget's bucket holds burstSeconds of its rate, but at least minBurst typical requests, so that a
 	// random burst is not shed while there is room.
 	burstSeconds, minBurst = 0.1, 16
+	// A route's bucket holds routeBurst requests on each daemon for the same reason, unless its rate is low.
+	routeBurst = 4
 	// maxRoutes bounds the routes that a gate counts separately, because a report can name any route.
 	maxRoutes = 2 * law.MaxRoutes
 	// A newcomer is a route that is under newcomerAge seconds old and has no report yet. While any route

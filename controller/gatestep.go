@@ -122,7 +122,7 @@ func (r *gateRoute) set(route *law.Route, latency law.Signal, enforce bool, daem
 	}
 	// The next burst may come to a quiet daemon, so each daemon gets at least an equal part of the burst.
 	part := max(partOf(r.rates.Total().Offered(), route.Rates.Total().Offered(), 0, daemons), 1/float64(max(1, daemons)))
-	burst := max(1, part*max(a.Burst, a.Room))
+	burst := max(min(max(1, a.Rate/2), routeBurst), part*max(a.Burst, a.Room))
 	r.buckets.set(localRates(law.Split(a.Rate, a.Reserve, &route.Rates), &r.rates, &route.Rates, daemons), burst, now)
 	if r.limited && a.Burst == 0 {
 		r.buckets.empty()

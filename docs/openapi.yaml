@@ -445,7 +445,7 @@ components:
               tag: { $ref: "#/components/schemas/Tag" }
               waited_ms: { type: number, minimum: 0 }
     Source: { type: string, enum: [redis, memory, fallback] }
-    Phase: { type: string, enum: [healthy, limiting, at_floor, degraded, recovering, pinned] }
+    Phase: { type: string, enum: [healthy, limiting, at_floor, degraded, recovering, pinned, unknown] }
     Time: { type: string, format: date-time }
     Pin:
       type: object

@@ -5,6 +5,7 @@ const PHASES = { // the worst first
   at_floor: ['At its floor', 'bad'],
   limiting: ['Limiting', 'warn'],
   degraded: ['Degraded', 'warn'],
+  unknown: ['No readings', 'warn'],
   pinned: ['Pinned', 'violet'],
   recovering: ['Recovering', 'blue'],
   healthy: ['Healthy', 'good'],

@@ -42,9 +42,12 @@ func (q *cut) allow(c *routeStep, routes []sampled) {
 	}
 	for _, r := range routes {
 		a, share := &r.Allowance, q.shareOf(r.Route, c)
-		if k := 1.5 * pace[r.State].value(); q.Probe != nil && r.Rates.Total().Demand() > probeDepth*sparedBelow*share {
+		switch k := 1.5 * pace[r.State].value(); {
+		case c.observed: // the backlog never drains, so show the rate that would follow it
+			a.Rate = share
+		case q.Probe != nil && r.Rates.Total().Demand() > probeDepth*sparedBelow*share:
 			a.Rate, a.Room, a.Burst = probeDepth*share, 0, probeDepth*a.Burst
-		} else if k < 1 && q.long(c) {
+		case k < 1 && q.long(c):
 			a.Rate, a.Room, a.Burst = a.Rate*max(0, k), min(a.Room, 0), 0
 		}
 	}
@@ -55,9 +58,9 @@ func (q *cut) allow(c *routeStep, routes []sampled) {
 func (q *cut) allowance(r *Route, c *routeStep, share float64) Allowance {
 	limit := share * (r.cost(c) + q.Goal)
 	ending := min(share, Toward(share, r.Throughput*(1+q.Growth), r.Throughput/(r.Throughput+busyRate)))
-	a := Allowance{Limit: limit, Room: limit - r.Expected(), Burst: min(share*c.dt/2, maxBurst), Reserve: dropRatio * share}
+	a := Allowance{Limit: limit, Room: limit - r.Expected(), Burst: min(share*c.dt/2, maxBurst), Reserve: dropRatio * max(share, r.Usual/4)}
 	if a.Rate = ending + a.Room/r.horizon(c); q.StandingFor == 0 { // an idle service has room for a few clumps
-		a.Room = max(a.Room, min(surgeClumps*r.Clump, 2*share*c.Threshold)-r.Expected())
+		a.Room = max(a.Room, min(surgeClumps*r.Clump, 2*max(limit, share*c.Threshold))-r.Expected())
 	}
 	return a
 }

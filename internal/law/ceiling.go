@@ -23,7 +23,7 @@ func (r *Route) ceiling(c *routeStep) Allowance {
 		limit = notDue + max(burst, r.Usual*max(hangSeconds, 5*c.Threshold, 4*c.dt))
 	}
 	room := min(limit-r.Expected(), notDue+burst)
-	return Allowance{Limit: limit, Rate: max(0, r.Throughput+min(0, room)/r.horizon(c)), Room: room}
+	return Allowance{Limit: limit, Rate: max(0, r.Throughput+min(0, room)/r.horizon(c)), Room: room, Reserve: dropRatio * r.Throughput}
 }
 
 func (r *Route) atCeiling() bool {

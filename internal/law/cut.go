@@ -26,15 +26,14 @@ type cut struct {
 
 // totals sums up one step of a cut's routes.
 type totals struct {
-	throughput, admitted float64 // rates
-	inFlight             float64
-	held, limit          float64 // the requests in flight on the Held routes, and their limits
-	late, ended          float64 // of the Held routes' requests in this step
-	backlog              float64 // the wait that the requests in flight imply
-	silence              float64 // the time since any route with traffic was reported
-	shed                 bool    // in this step, or lately on a Held route
-	surge                bool    // some route is in a surge
-	blamed               bool    // that, or some route's requests take far longer than they did
+	throughput, admitted, demand float64 // rates
+	inFlight                     float64
+	held, limit                  float64 // the requests in flight on the Held routes, and their limits
+	late, ended                  float64 // of the Held routes' requests in this step
+	backlog                      float64 // the wait that the requests in flight imply
+	silence                      float64 // the time since any route with traffic was reported
+	shed                         bool    // in this step, or lately on a Held route
+	blamed                       bool    // some route is in a surge, or its requests take far longer than they did
 }
 
 func sum(c *routeStep, routes []sampled) totals {
@@ -43,9 +42,9 @@ func sum(c *routeStep, routes []sampled) totals {
 	for _, r := range routes {
 		rates, w := r.Rates.Total(), r.precision(c)
 		t.throughput, t.admitted, t.inFlight = t.throughput+r.Throughput, t.admitted+rates.Admitted, t.inFlight+r.Expected()
+		t.demand += rates.Demand()
 		backlog.add(w*(r.Expected()-r.Throughput*r.cost(c)), w*r.Throughput)
 		t.shed = t.shed || r.in.Counts.Total().Shed > 0 || r.State == Held && rates.Shed > 0.1*rates.Offered()
-		t.surge = t.surge || r.surging()
 		t.blamed = t.blamed || r.surging() || r.Cost > 2*r.lateAfter(c.Signal)
 		if rates.Offered() > 0 {
 			t.silence = min(t.silence, r.SinceReport)
@@ -73,7 +72,7 @@ const (
 )
 
 // step records one sample and moves the level. It reports whether the cut goes on.
-func (q *cut) step(c *routeStep, routes []sampled, observed bool) (goesOn bool) {
+func (q *cut) step(c *routeStep, routes []sampled) (goesOn bool) {
 	if len(routes) == 0 {
 		return false
 	}
@@ -87,7 +86,7 @@ func (q *cut) step(c *routeStep, routes []sampled, observed bool) (goesOn bool) 
 		return false
 	}
 	heard := t.silence < maxSilence+q.Wait || math.IsInf(t.silence, 1) && !q.long(c)
-	return heard && q.UnneededFor <= min(c.dt+lingerRatio*q.NeededFor, maxLinger) && (!observed || q.Age < observedFor)
+	return heard && q.UnneededFor <= min(c.dt+lingerRatio*q.NeededFor, maxLinger) && (!c.observed || q.Age < observedFor)
 }
 
 // track keeps the cut's clocks.
@@ -105,8 +104,8 @@ func (q *cut) track(c *routeStep, t *totals) {
 		q.NeededFor += c.dt
 	}
 	q.Throughput = Toward(q.Throughput, t.throughput, max(Weight(c.dt, 1), c.dt/q.Age))
-	if q.Capacity = max(q.Capacity, q.Throughput); q.UnneededFor > 0 {
-		q.Capacity = Toward(q.Capacity, q.Throughput, Weight(c.dt, 3))
+	if q.Capacity = max(q.Capacity, q.Throughput); q.UnneededFor > 0 || q.Wait < q.Goal/4 && q.Probe == nil {
+		q.Capacity = Toward(q.Capacity, q.Throughput, Weight(c.dt, 1)) // the baselines can be reached, so they are not too low
 	}
 }
 

@@ -106,7 +106,7 @@ func (w *watch) climb(c *routeStep, backlog float64) {
 	l := w.Window
 	typical := l.Late / l.Speed // the harmonic mean, which the fast routes decide
 	climbed := l.Floor > w.Rung+c.Threshold/8 && backlog >= w.Backlog+math.Sqrt(w.Backlog)
-	expired := w.Climbs > 0 && w.Since > 2*(w.Pace+typical)
+	expired := w.Climbs > 0 && w.Since > 2*(w.Pace+typical+2)
 	switch {
 	case w.Rung > 0 && (climbed || l.Abandoned > l.Ended/2):
 		*w = watch{Rung: typical, Backlog: backlog, Climbs: w.Climbs + 1, Pace: w.Since}
@@ -120,6 +120,6 @@ func (w *watch) climb(c *routeStep, backlog float64) {
 // settled reports whether a route has been late for so long, without an overload, that it has only become
 // slower.
 func (w *watch) settled(r *Route) bool {
-	long := 3 * max(1, r.Recent.weightedMean())
+	long := 3 * max(2, r.Recent.weightedMean())
 	return r.Since > long && (w.Climbs == 0 || w.Since > max(long, 2*w.Pace))
 }

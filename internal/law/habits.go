@@ -69,7 +69,11 @@ func (r *Route) young() bool { return r.State == New && r.Since < 3+5*r.Baseline
 // learn follows the habits of a route that is not late. The others may be.
 func (r *Route) learn(in *RouteSample, c *routeStep, othersLate bool) {
 	r.Settled += c.dt
-	if r.calm() || r.young() || r.Baseline.Count < minSamples {
+	learning := r.calm() && r.Lateness < lateRequests/2.0
+	if r.State == New { // its own lateness means little yet, but it may be waiting behind the others
+		learning = (r.young() || r.calm() || r.Baseline.Count < minSamples) && (!othersLate || r.Lateness >= lateRequests)
+	}
+	if learning {
 		r.learnBaseline(in, c)
 	}
 	// The variance of the arrivals, over their mean, is the size of a clump. Differences leave a drift out.
@@ -85,16 +89,20 @@ func (r *Route) learn(in *RouteSample, c *routeStep, othersLate bool) {
 	r.Usual, r.UsualLoad = follow(r.Usual, served, rise, fall), follow(r.UsualLoad, served*r.Baseline.Mean(), rise, fall)
 }
 
+// firstBaseline takes a route's first latencies as its baseline, less the wait that other routes show.
+func (h *Habits) firstBaseline(in *RouteSample, c *routeStep, wait float64) {
+	if mean := max(in.Latency.Mean(), negligible); in.Latency.Count > 0 && in.Abandoned == 0 {
+		h.Baseline = in.Latency.scaled(clamp(c.Threshold/5/mean, 1-wait/mean, 1))
+	}
+}
+
 // learnBaseline never learns from a caller that gave up, because that latency is only its timeout.
 func (r *Route) learnBaseline(in *RouteSample, c *routeStep) {
 	n := in.Latency.Count
 	if n == 0 || in.Abandoned > 0 {
 		return
 	}
-	weight, keep := 1.0, 1.0
-	if r.Baseline.Count > 0 { // a flood must not outweigh the time before it
-		weight = min(1, (2*r.Usual*c.dt+2)/n)
-	}
+	weight, keep := min(1, (2*r.Usual*c.dt+2)/n), 1.0 // a flood must not outweigh the time before it
 	if r.Baseline.Count > baselineSamples {
 		keep = 1 - Weight(c.dt, longMemory/2)
 	}

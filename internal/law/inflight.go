@@ -63,7 +63,7 @@ func (r *Route) count(in *RouteSample, c *routeStep) (throughput float64) {
 	most := r.InFlight + r.Pending
 	latency, counted := in.Latency.Mean(), max(0, most-in.Ended)
 	ago := min(r.SinceReport, max(c.dt, r.Silence)) / 2 // when the typical request of the report ended
-	implied := clamp(r.admittedWithin(latency+ago, c.dt)-r.Throughput*ago, 0, most)
+	implied := clamp(r.admittedWithin(latency+ago, c.dt)-min(r.Throughput, 2*in.Ended/r.SinceReport)*ago, 0, most)
 	if in.Late < nearlyAll*in.Latency.Count { // a few outliers would imply too many requests
 		implied = min(implied, max(counted, r.Throughput*latency))
 	}

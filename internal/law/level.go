@@ -43,6 +43,7 @@ func (q *cut) shareOf(r *Route, c *routeStep) float64 { return q.claimOf(r).at(q
 type service struct {
 	claim
 	load      float64 // the requests that they can have in service, judging by the throughput
+	asked     float64 // the requests that they would have in service
 	rate      float64
 	roundTrip float64 // how long a change takes to show on them
 }
@@ -75,6 +76,7 @@ func (q *cut) served(c *routeStep, routes []sampled) (s service) {
 		}
 		own, rate := q.claimOf(r.Route), r.Throughput*(1-r.Abandoned/2)+tolerance
 		s.usual, s.extra, s.load = s.usual+own.usual, s.extra+own.extra, s.load+owed(r.Route)+rate*r.cost(c)
+		s.asked += r.Rates.Total().Demand() * r.cost(c)
 		trip.add(rate*max(r.horizon(c), r.cost(c)), rate)
 	}
 	s.rate, s.roundTrip = trip.Count, trip.value()
@@ -103,9 +105,9 @@ func (q *cut) adjust(c *routeStep, routes []sampled, t *totals) {
 		}
 	case q.StandingFor > 0 && q.Wait > q.Goal:
 		q.RoomFor = 0
-	case q.StandingFor == 0 && t.shed:
+	case q.StandingFor == 0 && t.shed && load < sparedRoom*s.asked+minSamples:
 		q.RoomFor += c.dt
-		q.Growth = min(slowStart(q.RoomFor/s.roundTrip), maxGrowth)
+		q.Growth = min(max(1, q.Goal/s.roundTrip/4/tolerance)*slowStart(q.RoomFor/s.roundTrip), maxGrowth)
 		load = follow(load, served, rise, 0) * math.Pow(1+q.Growth, c.dt/s.roundTrip)
 	}
 	floor := 0.0

@@ -4,8 +4,10 @@ import (
 	"encoding/base64"
 	"encoding/binary"
 	"errors"
+	"maps"
 	"math"
 	"math/bits"
+	"slices"
 )
 
 // Routes are most of a state and of a sample, and daemons exchange those four times a second. So routes are
@@ -44,7 +46,8 @@ func (fs *Flows) numbers(list []*float64) []*float64 {
 func (routes RouteStates) MarshalText() ([]byte, error) {
 	var p packer
 	var list [64]*float64
-	for id, r := range routes {
+	for _, id := range slices.Sorted(maps.Keys(routes)) {
+		r := routes[id]
 		p.head(id, r.Name)
 		p.numbers(r.numbers(list[:0]))
 		p.whole(uint64(r.State), uint64(r.CutID), uint64(len(r.Admitted)))
@@ -76,7 +79,8 @@ func (routes *RouteStates) UnmarshalText(text []byte) error {
 func (routes RouteSamples) MarshalText() ([]byte, error) {
 	var p packer
 	var list [64]*float64
-	for id, r := range routes {
+	for _, id := range slices.Sorted(maps.Keys(routes)) {
+		r := routes[id]
 		p.head(id, r.Name)
 		p.numbers(r.numbers(list[:0]))
 		p.whole(uint64(len(r.Running)))
@@ -123,7 +127,8 @@ func (p *packer) numbers(list []*float64) {
 		}
 	}
 	for p.whole(mask); mask != 0; mask &= mask - 1 {
-		*p = binary.LittleEndian.AppendUint32(*p, math.Float32bits(float32(*list[bits.TrailingZeros64(mask)])))
+		n := clamp(*list[bits.TrailingZeros64(mask)], -math.MaxFloat32, math.MaxFloat32)
+		*p = binary.LittleEndian.AppendUint32(*p, math.Float32bits(float32(n)))
 	}
 }
 
@@ -173,7 +178,7 @@ func (u *unpacker) numbers(list []*float64) {
 		if raw == nil || i >= len(list) {
 			continue
 		}
-		if *list[i] = float64(math.Float32frombits(binary.LittleEndian.Uint32(raw))); math.IsNaN(*list[i] * 0) {
+		if *list[i] = float64(math.Float32frombits(binary.LittleEndian.Uint32(raw))); math.IsNaN(*list[i]) || math.IsInf(*list[i], 0) {
 			u.err = errDamaged
 		}
 	}

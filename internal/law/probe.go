@@ -43,8 +43,12 @@ type doubts struct {
 }
 
 func (d *doubts) track(q *cut, c *routeStep, t *totals) {
-	drained := q.AdmittingFor > 0 && (t.held <= 2*t.limit+3 || t.throughput <= 2)
-	d.StuckFor = lasted(d.StuckFor, drained && q.Wait >= dropRatio*q.Goal, c.dt)
+	switch {
+	case q.Wait < q.Goal/2 || t.held > 2*t.limit+fewInFlight && t.throughput > 2:
+		d.StuckFor = 0
+	case q.AdmittingFor > 0 || d.StuckFor > 0:
+		d.StuckFor += c.dt
+	}
 	if t.shed && !q.long(c) {
 		d.HeldFor += c.dt
 	}
@@ -53,8 +57,11 @@ func (d *doubts) track(q *cut, c *routeStep, t *totals) {
 }
 
 // tooLow reports whether the baselines may be too low: the cut lowers the throughput, and not the wait.
-func (q *cut) tooLow(c *routeStep) bool {
+func (q *cut) tooLow(c *routeStep, t *totals) bool {
 	starved := q.Throughput+math.Sqrt(q.Capacity) < dropRatio*q.Capacity
+	if !t.blamed && q.Doubts.HeldFor > reprobeAfter*2*c.dt && t.admitted > nearlyAll*t.demand { // it may do so only slightly
+		return true
+	}
 	return starved && q.Doubts.StuckFor > min(q.Wait, 1)+2*c.dt || q.long(c) && q.Doubts.StuckFor > 3+3*q.Wait
 }
 
@@ -84,7 +91,7 @@ const (
 // test begins a probe if the cut is in doubt, and acts on what a probe finds.
 func (q *cut) test(c *routeStep, routes []sampled, t *totals) finding {
 	if q.Probe == nil {
-		if routine := slices.ContainsFunc(routes, func(r sampled) bool { return q.tooHigh(r.Route, c) }); routine || q.tooLow(c) {
+		if routine := slices.ContainsFunc(routes, func(r sampled) bool { return q.tooHigh(r.Route, c) }); routine || q.tooLow(c, t) {
 			q.beginProbe(c, routes, t, 1, routine)
 		}
 		return nothingYet
@@ -92,7 +99,7 @@ func (q *cut) test(c *routeStep, routes []sampled, t *totals) finding {
 	p, found := q.Probe, q.observeProbe(c, routes, t)
 	switch found {
 	case queued:
-		q.Capacity, q.Probe = p.Throughput, nil
+		q.Capacity, q.Doubts.HeldFor, q.Probe = p.Throughput, 0, nil
 	case flooded:
 		q.Probe = nil
 	case tooShallow:
@@ -136,7 +143,7 @@ func (q *cut) observeProbe(c *routeStep, routes []sampled, t *totals) finding {
 	case p.Measured > 0:
 		p.Measured += c.dt
 		p.Wait.add(ended*q.Wait, ended)
-	case p.Steady >= min(q.Wait+c.dt, held.weightedMean()):
+	case p.Steady >= min(4*q.Wait+c.dt, held.weightedMean()):
 		p.Measured, q.All, q.Surging = negligible, gauge{}, gauge{}
 		for _, r := range routes {
 			r.Recent = r.Recent.times(tolerance * tolerance)
@@ -145,15 +152,19 @@ func (q *cut) observeProbe(c *routeStep, routes []sampled, t *totals) finding {
 	if p.Wait.Count < minSamples*clamp(2*held.spread(), 1, 4) || p.Steady < max(2*c.dt, 1.3*held.weightedMean()) {
 		return nothingYet
 	}
-	return q.verdict(few, t.surge)
+	if p.Wait.value()*p.Wait.Count/p.Measured > 2*(p.Plateau+fewInFlight) { // by Little's law, these waited in an older queue
+		p.Steady, p.Measured, p.Wait = 0, 0, mean{}
+		return nothingYet
+	}
+	return q.verdict(few)
 }
 
 // verdict judges a plateau that has been measured.
-func (q *cut) verdict(few, surge bool) finding {
+func (q *cut) verdict(few bool) finding {
 	switch p := q.Probe; {
 	case !few && p.Wait.Count/p.Measured > 0.75*p.Throughput:
 		return tooShallow
-	case !surge && p.Wait.value() > 0.55*q.Doubts.PeakWait:
+	case p.Wait.value() > 0.55*q.Doubts.PeakWait:
 		return noQueue
 	}
 	return measured

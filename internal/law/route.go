@@ -28,6 +28,7 @@ type routeStep struct {
 	usual      float64 // the usual throughput of all routes
 	stalledFor float64 // how long hardly any request has ended, though some are overdue
 	mayProbe   bool
+	observed   bool // nothing is enforced
 }
 
 // A sampled is a route with its part of a step's sample.
@@ -71,7 +72,7 @@ func (r *Route) followLatency(in *RouteSample, c *routeStep) {
 }
 
 // followThroughput averages over a longer time on a quiet service, so that there are requests to average.
-// A sample without a report says nothing, unless nothing was in flight.
+// A sample without a report says nothing, unless the traffic has stopped and nothing is in flight.
 func (r *Route) followThroughput(in *RouteSample, c *routeStep) {
 	span := max(2*c.Threshold, 2*c.dt, r.Cost, min(maxSpan*c.Threshold, minSamples/max(c.throughput, negligible)))
 	switch {
@@ -81,7 +82,7 @@ func (r *Route) followThroughput(in *RouteSample, c *routeStep) {
 			k = max(k, min(1, r.SinceReport/r.Since))
 		}
 		r.Throughput = max(0, Toward(r.Throughput, r.count(in, c), k))
-	case r.InFlight+r.Pending < 0.5 && r.Throughput > negligible:
-		r.Throughput *= 1 - Weight(c.dt, span)
+	case r.Expected() < 0.5 && r.Rates.Total().Admitted < r.Throughput/2:
+		r.InFlight, r.Pending, r.Throughput = 0, 0, follow(r.Throughput, 0, 0, Weight(c.dt, span))
 	}
 }

@@ -18,10 +18,10 @@ func (r *Route) Idle() bool { return r.SinceReport > idleAfter }
 
 // stepRoutes is the law for a latency signal that is reported. Under a pin that sheds nothing, mayCut is false.
 func (s *State) stepRoutes(t *Target, sig Signal, in *Sample, mayCut bool) {
-	c := &routeStep{Signal: sig, dt: in.Seconds, mayProbe: t.mayProbe(sig)}
+	c := &routeStep{Signal: sig, dt: in.Seconds, mayProbe: t.mayProbe(sig), observed: t.Observe}
 	c.Percentile = cmp.Or(c.Percentile, 95)
 	routes := s.observeRoutes(c, s.groupSamples(in, sig))
-	s.Cuts = slices.DeleteFunc(s.Cuts, func(q *cut) bool { return !q.step(c, members(routes, q.ID), t.Observe) })
+	s.Cuts = slices.DeleteFunc(s.Cuts, func(q *cut) bool { return !q.step(c, members(routes, q.ID)) })
 
 	overloaded := s.Watch.overloaded(c, members(routes, 0)) && mayCut
 	open := s.openCut(c, routes, overloaded)
@@ -54,16 +54,16 @@ func (s *State) observeRoutes(c *routeStep, samples map[RouteID]*RouteSample) (r
 			*r = r.rested(r.SinceReport + c.dt)
 		}
 	}
-	var ended, overdue float64
+	var ended, admitted, overdue float64
 	reported := false
 	for _, r := range routes {
 		r.observe(r.in, c)
-		ended, reported = ended+r.in.Ended, reported || r.in.Reported()
+		ended, admitted, reported = ended+r.in.Ended, admitted+r.Rates.Total().Admitted, reported || r.in.Reported()
 		if r.fast(c) {
 			overdue += r.overdue(c)
 		}
 	}
-	stalled := reported && ended < max(0.15*c.usual*c.dt, 1) && (overdue >= 1 || s.StalledFor < c.dt+c.Threshold)
+	stalled := reported && ended <= 0.15*min(c.usual, admitted)*c.dt && (overdue >= 1 || s.StalledFor < c.dt+c.Threshold)
 	if s.StalledFor = lasted(s.StalledFor, stalled, c.dt); overdue >= lateRequests {
 		c.stalledFor = s.StalledFor
 	}
@@ -130,12 +130,14 @@ func (s *State) makeRoom() bool {
 func (s *State) learn(r sampled, c *routeStep) {
 	switch q := s.cutOf(r.Route); {
 	case q == nil:
-		if r.State != Late && (s.Watch.Climbs == 0 || r.Lateness == 0) {
+		if r.Baseline.Count == 0 && r.Lateness == 0 {
+			r.firstBaseline(r.in, c, s.Watch.Rung)
+		} else if r.State != Late && (s.Watch.Climbs == 0 || r.Lateness == 0) {
 			r.learn(r.in, c, s.Watch.Rung > 0)
 		}
 		r.Cost = r.unqueued(c)
-	case r.Baseline.Count == 0 && r.in.Abandoned == 0: // a route that is first seen in a queue
-		r.Baseline = r.in.Latency.scaled(max(0.05, 1-q.Wait/max(r.in.Latency.Mean(), negligible)))
+	case r.Baseline.Count == 0:
+		r.firstBaseline(r.in, c, q.Wait)
 	}
 	r.lowerBaseline(c)
 }

@@ -94,7 +94,7 @@ func (b *budget) advanceProbe(c *signalStep, level float64, trend trend, baselin
 	case !p.On:
 	case trend == rose && level > setpoint && b.Rate > c.state.floor(c.target):
 		b.Rate /= 2
-	case trend != fell && level > setpoint/2:
+	case trend == flat && level > setpoint/2, trend == rose && level > setpoint:
 		b.tolerate(c, baseline)
 	case level < setpoint:
 		p.On = false
@@ -105,4 +105,7 @@ func (b *budget) advanceProbe(c *signalStep, level float64, trend trend, baselin
 func (b *budget) tolerate(c *signalStep, baseline float64) {
 	b.Baseline, b.Threshold, b.ShedFor = baseline, c.Threshold, 0
 	b.Mean, b.Rate, b.Probe = baseline, 0, signalProbe{}
+	if demand := c.state.Rates.Total().Demand(); c.state.Usual < floorShare*demand { // the signal was high before the traffic came
+		c.state.Usual = demand
+	}
 }

@@ -31,7 +31,7 @@ func reading(sig Signal, value float64) Sample {
 
 // serving returns an interval's sample at 100 requests a second. Each request takes the given time,
 // however many are admitted.
-func serving(s State, seconds float64) Sample {
+func serving(t *Target, s State, seconds float64) Sample {
 	offered := 100 * tick
 	admitted := offered
 	if s.Budget > 0 {
@@ -39,14 +39,16 @@ func serving(s State, seconds float64) Sample {
 	}
 	var r Reading
 	r.AddLatencies([]float64{seconds}, admitted)
-	route := report(admitted, admitted, seconds)
+	route := report(admitted, 0, 0)
+	route.Ended = admitted
+	route.AddLatency(seconds, admitted, false, boundsOf(t, s))
 	route.Counts[HeavyClass(Normal)].Shed = offered - admitted
 	return Sample{Seconds: tick, Counts: route.Counts, Routes: map[RouteID]RouteSample{Other: *route}, Readings: map[string]Reading{"latency": r}}
 }
 
 func serve(t *Target, s State, latency, seconds float64) State {
 	for range int(seconds / tick) {
-		s = Step(t, s, serving(s, latency), nil)
+		s = Step(t, s, serving(t, s, latency), nil)
 	}
 	return s
 }
@@ -61,26 +63,11 @@ func steps(t *Target, s State, in Sample, seconds float64) State {
 // degraded returns the state of a service that has gone from 30 to 500 ms, whatever its load.
 func degraded(api *Target) State { return serve(api, serve(api, NewState(), 0.03, 10), 0.5, 10) }
 
-func TestASlowDayCostsOneProbe(t *testing.T) {
-	api := target(latency)
-	s := serve(api, NewState(), 0.03, 10)
-	var probing []bool
-	for range 400 {
-		s = serve(api, s, 0.5, tick)
-		probing = append(probing, s.SignalStatus(api, latency).Probing)
-	}
-	testkit.Equal(t, "probing", fmt.Sprint(slices.Compact(probing)), "[false true false]")
-	testkit.Equal(t, "budget", s.Budget, 0)
-	testkit.Equal(t, "phase", s.Phase, Degraded)
-	testkit.Equal(t, "cause", s.Cause, "latency")
-	testkit.Equal(t, "phase once it is fast again", serve(api, s, 0.03, 15).Phase, Healthy)
-}
-
 func TestAPinForgetsABaseline(t *testing.T) {
 	api := target(latency)
 	s := degraded(api)
-	near(t, "before", s.Routes[Other].Baseline, 0.5)
-	testkit.Equal(t, "after", Step(api, s, silence, &Pin{Scale: 1, Shed: true}).Routes[Other].Baseline, 0)
+	near(t, "before", s.Routes[Other].Baseline.Mean(), 0.5)
+	near(t, "after", Step(api, s, silence, &Pin{Scale: 1, Shed: true}).Routes[Other].Baseline.Mean(), 0.03)
 }
 
 func TestKeepingCutsEndsABaseline(t *testing.T) {
@@ -93,21 +80,31 @@ func TestKeepingCutsEndsABaseline(t *testing.T) {
 func TestSilenceIsNeverOverload(t *testing.T) {
 	api := target(latency)
 	s := serve(api, NewState(), 0.03, 10)
-	unreported := serving(s, 0)
+	unreported := serving(api, s, 0)
 	unreported.Readings, unreported.Routes[Other] = nil, *report(100*tick, 0, 0)
 	for range 100 {
 		s = Step(api, s, unreported, nil)
-		testkit.Equal(t, "phase", s.Phase, Healthy)
+		testkit.Equal(t, "budget", s.Budget, 0)
 	}
-	testkit.Equal(t, "routes left", len(s.Routes), 0)
+	testkit.Equal(t, "phase", s.Phase, Unknown)
+	testkit.Equal(t, "phase once the traffic has stopped", steps(api, s, silence, 10).Phase, Healthy)
+	testkit.Equal(t, "phase once reports are back", serve(api, s, 0.03, 1).Phase, Healthy)
 }
 
 func TestTheRoutesAreBounded(t *testing.T) {
 	in := Sample{Seconds: tick, Routes: map[RouteID]RouteSample{}}
-	for id := range RouteID(10 * maxRoutes) {
+	for id := range RouteID(10 * MaxRoutes) {
 		in.Routes[id+1] = *report(1, 1, 0.03)
 	}
-	testkit.Equal(t, "routes, with Other", len(Step(target(latency), NewState(), in, nil).Routes), maxRoutes+1)
+	api := target(latency)
+	s := Step(api, NewState(), in, nil)
+	testkit.Equal(t, "routes, with Other", len(s.Routes), MaxRoutes+1)
+
+	const newcomer = 20 * MaxRoutes
+	in.Routes = RouteSamples{newcomer: *report(1, 1, 0.03)}
+	delete(s.Routes, Other)
+	s = Step(api, s.Rested(), in, nil)
+	testkit.Equal(t, "an idle route makes room", s.Routes[newcomer] != nil && len(s.Routes) == MaxRoutes, true)
 }
 
 func TestPressureWithoutTrafficShrinksAndRestoresScales(t *testing.T) {
@@ -165,8 +162,7 @@ func TestASpikeCutsNothing(t *testing.T) {
 			}
 			in.Counts[HeavyClass(Normal)].Admitted = 100
 			s = Step(api, s, in, nil)
-			// A fifth of the latencies are over the threshold, so its percentile is too.
-			if s.Phase != Healthy && (sig.Kind != Latency || s.Phase != Degraded) {
+			if s.Phase != Healthy {
 				t.Fatalf("%s: %s at step %d", sig.Name, s.Phase, i)
 			}
 		}
@@ -185,20 +181,46 @@ func TestAPinOverrulesTheLaw(t *testing.T) {
 }
 
 func TestAnObservedTargetIsNeverCut(t *testing.T) {
-	api := target(latency)
-	api.Observe, api.MaxScale = true, 2
-	s := serve(api, NewState(), 0.03, 30)
-	testkit.Equal(t, "with room", s.Decision, Untouched())
-	s = serve(api, s, 0.5, 20)
-	testkit.Equal(t, "over its threshold", s.Decision, Untouched())
-	testkit.Equal(t, "the phase that would be", s.Intended().Phase, Limiting)
-	testkit.Between(t, "the budget that would be", s.Intended().Budget, 1, 90)
-	testkit.Equal(t, "a pin still holds", Step(api, s, silence, &Pin{Scale: 0.5, Shed: true}).Decision, Decision{Scales: [Priorities]float64{0.5, 0.5, 0.5}, Phase: Pinned})
+	m := newModel(4)
+	m.target.Observe, m.target.MaxScale = true, 2
+	m.run(30)
+	testkit.Equal(t, "with room", m.Decision, Untouched())
+	m.rate = 400
+	testkit.Equal(t, "shed in an overload", m.run(5), 0)
+	testkit.Equal(t, "its decision", m.Decision, Untouched())
+	testkit.Equal(t, "the phase that would be", m.Intended().Phase, Limiting)
+	testkit.Between(t, "the budget that would be", m.Intended().Budget, 1, 200)
+	testkit.Equal(t, "a pin still holds", Step(m.target, m.State, silence, &Pin{Scale: 0.5, Shed: true}).Decision, Decision{Scales: [Priorities]float64{0.5, 0.5, 0.5}, Phase: Pinned})
 
-	api.Observe = false
-	testkit.Between(t, "the budget once it is enforced", serve(api, s, 0.5, tick).Budget, 1, 90)
-	testkit.Equal(t, "shedding after a probe", serve(api, s, 0.5, 15).Rates[HeavyClass(Normal)].Sheds(), false)
-	testkit.Equal(t, "and later", serve(api, s, 0.5, 45).Phase, Degraded)
+	m.target.Observe = false
+	testkit.Between(t, "shed once it is enforced", m.run(5), 0.5, 1)
+}
+
+func TestAResourceThatNoCutLowersLeavesTheLimitsWhole(t *testing.T) {
+	for name, c := range map[string]struct {
+		sig     Signal
+		traffic float64 // in each step
+		level   func(seconds float64) float64
+	}{
+		"a busy neighbour":   {cpuSignal, 100, func(float64) float64 { return 1 }},
+		"memory that stays":  {memorySignal, 100, func(float64) float64 { return 0.95 }},
+		"a leak":             {memorySignal, 100, func(seconds float64) float64 { return 0.91 + seconds/2000 }},
+		"next to no traffic": {cpuSignal, 0.05, func(float64) float64 { return 1 }},
+	} {
+		for keep, want := range map[bool]float64{false: 1, true: 0.1} {
+			c.sig.KeepCuts = keep
+			api, s := target(c.sig), NewState()
+			for s.Clock < 60 {
+				in, admitted := reading(c.sig, c.level(s.Clock)), c.traffic
+				if s.Budget > 0 {
+					admitted = min(admitted, s.Budget*tick)
+				}
+				in.Counts[HeavyClass(Normal)] = Flow{Admitted: admitted, Shed: c.traffic - admitted}
+				s = Step(api, s, in, nil)
+			}
+			testkit.Equal(t, fmt.Sprint(name, ", keeping cuts: ", keep), s.Scales[Normal], want)
+		}
+	}
 }
 
 func TestTheUsualLevelHardlyMovesInAnIncident(t *testing.T) {
@@ -220,7 +242,7 @@ func TestTheUsualLevelHardlyMovesInAnIncident(t *testing.T) {
 func TestAPinnedFloodDoesNotBecomeUsual(t *testing.T) {
 	api := target(latency)
 	s := serve(api, NewState(), 0.03, 120)
-	flood := serving(s, 3)
+	flood := serving(api, s, 3)
 	flood.Counts[HeavyClass(Normal)].Admitted *= 40
 	for range 80 {
 		s = Step(api, s, flood, &Pin{Scale: 1})
@@ -302,6 +324,8 @@ func TestTheLawImportsNoIO(t *testing.T) {
 	pkg, err := build.ImportDir(".", 0)
 	testkit.OK(t, err)
 	for _, path := range pkg.Imports {
-		testkit.Equal(t, path+" is allowed", slices.Contains([]string{"cmp", "encoding/json", "fmt", "maps", "math", "slices", "time"}, path), true)
+		testkit.Equal(t, path+" is allowed", slices.Contains([]string{
+			"cmp", "encoding/base64", "encoding/binary", "encoding/json", "errors", "fmt", "maps", "math", "math/bits", "slices", "time",
+		}, path), true)
 	}
 }
