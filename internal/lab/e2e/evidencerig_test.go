@@ -202,12 +202,15 @@ func (tr trial) run(t *testing.T, binary string, ready func()) (rows []string) {
 	}
 	stalled := sleepCountingStalls(t, tr.calm+tr.scored)
 	playing.Wait()
+	if stalled > tr.scored/10 { // every side is then overloaded, and a pass would mean nothing
+		t.Skipf("the machine stood still for %v", stalled)
+	}
 	if stalled > 0 {
 		t.Logf("the machine stood still for %v", stalled)
 	}
 	for i, v := range verdicts {
 		rows = append(rows, tr.row(v))
-		if v.stalled = min(stalled.Seconds()/tr.scored.Seconds(), 0.5); i > 0 {
+		if v.stalled = stalled.Seconds() / tr.scored.Seconds(); i > 0 {
 			tr.judge(t, v, verdicts[0])
 		}
 	}
