@@ -73,7 +73,7 @@ func (w *watch) overloaded(c *routeStep, routes []sampled) bool {
 	var lateness, backlog, arrived, ended float64
 	surge := false
 	for _, r := range routes {
-		known := r.State != New // a new route has no usual traffic or latency to compare with
+		known := r.State != New || !r.young() && r.Baseline.Count >= fewSamples // a new route has no usual traffic or latency to compare with
 		if known && (r.floods(c) || r.clogs(c)) {
 			return true
 		}

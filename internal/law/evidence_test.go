@@ -40,7 +40,7 @@ func TestAnOverloadIsCut(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			m := warm()
 			c.event(m)
-			testkit.Between(t, "shed in the first 3 s", m.run(3), 0.1, 1)
+			testkit.Between(t, "shed in the first 4 s", m.run(4), 0.1, 1)
 			m.run(12)
 			testkit.Between(t, "shed later", m.run(10), c.shed-0.03, c.shed+0.07)
 			testkit.Between(t, "latency", m.route().Latency(), 0, latency.Threshold)

@@ -71,7 +71,7 @@ func (r *Route) learn(in *RouteSample, c *routeStep, othersLate bool) {
 	r.Settled += c.dt
 	learning := r.calm() && r.Lateness < lateRequests/2.0
 	if r.State == New { // its own lateness means little yet, but it may be waiting behind the others
-		learning = (r.young() || r.calm() || r.Baseline.Count < minSamples) && (!othersLate || r.Lateness >= lateRequests)
+		learning = (r.young() || r.calm() || r.Baseline.Count < fewSamples) && (!othersLate || r.Lateness >= lateRequests)
 	}
 	if learning {
 		r.learnBaseline(in, c)

@@ -40,6 +40,8 @@ type sampled struct {
 const (
 	// minSamples is the fewest requests that give a useful mean latency.
 	minSamples = 10
+	// fewSamples give a rough one, which must do for a rare route.
+	fewSamples = 3
 	// A quiet route forgets its last requests over recentMemory seconds.
 	recentMemory = 2
 	// A throughput is averaged over at most maxSpan times the threshold, unless requests take longer.

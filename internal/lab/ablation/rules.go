@@ -13,7 +13,7 @@ var rules = []rule{
 	{"a climb expires", "evidence.go", "expired := w.Climbs > 0", "expired := w.Climbs < 0"},
 	{"callers that give up are evidence", "evidence.go", "l.Abandoned > l.Ended/2", "false"},
 	{"a surge must exceed a route's clumps", "evidence.go", "surgeRequests + surgeClumps*r.Clump", "surgeRequests"},
-	{"a new route has no surge", "evidence.go", "known := r.State != New", "known := true"},
+	{"a new route has no surge", "evidence.go", "known := r.State != New", "known := true || r.State != New"},
 	{"the ceiling", "ceiling.go", "if r.State == New ||", "if c.dt > 0 ||"},
 	{"a widespread wait brings every route into the cut", "cut.go", "|| q.Widespread)", "|| false)"},
 	{"a route that is too fast leaves the cut", "cut.go", "return q.long(c) && r.SinceReport == 0", "return false && r.SinceReport == 0"},
