@@ -22,7 +22,7 @@ PYTHON_CODE = client/python internal/lab/apps
 NODE = internal/lab/node_modules/.bin
 export PIP_DISABLE_PIP_VERSION_CHECK = 1
 
-.PHONY: build run test simulations services ablation test-integrations test-valkey clients lint apidiff fuzz bench picture demo chaos image install dist clean
+.PHONY: build run test simulations test-integrations test-valkey clients lint apidiff fuzz bench picture demo chaos image install dist clean
 
 build:
 	$(BUILD) -o bin/adaptived ./cmd/adaptived
@@ -34,23 +34,15 @@ run: build
 # e2e takes longest, so it starts first and the other packages run beside it. Tests that call
 # t.Parallel mostly wait, so more of them run at once than there are cores.
 # The simulations keep every core busy, so they run alone. They are single-threaded, and need
-# no race detector. Only the scored scenarios and a few generated services run here.
+# no race detector. Only their scored scenarios run here; make simulations runs them all.
 test:
 	@scripts/need redis-server cc
 	go test -race -count 1 -timeout 30m -parallel 6 ./internal/lab/e2e $$(go list ./... | grep -v -e /lab/e2e -e /lab/sim)
-	GOGC=400 go test -timeout 30m -run 'TestScenarios|TestGeneratedServices' ./internal/lab/sim
+	go test -timeout 30m -run TestScenarios ./internal/lab/sim
 
 # Every simulation, with ten seeds. The manual gives the worst figure of the ten.
 simulations:
-	GOGC=400 go test -timeout 60m ./internal/lab/sim -seeds 10 -fleet $(ARGS)
-
-# The generated services of the manual's figures.
-services:
-	GOGC=400 go test -v -timeout 0 -run TestGeneratedServices ./internal/lab/sim -services 200 $(ARGS)
-
-# Switches off each rule of the control law in turn, and prints the scores that move.
-ablation:
-	go run ./internal/lab/ablation $(ARGS)
+	GOGC=400 go test -timeout 60m ./internal/lab/sim -seeds 10 $(ARGS)
 
 test-integrations: test-valkey clients $(ENVOY)
 	@scripts/need redis-server cc git nginx caddy prometheus promtool chromium curl buildah

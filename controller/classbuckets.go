@@ -62,13 +62,6 @@ func (b *classBuckets) fill(tokens float64) {
 	}
 }
 
-// empty leaves each bucket half a request short, so that even a rare route waits for its rate.
-func (b *classBuckets) empty() {
-	for i := range b.tokens {
-		b.tokens[i] = min(b.tokens[i], -0.5)
-	}
-}
-
 // evenShare of a class's budget is split equally, so that a daemon without demand yet still gets some.
 const evenShare = 0.02
 

@@ -26,7 +26,7 @@ func (g *Gate) scoreKey(t Tag, seconds float64) {
 	twin := t.Route&twinBit != 0
 	// A request between slow and fast is not scored, because a long queue hides an expensive request.
 	if excess := seconds - others.recent - g.threshold/2; excess < 0 || excess > others.recent/2 {
-		g.expensive.note(t, excess > 0 && seconds > others.late.Answered && (twin || others.variety > minVariety))
+		g.expensive.note(t, excess > 0 && (twin || others.variety > minVariety))
 	}
 	if twin {
 		return

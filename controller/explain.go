@@ -90,7 +90,7 @@ func cause(t *law.Target, s *law.State) (sig law.Signal, status law.SignalStatus
 }
 
 // byRoutes reports whether the routes' limits act for this signal, in place of a budget.
-func byRoutes(sig law.Signal, s *law.State) bool { return sig.Kind == law.Latency && s.ByRoutes }
+func byRoutes(sig law.Signal, s *law.State) bool { return sig.Kind == law.Latency && len(s.Routes) > 0 }
 
 func reason(t *law.Target, s *law.State) string { return aboutSignal(t, s) + aboutRoutes(t, s) }
 
@@ -121,7 +121,7 @@ func aboutSignal(t *law.Target, s *law.State) string {
 // aboutRoutes returns a sentence for each route that is not healthy, or "" if all are. Each starts with a space.
 func aboutRoutes(t *law.Target, s *law.State) (text string) {
 	const named = 3
-	routes := slices.DeleteFunc(routeViews(t, s), func(r RouteView) bool { return r.State == RouteHealthy })
+	routes := slices.DeleteFunc(routeViews(s), func(r RouteView) bool { return r.State == RouteHealthy })
 	for _, r := range routes[:min(named, len(routes))] {
 		text += fmt.Sprintf(" The route %q %s.", r.Name, r.explain(t.Observe))
 	}

@@ -13,10 +13,10 @@ const (
 	// A budget's bucket holds burstSeconds of its rate, but at least minBurst typical requests, so that a
 	// random burst is not shed while there is room.
 	burstSeconds, minBurst = 0.1, 16
-	// A route's bucket holds routeBurst requests on each daemon for the same reason, unless its rate is low.
-	routeBurst = 4
+	// A route's bucket holds at least minRouteBurst requests on each daemon, for the same reason.
+	minRouteBurst = 4
 	// maxRoutes bounds the routes that a gate counts separately, because a report can name any route.
-	maxRoutes = 2 * law.MaxRoutes
+	maxRoutes = 256
 	// A newcomer is a route that is under newcomerAge seconds old and has no report yet. While any route
 	// is cut, all newcomers share newcomerRate requests a second. Otherwise a flood could escape its limit
 	// by moving from path to path.
@@ -37,7 +37,6 @@ type Gate struct {
 	pinned     bool
 	routesOnly bool    // only routes that are cut are scaled
 	threshold  float64 // of the latency signal
-	slowest    float64 // the latency of the slowest route
 	cost       float64 // of a typical request
 
 	names     routeTable
@@ -50,10 +49,10 @@ type Gate struct {
 
 // A gateRoute is one route's part of a Gate.
 type gateRoute struct {
-	followed bool // the law follows the route; otherwise it uses the allowance of law.Other
-	cut      bool // the route has a limit, or is shedding at its ceiling
-	limited  bool // the route has a limit, not only a ceiling
-	late     law.Bounds
+	followed bool    // the law follows the route; otherwise it uses the allowance of law.Other
+	cut      bool    // the route has a limit, or is shedding at its ceiling
+	limited  bool    // the route has a limit, not only a ceiling
+	typical  float64 // the latency of an ordinary request
 	buckets  classBuckets
 
 	age   float64 // seconds

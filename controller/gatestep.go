@@ -39,7 +39,6 @@ func (g *Gate) drain(dt float64) law.Sample {
 		admitted += sample.Counts.Total().Admitted
 		if sample.Counts != (law.Flows{}) || sample.Reported() {
 			sample.Name = g.names.label(id, false)
-			g.names.spend(id, sample.Latency.Sum)
 			seen.Routes[law.RouteID(id)] = sample
 		} else if id != 0 && !r.followed {
 			delete(g.routes, id)
@@ -92,16 +91,12 @@ func (g *Gate) set(t *law.Target, s *law.State, d law.Decision, keyPart float64,
 		g.budget.on = false
 	}
 
-	g.slowest = 0
-	for id, r := range s.Routes {
-		if !r.Idle() {
-			g.route(RouteID(id)) // a route seen on another daemon may come here next
-			g.slowest = max(g.slowest, r.Latency())
-		}
+	for id := range s.Routes { // a route seen on another daemon may come here next
+		g.route(RouteID(id))
 	}
 	cutting := false
 	for id, r := range g.routes {
-		r.set(s.Routes[law.RouteID(id)], latency, d.Allowances, s.Daemons, now)
+		r.set(s.Routes[law.RouteID(id)], d.Allowances, s.Daemons, now)
 		cutting = cutting || id != 0 && r.cut && r.buckets.on
 	}
 	g.newcomers.buckets.set([law.Classes]float64(slices.Repeat([]float64{newcomerRate}, law.Classes)), minBurst, now)
@@ -109,12 +104,12 @@ func (g *Gate) set(t *law.Target, s *law.State, d law.Decision, keyPart float64,
 }
 
 // set puts this daemon's part of a route's allowance in force. The law's route may be nil.
-func (r *gateRoute) set(route *law.Route, latency law.Signal, enforce bool, daemons int, now time.Time) {
-	r.followed = route != nil && !route.Idle()
+func (r *gateRoute) set(route *law.Route, enforce bool, daemons int, now time.Time) {
+	r.followed = route != nil
 	if route == nil {
 		route = new(law.Route)
 	}
-	r.cut, r.limited, r.late = route.Cut(), route.CutID != 0, route.Bounds(latency)
+	r.cut, r.limited, r.typical = route.Cut(), route.Limit > 0, route.Typical()
 	a := route.Allowance
 	if !enforce || a.Limit == 0 {
 		r.buckets.on = false
@@ -122,11 +117,8 @@ func (r *gateRoute) set(route *law.Route, latency law.Signal, enforce bool, daem
 	}
 	// The next burst may come to a quiet daemon, so each daemon gets at least an equal part of the burst.
 	part := max(partOf(r.rates.Total().Offered(), route.Rates.Total().Offered(), 0, daemons), 1/float64(max(1, daemons)))
-	burst := max(min(max(1, a.Rate/2), routeBurst), part*max(a.Burst, a.Room))
+	burst := max(minRouteBurst, part*max(a.Burst, a.Room))
 	r.buckets.set(localRates(law.Split(a.Rate, a.Reserve, &route.Rates), &r.rates, &route.Rates, daemons), burst, now)
-	if r.limited && a.Burst == 0 {
-		r.buckets.empty()
-	}
 	if !r.limited && a.Room > 0 {
 		// Under a ceiling, all of the room may be used at once, less what has been used since the sample.
 		taken := max(0, r.seen.Counts.Total().Admitted-r.seen.Ended)

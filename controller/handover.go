@@ -9,7 +9,7 @@ import (
 
 const (
 	// A daemon that has kept stepping ignores a stored state that is older than staleIntervals. A daemon
-	// that has just started takes only the routes' habits from one that is older than forgetAfter.
+	// that has just started ignores one that is older than forgetAfter.
 	staleIntervals = 8
 	forgetAfter    = time.Minute
 )

@@ -197,11 +197,8 @@ func (l *Loop) decide(ctx context.Context, t *law.Target, now time.Time, gap tim
 
 	age := record.Turn.Sub(record.LastTurn)
 	recent := found && age <= staleIntervals*t.Interval
-	switch {
-	case recent || found && !l.stepped && age < forgetAfter:
+	if recent || found && !l.stepped && age < forgetAfter {
 		current = stored
-	case found && !l.stepped:
-		current = stored.Rested()
 	}
 	samples, alone := readPublications(record.Samples)
 	if len(samples) == 0 { // another daemon's turn has used this daemon's sample

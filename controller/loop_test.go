@@ -1,7 +1,9 @@
 package controller
 
 import (
+	"fmt"
 	"math"
+	"strings"
 	"testing"
 	"time"
 
@@ -20,6 +22,18 @@ func TestDaemonsPoolTheirCountsAndShareOneDecision(t *testing.T) {
 	f.run(2 * time.Second)
 	testkit.Equal(t, "the daemon that gets no reports has a budget", a.hasBudget(), true)
 	testkit.Equal(t, "the other's budget", b.View().Budget, a.View().Budget)
+}
+
+func TestTheSummaryGivesTheRatesBesideIt(t *testing.T) {
+	f := newFleet(t, cpuSignal)
+	d := f.start()
+	d.cpu = 0.5
+	f.run(5 * time.Second)
+	d.cpu = 0.9
+	f.run(2 * time.Second)
+	v := d.View()
+	want := fmt.Sprintf("Admitting %.0f of %.0f a second", v.Admitted, v.Admitted+v.Limited+v.Shed)
+	testkit.Equal(t, v.Summary, strings.HasPrefix(v.Summary, want), true)
 }
 
 // The samples of an outage are lost, and the one after it covers only its own interval.

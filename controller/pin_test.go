@@ -40,15 +40,9 @@ func TestAPinMadeInAnOutageSpreadsAfterIt(t *testing.T) {
 }
 
 func TestPinsPassBothWaysBetweenReleases(t *testing.T) {
-	for _, release := range []string{format1, release3} {
-		t.Run(release, func(t *testing.T) { pinsPassBothWays(t, release) })
-	}
-}
-
-func pinsPassBothWays(t *testing.T, release string) {
-	const text = `{"scale":0.5,"shed":true,"until":"2030-01-01T01:00:00Z"}` // as every earlier release writes it
+	const text = `{"scale":0.5,"shed":true,"until":"2030-01-01T01:00:00Z"}` // as both earlier releases write it
 	f := newFleet(t)
-	d, old := f.start(), f.released(release)
+	d, old := f.start(), f.released()
 	old("pin", text)
 	f.run(time.Second)
 	testkit.Equal(t, "the scale under their pin", d.Gate().Scale(Normal), 0.5)

@@ -6,9 +6,9 @@ const (
 	// maxInstances bounds how many instances' counts a gate keeps between two steps.
 	maxInstances = 1024
 	// A latency is capped, so that one outlier does not outweigh all other requests. The cap is
-	// maxThresholds times the threshold, plus maxLatencies times the slowest route's latency. Here
+	// maxThresholds times the threshold, plus maxTypicalLatencies times the route's typical latency. Here
 	// a threshold counts as at least minThreshold seconds.
-	maxThresholds, maxLatencies, minThreshold = 16, 4, 0.25
+	maxThresholds, maxTypicalLatencies, minThreshold = 16, 4, 0.25
 )
 
 // An End is how a reported request ended.
@@ -17,8 +17,8 @@ type End struct {
 	Seconds  float64
 	Requests float64 // how many requests this one stands for
 	Failed   float64 // the share of those that failed
-	// Unanswered marks a request that its client or a proxy gave up on. Such a request counts as late if
-	// it had waited longer than its route usually takes. Otherwise its latency is unknown, and is not counted.
+	// Unanswered marks a request that its client or a proxy gave up on. Such a request counts as slow if
+	// it had waited longer than the threshold. Otherwise its latency is unknown, and is not counted.
 	Unanswered bool
 }
 
@@ -33,9 +33,13 @@ func (g *Gate) End(e End) {
 		// keeps up.
 		payer.buckets.spend(0, -e.Requests)
 	}
-	seconds := min(e.Seconds, maxThresholds*max(g.threshold, minThreshold)+maxLatencies*g.slowest)
-	r.seen.AddLatency(seconds, e.Requests, e.Unanswered, r.late)
-	if e.Tag != (Tag{}) && !e.Unanswered {
+	if e.Unanswered && e.Seconds <= g.threshold {
+		return
+	}
+	seconds := min(e.Seconds, maxThresholds*max(g.threshold, minThreshold)+maxTypicalLatencies*payer.typical)
+	r.seen.AddLatency(seconds, e.Requests, g.threshold)
+	r.seen.Failed += e.Failed * e.Requests
+	if e.Tag != (Tag{}) {
 		g.scoreKey(e.Tag, seconds)
 	}
 }

@@ -12,57 +12,61 @@ import (
 
 const (
 	// maxNames bounds the routes that a daemon tells apart. All further routes count as one.
-	maxNames = 512
+	maxNames = 64
 	// maxDepth is how many segments of a path can tell routes apart.
 	maxDepth = 6
-	// A segment is a wildcard until it has been seen fewSightings times, and then becomes a literal part of
-	// a route. That is early, so that a route has its own history before it is flooded. Once the table is
-	// half full, it takes manySightings.
-	fewSightings, manySightings = 3, 32
-	// The first segment of a path is shown in public once its route has had publicRate requests a second.
-	// A rarer one may be a secret.
-	publicRate = 2
-	// tableMemory is the time, in seconds, over which sightings and a route's time in flight fade.
-	tableMemory = 60
-	// A route keeps its place in a full table for its first trialSeconds.
-	trialSeconds = 5
+	// A segment is a wildcard until it is frequent, and then becomes a literal part of a route. Frequent
+	// means at least minLiteralRate requests a second, and at least minLiteralShare of the requests whose
+	// paths have the same earlier segments.
+	minLiteralShare, minLiteralRate = 2.0 / maxNames, 2
+	// A route is forgotten after forgetRoute seconds without a request.
+	forgetRoute = 120
 )
 
-// A routeTable groups requests into routes, such as "GET /users/*". Paths that recur get routes of their
+// A routeTable groups requests into routes, such as "GET /users/*". Frequent paths get routes of their
 // own. The other paths are pooled, so random paths cost no memory.
 type routeTable struct {
-	routes    map[RouteID]*namedRoute
-	prefixes  map[uint64]int // how many of those routes have each prefix
-	sightings sightings      // of the other prefixes
+	traffic  sketch // of each prefix
+	routes   map[RouteID]*namedRoute
+	prefixes map[uint64]bool // the prefixes of those routes, which stay literal even if their traffic falls
 }
 
 type namedRoute struct {
 	name     string
 	public   string // the part of the name that cannot hold a secret
-	whenBusy string // replaces public once the route has reached publicRate
 	prefixes []uint64
 	requests float64 // a count that fades over law.UsageMemory
-	seconds  float64 // the time that its requests have spent in flight, which fades over tableMemory
-	age      float64
+	idle     float64 // seconds
 }
 
 // find returns a request's route, or 0 if the table is full.
 func (t *routeTable) find(method, path, name []byte) RouteID {
 	verb := methodName(method)
 	hash := hashOf(0, []byte(verb))
-	if len(name) == 0 {
-		return t.findPath(verb, path, hash)
+	rate := t.count(hash)
+	if len(name) > 0 {
+		return t.findTemplate(verb, name, hashOf(^hash, name), rate)
 	}
-	hash = hashOf(^hash, name)
+	return t.findPath(verb, path, hash, rate)
+}
+
+// findTemplate returns the route that a caller has named. It takes the name's hash, and the rate of all
+// requests with this method.
+func (t *routeTable) findTemplate(verb string, name []byte, hash uint64, rate float64) RouteID {
 	if id, known := t.use(hash); known || len(t.routes) == maxNames {
 		return id
 	}
+	// Rare templates may fill only half of the table, so that there is room for one that becomes frequent.
+	if len(t.routes) >= maxNames/2 && !frequent(t.count(hash), rate) {
+		return 0
+	}
 	text := verb + " " + strings.TrimPrefix(strings.ToValidUTF8(string(name), "?"), verb+" ")
-	return t.add(hash, &namedRoute{name: text, public: text, whenBusy: text})
+	return t.add(hash, &namedRoute{name: text, public: text})
 }
 
-// findPath returns the route of a path. It starts from the method's hash, and extends it with each segment.
-func (t *routeTable) findPath(verb string, path []byte, hash uint64) RouteID {
+// findPath returns the route of a path. It starts from the method's hash and rate, and updates both with
+// each segment.
+func (t *routeTable) findPath(verb string, path []byte, hash uint64, rate float64) RouteID {
 	var (
 		literals      [maxDepth][]byte // nil is a wildcard
 		prefixes      [maxDepth]uint64
@@ -75,13 +79,18 @@ func (t *routeTable) findPath(verb string, path []byte, hash uint64) RouteID {
 		if len(segment) == 0 || depth == maxDepth {
 			continue
 		}
-		next := hashOf(hash, segment)
-		if couldBeLiteral(segment) && t.recurs(next) {
-			literals[depth] = segment
-		} else {
-			next = hashOf(hash, nil)
+		next, literal := hashOf(hash, segment), couldBeLiteral(segment)
+		if literal {
+			segmentRate := t.count(next)
+			if literal = t.prefixes[next] || frequent(segmentRate, rate); literal {
+				rate, literals[depth] = segmentRate, segment
+			}
 		}
-		if literals[depth] != nil || depth == 0 || literals[depth-1] != nil {
+		if !literal {
+			next = hashOf(hash, nil)
+			rate = t.count(next)
+		}
+		if literal || depth == 0 || literals[depth-1] != nil {
 			length = depth + 1
 		}
 		hash, prefixes[depth] = next, next
@@ -96,15 +105,6 @@ func (t *routeTable) findPath(verb string, path []byte, hash uint64) RouteID {
 	return t.add(hash, newPathRoute(verb, literals[:length], prefixes[:length]))
 }
 
-// recurs reports whether a prefix belongs to a route, or has been seen often enough to get one.
-func (t *routeTable) recurs(prefix uint64) bool {
-	if t.prefixes[prefix] > 0 {
-		return true
-	}
-	n := t.sightings.add(prefix)
-	return n >= manySightings || n >= fewSightings && len(t.routes) < maxNames/2
-}
-
 // newPathRoute returns the route that consists of these segments.
 func newPathRoute(verb string, literals [][]byte, prefixes []uint64) *namedRoute {
 	segments := make([]string, len(literals))
@@ -114,13 +114,18 @@ func newPathRoute(verb string, literals [][]byte, prefixes []uint64) *namedRoute
 		}
 	}
 	r := &namedRoute{name: verb + " /" + strings.Join(segments, "/"), prefixes: slices.Clone(prefixes)}
-	if r.whenBusy = r.name; len(segments) > 1 {
-		r.whenBusy = verb + " /" + segments[0] + "/…"
-	}
-	if r.public = r.whenBusy; len(literals) > 0 && literals[0] != nil {
-		r.public = verb + " /…"
+	if r.public = r.name; len(segments) > 1 {
+		r.public = verb + " /" + segments[0] + "/…"
 	}
 	return r
+}
+
+func frequent(rate, among float64) bool { return rate >= max(minLiteralRate, minLiteralShare*among) }
+
+// count counts a request with this prefix, and returns the prefix's rate.
+func (t *routeTable) count(prefix uint64) float64 {
+	t.traffic.add(prefix, 1)
+	return t.traffic.rate(prefix)
 }
 
 // idOf turns a hash into a route's ID. It never returns 0 or the ID of a twin.
@@ -132,59 +137,43 @@ func (t *routeTable) use(hash uint64) (id RouteID, known bool) {
 	if r == nil {
 		return 0, false
 	}
-	if r.requests++; r.requests >= publicRate*law.UsageMemory {
-		r.public = r.whenBusy
-	}
+	r.requests, r.idle = r.requests+1, 0
 	return idOf(hash), true
-}
-
-// spend records time that a route's requests have spent in flight.
-func (t *routeTable) spend(id RouteID, seconds float64) {
-	if r := t.routes[id&^twinBit]; r != nil {
-		r.seconds += seconds
-	}
 }
 
 // add adds a route to a table that is not full.
 func (t *routeTable) add(hash uint64, r *namedRoute) RouteID {
 	if t.routes == nil {
-		t.routes, t.prefixes = map[RouteID]*namedRoute{}, map[uint64]int{}
+		t.routes, t.prefixes = map[RouteID]*namedRoute{}, map[uint64]bool{}
 	}
 	t.routes[idOf(hash)], r.requests = r, 1
 	for _, prefix := range r.prefixes {
-		t.prefixes[prefix]++
+		t.prefixes[prefix] = true
 	}
 	return idOf(hash)
 }
 
-// fade lets dt seconds pass.
+// fade lets dt seconds pass. A full table drops its least used route, to have room for the next.
 func (t *routeTable) fade(dt float64) {
-	t.sightings.fade(dt)
-	quickly, slowly := 1-law.Weight(dt, law.UsageMemory), 1-law.Weight(dt, tableMemory)
-	for _, r := range t.routes {
-		r.requests, r.seconds, r.age = r.requests*quickly, r.seconds*slowly, r.age+dt
-	}
-	if len(t.routes) == maxNames {
-		t.makeRoom()
-	}
-}
-
-// makeRoom drops the route that has spent the least time in flight, since it matters least to the service.
-func (t *routeTable) makeRoom() {
-	ids := slices.DeleteFunc(slices.Collect(maps.Keys(t.routes)), func(id RouteID) bool { return t.routes[id].age < trialSeconds })
-	if len(ids) == 0 {
+	if len(t.routes) == 0 {
 		return
 	}
-	least := slices.MinFunc(ids, func(a, b RouteID) int {
-		x, y := t.routes[a], t.routes[b]
-		return cmp.Or(cmp.Compare(x.seconds, y.seconds), cmp.Compare(x.requests, y.requests), cmp.Compare(a, b))
-	})
-	for _, prefix := range t.routes[least].prefixes {
-		if t.prefixes[prefix]--; t.prefixes[prefix] == 0 {
-			delete(t.prefixes, prefix)
+	t.traffic.fade(dt)
+	if len(t.routes) == maxNames {
+		ids := slices.Sorted(maps.Keys(t.routes))
+		delete(t.routes, slices.MinFunc(ids, func(a, b RouteID) int { return cmp.Compare(t.routes[a].requests, t.routes[b].requests) }))
+	}
+	clear(t.prefixes)
+	for id, r := range t.routes {
+		r.requests, r.idle = r.requests*(1-law.Weight(dt, law.UsageMemory)), r.idle+dt
+		if r.idle > forgetRoute {
+			delete(t.routes, id)
+			continue
+		}
+		for _, prefix := range r.prefixes {
+			t.prefixes[prefix] = true
 		}
 	}
-	delete(t.routes, least)
 }
 
 // label returns a route's public name, or its whole name if whole is set. It returns "" for a route that

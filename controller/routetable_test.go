@@ -87,22 +87,25 @@ func TestARouteHasOneIDOnEveryDaemon(t *testing.T) {
 	testkit.Equal(t, "the ID", one.ask("GET /users/5"), other.ask("GET /users/6"))
 }
 
-func TestAPathGetsARouteOnceItRecurs(t *testing.T) {
+func TestRarePathsArePooled(t *testing.T) {
 	table := new(routeTable)
-	table.play(20, 100, func(int) string { return "GET /api/items" })
-	for _, c := range []struct{ request, pool, public string }{
-		{"GET /api/export", "GET /api/*", "GET /api/…"},
-		{"GET /opensesame", "GET /*", "GET /opensesame"},
-	} {
-		for range fewSightings - 1 {
-			testkit.Equal(t, "at first", table.nameOf(c.request), c.pool)
-			table.fade(5)
+	table.play(20, 100, func(n int) string {
+		switch {
+		case n%100 == 0:
+			return "GET /about"
+		case n%100 == 1:
+			return "GET /api/export"
+		case n%10 == 2:
+			return "GET /api/search"
 		}
-		testkit.Equal(t, "then", table.nameOf(c.request), c.request)
-		testkit.Equal(t, "in public, while it is rare", table.label(table.ask(c.request), false), "GET /…")
-		table.play(5, 1, func(int) string { return c.request })
-		testkit.Equal(t, "in public, once it is busy", table.label(table.ask(c.request), false), c.public)
-	}
+		return "GET /api/items"
+	})
+	testkit.Equal(t, "a tenth of the traffic", table.nameOf("GET /api/search"), "GET /api/search")
+	testkit.Equal(t, "a hundredth", table.nameOf("GET /api/export"), "GET /api/*")
+	testkit.Equal(t, "a hundredth, at the top", table.nameOf("GET /about"), "GET /*")
+
+	table.play(20, 2000, func(int) string { return "GET /api/items" })
+	testkit.Equal(t, "a route that a flood has made rare", table.nameOf("GET /api/search"), "GET /api/search")
 }
 
 func TestRandomPathsShareOneRouteAndCostNoMemory(t *testing.T) {
@@ -121,34 +124,39 @@ func TestRandomPathsShareOneRouteAndCostNoMemory(t *testing.T) {
 	}), 0)
 }
 
-func TestAFullTableKeepsTheRoutesThatAreLongestInFlight(t *testing.T) {
+func TestTheTableIsBoundedAndMakesRoomForAHotRoute(t *testing.T) {
 	table, random, most := new(routeTable), rand.New(rand.NewPCG(1, 0)), 0
-	table.play(1, 1, func(int) string { return "GET /export" })
-	export := table.ask("GET /export")
-	for range 2 * maxNames {
+	for range 200 {
 		path := "GET /" + word(random)
 		table.play(1, 25, func(int) string {
 			most = max(most, len(table.routes))
 			return path
 		})
 		testkit.Equal(t, "the route that is hot now", table.nameOf(path), path)
-		table.spend(table.ask(path), 0.1)
-		table.spend(export, 1)
 	}
 	testkit.Equal(t, "the most routes", most, maxNames)
 	testkit.Between(t, "prefixes", len(table.prefixes), 1, maxNames)
-	testkit.Equal(t, "the rare, slow route", table.label(export, true), "GET /export")
+
+	for range forgetRoute + 1 {
+		table.fade(1)
+	}
+	testkit.Equal(t, "routes and prefixes after a long quiet", len(table.routes)+len(table.prefixes), 0)
 }
 
-func TestEveryTemplateGetsARouteUntilTheTableIsFull(t *testing.T) {
+func TestRareTemplatesLeaveRoomForAHotOne(t *testing.T) {
 	table, pooled := new(routeTable), 0
-	for i := range maxNames + 10 {
-		if table.find([]byte("GET"), nil, []byte(fmt.Sprint("/page", i))) == 0 {
+	find := func(name string) RouteID { return table.find([]byte("GET"), nil, []byte(name)) }
+	for i := range 100 {
+		if find(fmt.Sprint("/page", i)) == 0 {
 			pooled++
 		}
 	}
-	testkit.Equal(t, "pooled", pooled, 10)
+	testkit.Equal(t, "of 100 rare templates, pooled", pooled, 100-maxNames/2)
 	testkit.Equal(t, "the pool's name", table.label(0, false), "other")
+	for range 20 {
+		find("/hot")
+	}
+	testkit.Equal(t, "a hot one", table.label(find("/hot"), false), "GET /hot")
 }
 
 func TestOnlyTheFirstSegmentLeavesTheDaemon(t *testing.T) {

@@ -35,16 +35,12 @@ type RouteView struct {
 	Admitted, Shed    float64
 }
 
-func routeViews(t *law.Target, s *law.State) []RouteView {
-	latency, _ := t.Latency()
+func routeViews(s *law.State) []RouteView {
 	views := make([]RouteView, 0, len(s.Routes))
 	for id, r := range s.Routes {
-		if r.Idle() {
-			continue
-		}
 		views = append(views, RouteView{
-			ID: RouteID(id), Name: cmp.Or(r.Name, RouteID(id).String()), State: stateOf(s, r, latency), Cut: r.Cut(),
-			InFlight: r.Expected(), Limit: unlimitedAsInf(r.Allowance.Limit), Latency: r.Latency(), Baseline: r.Baseline.Mean(),
+			ID: RouteID(id), Name: cmp.Or(r.Name, RouteID(id).String()), State: stateOf(r), Cut: r.Cut(),
+			InFlight: r.Expected(), Limit: unlimitedAsInf(r.Allowance.Limit), Latency: r.Latency, Baseline: r.Baseline,
 			Admitted: r.Rates.Total().Admitted, Shed: r.Rates.Total().Shed,
 		})
 	}
@@ -59,17 +55,17 @@ func routeViews(t *law.Target, s *law.State) []RouteView {
 	return views
 }
 
-func stateOf(s *law.State, r *law.Route, latency law.Signal) RouteState {
+func stateOf(r *law.Route) RouteState {
 	switch {
-	case s.Probing(r):
+	case r.Probing():
 		return RouteProbing
-	case r.State == law.Held && s.Yields(r):
+	case r.Yields:
 		return RouteYielding
-	case r.State == law.Held:
+	case r.Limit > 0:
 		return RouteLimited
 	case r.Cut():
 		return RouteAtCeiling
-	case r.Degraded(latency):
+	case r.Degraded:
 		return RouteDegraded
 	}
 	return RouteHealthy

@@ -77,7 +77,7 @@ func (l *Loop) View() View {
 		v.Moves[Move{true, sig.Name}], v.Moves[Move{false, sig.Name}] = 0, 0
 		v.Signals = append(v.Signals, SignalView{Value: is.Value, Stale: is.Stale, Seen: is.Seen, Usual: is.Usual, Suggested: is.Suggested, HasUsual: is.HasUsual})
 	}
-	v.Routes = routeViews(t, s)
+	v.Routes = routeViews(s)
 	l.gate.mu.Lock()
 	defer l.gate.mu.Unlock()
 	for i, r := range v.Routes {

@@ -53,7 +53,7 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "The service {{ $labels.target }} is slow, failing or short of resources, and load is not the cause."
-          description: "Limiting cannot fix this. If the signal is CPU or memory, per-key limits stay cut, and many clients may be refused. adaptived's status page names the signal that is over its threshold, and any slow routes. Look for a slow dependency, a bad release, a leak, or another process on the machine. See docs/controller.md#degraded."
+          description: "Limiting cannot fix this. adaptived's status page names the signal that is over its threshold, and any slow routes. Look for a slow dependency, a bad release, a leak, or another process on the machine. See docs/controller.md#degraded."
 
       - alert: AdaptivedSignalStale
         expr: >-

@@ -3,7 +3,6 @@
 //
 //   - sim and chaos are the simulate and chaos commands.
 //   - bench and demo are the programs behind make bench and make demo.
-//   - ablation is the program behind make ablation.
 //   - e2e tests the built binary, and the files that ship with it.
 //   - apps are the applications that e2e and bench put behind each middleware.
 //   - testbed starts real servers on loopback, and testkit ties them to a test.

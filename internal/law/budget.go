@@ -15,6 +15,7 @@ type budget struct {
 	Baseline  float64 `json:"baseline,omitempty"`  // the level that remained during a probe
 	Threshold float64 `json:"threshold,omitempty"` // the configured threshold at that probe
 	ShedFor   float64 `json:"shed_for,omitempty"`  // the time spent shedding since that probe
+	Untested  bool    `json:"untested,omitempty"`  // the baseline was taken with too little traffic to probe
 
 	Probe signalProbe `json:"probe,omitzero"`
 }
@@ -42,8 +43,6 @@ const (
 	minTraffic = 0.5
 	// A CPU reading of saturated or more shows that the load is too high, but not by how much.
 	saturated = 0.98
-	// maxCorrection bounds how far a budget may exceed the capacity, in search of more.
-	maxCorrection = 0.5
 )
 
 // setpointShare is the share of its threshold at which each kind of signal is held. The noisier the kind,
@@ -75,7 +74,7 @@ func (b *budget) setpoint(sig Signal) float64 {
 func (b *budget) follow(c *signalStep, in *Sample) {
 	admitted := in.Counts.Total().Admitted / in.Seconds
 	b.Admitted = Toward(b.Admitted, admitted, in.Seconds/max(in.Seconds, min(c.since, longMemory/2)+c.Lag.Seconds()))
-	b.Probe.follow(admitted, c.state.Usual, in.Seconds)
+	b.Probe.follow(admitted-c.target.MinBudget, c.state.Usual, in.Seconds) // no cut can drain what the floor admits
 	if b.Baseline > 0 && c.state.SignalBudget > 0 && in.Counts.Total().Sheds() {
 		b.ShedFor += in.Seconds
 	}
@@ -83,8 +82,12 @@ func (b *budget) follow(c *signalStep, in *Sample) {
 
 // step sets the rate from one reading.
 func (b *budget) step(c *signalStep, confirmed bool) {
+	offered := c.state.Rates.Total()
+	if b.Untested && offered.Offered() >= minTraffic {
+		b.Baseline, b.Untested = 0, false
+	}
 	b.fadeBaseline(c)
-	rate, offered := b.model(c), c.state.Rates.Total()
+	rate := b.model(c)
 	switch {
 	case b.Rate == 0 && (!confirmed || offered.Offered() < minTraffic):
 		b.Probe = signalProbe{Backlog: b.Probe.Backlog, Tested: max(c.state.Usual, b.Admitted/4)}
@@ -127,7 +130,7 @@ func (b *budget) model(c *signalStep) float64 {
 	if b.RoomFor > horizon {
 		correction = max(correction, slowStart(b.RoomFor/horizon))
 	}
-	return b.Capacity * (1 + clamp(correction, floorShare-1, maxCorrection))
+	return b.Capacity * (1 + clamp(correction, floorShare-1, maxGrowth))
 }
 
 // speed returns how far a backlog signal rises for one second of excess work. A latency rises by one

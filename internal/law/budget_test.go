@@ -57,7 +57,7 @@ func TestWhetherACutHelpsASignal(t *testing.T) {
 	} {
 		api, s := target(c.Signal), NewState()
 		for i := range 240 {
-			in := serving(target(latency), s, 0)
+			in := serving(s, 0)
 			in.Readings = reading(c.Signal, c.Threshold/2).Readings
 			if seconds := float64(i-80) * tick; seconds >= 0 {
 				in.Readings = reading(c.Signal, c.start+c.eachSecond*seconds).Readings
@@ -75,7 +75,7 @@ func TestASignalsBaselineEndsJustUnderTheThreshold(t *testing.T) {
 		want Phase
 	}{{0.87, Healthy}, {0.92, Degraded}, {0.87, Healthy}} {
 		for range 240 {
-			in := serving(target(latency), s, 0)
+			in := serving(s, 0)
 			in.Readings = reading(memorySignal, step.used).Readings
 			s = Step(api, s, in, nil)
 		}

@@ -7,10 +7,10 @@ type Sample struct {
 	Daemons   int     `json:"-"`
 	Observing bool    `json:"observing,omitempty"`
 
-	Counts   Flows              `json:"counts"` // in cost
-	Keys     [Priorities]Keys   `json:"keys"`
-	Routes   RouteSamples       `json:"routes,omitempty"`
-	Readings map[string]Reading `json:"readings,omitempty"`
+	Counts   Flows                   `json:"counts"` // in cost
+	Keys     [Priorities]Keys        `json:"keys"`
+	Routes   map[RouteID]RouteSample `json:"routes,omitempty"`
+	Readings map[string]Reading      `json:"readings,omitempty"`
 }
 
 // UsageMemory is the time constant, in seconds, over which a key's usage fades.
@@ -38,39 +38,27 @@ const Other RouteID = 0
 
 // A RouteSample is one route's part of a Sample. It counts requests, whatever they cost.
 type RouteSample struct {
-	Name   string
-	Counts Flows
+	Name   string `json:"name,omitempty"`
+	Counts Flows  `json:"counts"`
 
-	Ended     float64   // requests reported to have ended
-	Latency   Latencies // of the ended requests that have a latency
-	Late      float64   // how many of those were late
-	Abandoned float64   // how many of the late ones their callers gave up on
-	Speed     float64   // the sum of 1 ÷ latency over the late ones
-	Floor     float64   // the latency of the fastest late one
+	Ended   float64   `json:"ended,omitempty"`  // requests reported to have ended
+	Latency Latencies `json:"latency,omitzero"` // of the ended requests that have a latency
+	Slow    float64   `json:"slow,omitempty"`   // how many of those latencies exceed the threshold
+	Failed  float64   `json:"failed,omitempty"`
 	// Running is how many requests each instance says that it is still working on. It is kept
 	// by instance, because one instance may report to several daemons.
-	Running map[uint32]float64
+	Running map[uint32]float64 `json:"running,omitempty"`
 }
 
 // Latencies holds the sums from which the mean and the variance of some latencies follow.
 type Latencies struct {
-	Count   float64
-	Sum     float64
-	Squares float64
+	Count   float64 `json:"count"`
+	Sum     float64 `json:"sum"`
+	Squares float64 `json:"squares"`
 }
 
-func (l Latencies) plus(o Latencies) Latencies {
-	return Latencies{l.Count + o.Count, l.Sum + o.Sum, l.Squares + o.Squares}
-}
-
-// times returns the same latencies, with k times the weight.
-func (l Latencies) times(k float64) Latencies {
-	return Latencies{k * l.Count, k * l.Sum, k * l.Squares}
-}
-
-// scaled returns latencies that are k times as long.
-func (l Latencies) scaled(k float64) Latencies {
-	return Latencies{l.Count, k * l.Sum, k * k * l.Squares}
+func (l *Latencies) add(o Latencies) {
+	l.Count, l.Sum, l.Squares = l.Count+o.Count, l.Sum+o.Sum, l.Squares+o.Squares
 }
 
 // Mean returns the mean latency, or 0 if there is none.
@@ -85,22 +73,12 @@ func (l Latencies) spread() float64 {
 	return max(0, l.Squares*l.Count/max(l.Sum*l.Sum, negligible*negligible)-1)
 }
 
-// Bounds are the latencies above which a route's requests are late. A bound of 0 makes none late.
-type Bounds struct{ Answered, Abandoned float64 }
-
-// AddLatency records that the given number of requests ended with this latency. The latency of a request
-// that was abandoned early is unknown, and is left out.
-func (r *RouteSample) AddLatency(seconds, requests float64, abandoned bool, late Bounds) {
-	switch {
-	case abandoned && seconds <= late.Abandoned:
-		return
-	case abandoned:
-		r.Abandoned += requests
-		fallthrough
-	case late.Answered > 0 && seconds > late.Answered:
-		r.Late, r.Speed, r.Floor = r.Late+requests, r.Speed+requests/seconds, lowest(r.Floor, seconds)
+// AddLatency records that the given number of requests ended with this latency.
+func (r *RouteSample) AddLatency(seconds, requests, threshold float64) {
+	r.Latency.add(Latencies{requests, seconds * requests, seconds * seconds * requests})
+	if seconds > threshold {
+		r.Slow += requests
 	}
-	r.Latency = r.Latency.plus(Latencies{requests, seconds * requests, seconds * seconds * requests})
 }
 
 // Reported says whether the service has reported anything about the route.
@@ -109,8 +87,8 @@ func (r *RouteSample) Reported() bool { return r.Ended > 0 || len(r.Running) > 0
 func (r *RouteSample) add(o *RouteSample, times float64) {
 	r.Name = max(r.Name, o.Name)
 	r.Counts.Add(&o.Counts, times)
-	r.Latency, r.Floor = r.Latency.plus(o.Latency), lowest(r.Floor, o.Floor)
-	r.Late, r.Speed, r.Abandoned = r.Late+o.Late, r.Speed+o.Speed, r.Abandoned+o.Abandoned
+	r.Latency.add(o.Latency)
+	r.Slow, r.Failed = r.Slow+o.Slow, r.Failed+o.Failed
 	r.Ended += times * o.Ended
 	for instance, n := range o.Running {
 		r.SetRunning(instance, max(n, r.Running[instance]))

@@ -77,7 +77,7 @@ func (s *State) followKeys(p Priority, in *Sample, probing bool) (key Keys) {
 // probing reports whether a probe is holding some route back.
 func (s *State) probing() bool {
 	for _, r := range s.Routes {
-		if s.Probing(r) && r.Rates.Total().Sheds() {
+		if r.Probing() && r.Rates.Total().Sheds() {
 			return true
 		}
 	}

@@ -8,9 +8,9 @@ type signal struct {
 	SeenAt float64 `json:"seen_at"` // 0 until the first reading
 	Gap    float64 `json:"gap"`     // the longest recent time between two readings
 
-	Alarm  alarm         `json:"alarm,omitzero"`
-	Budget budget        `json:"budget,omitzero"`
-	Usual  ordinaryLevel `json:"usual,omitzero"`
+	Alarm  alarm      `json:"alarm,omitzero"`
+	Budget budget     `json:"budget,omitzero"`
+	Usual  usualLevel `json:"usual,omitzero"`
 }
 
 // An alarm is the unbroken run of readings over the threshold, if there is one.
@@ -101,13 +101,14 @@ func (s *State) stepSignal(t *Target, sig Signal, in *Sample) signal {
 	if s.Budget == 0 || t.Observe {
 		g.Usual.follow(c)
 	}
-	if sig.Kind == Latency && s.ByRoutes {
+	if sig.Kind == Latency && len(s.Routes) > 0 {
 		g.Budget = budget{} // the routes' limits replace the budget
 	} else {
 		g.Budget.step(c, g.Alarm.Confirmed)
 	}
 	if g.Alarm.Confirmed && g.Budget.Rate == 0 && sig.Kind.isResource() && t.mayProbe(sig) && s.Clock-g.Alarm.Since > idleProbe {
 		g.Budget.tolerate(c, value)
+		g.Budget.Untested = true
 	}
 	return g
 }

@@ -79,7 +79,7 @@ func (b *budget) probe(c *signalStep) {
 
 // maskedByQueue reports whether a queue may hold the signal at this level even though the cut helps.
 func (p *signalProbe) maskedByQueue(c *signalStep, level float64) bool {
-	saturatedCPU := c.Kind == CPU && level >= saturated && p.Backlog > 0 && !c.state.ByRoutes
+	saturatedCPU := c.Kind == CPU && level >= saturated && p.Backlog > 0 && len(c.state.Routes) == 0
 	return saturatedCPU || c.Kind == Errors && level >= nearlyAll || c.state.queueing()
 }
 

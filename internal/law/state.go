@@ -3,24 +3,17 @@ package law
 import (
 	"encoding/json"
 	"maps"
-	"slices"
 )
 
 // A State is all that the law remembers, and what it has decided. It is stored
 // as JSON, as a Sample is: add fields, and never change what one means.
 type State struct {
-	Clock   float64           `json:"clock"`
-	Daemons int               `json:"daemons"`
-	Rates   Flows             `json:"rates"`
-	Usual   float64           `json:"usual"` // the rate admitted while healthy
-	Signals map[string]signal `json:"levels"`
-
-	Routes     RouteStates `json:"packed_routes"`
-	ByRoutes   bool        `json:"by_routes,omitempty"` // routes are reported, so the latency signal needs no budget
-	Watch      watch       `json:"watch,omitzero"`
-	StalledFor float64     `json:"stalled_for,omitempty"`
-	Cuts       []*cut      `json:"cuts,omitempty"`
-	LastCut    int         `json:"last_cut,omitempty"` // the ID of the latest cut
+	Clock   float64            `json:"clock"`
+	Daemons int                `json:"daemons"`
+	Rates   Flows              `json:"rates"`
+	Usual   float64            `json:"usual"` // the rate admitted while healthy
+	Signals map[string]signal  `json:"levels"`
+	Routes  map[RouteID]*Route `json:"routes"`
 
 	BlindFor    float64 `json:"blind_for,omitempty"`    // how long there has been traffic and no reading
 	CutFor      float64 `json:"cut_for,omitempty"`      // how long some signal has had a budget
@@ -67,16 +60,8 @@ func (s *State) Intended() Decision {
 // clone returns a copy that a step may change.
 func (s State) clone() State {
 	routes := make(map[RouteID]*Route, len(s.Routes))
-	copies := make([]Route, 0, len(s.Routes))
 	for id, r := range s.Routes {
-		copies = append(copies, *r)
-		routes[id] = &copies[len(copies)-1]
-	}
-	s.Cuts = slices.Clone(s.Cuts)
-	for i, q := range s.Cuts {
-		if s.Cuts[i] = new(*q); q.Probe != nil {
-			s.Cuts[i].Probe = new(*q.Probe)
-		}
+		routes[id] = new(*r)
 	}
 	s.Routes, s.Signals = routes, maps.Clone(s.Signals)
 	return s
@@ -88,27 +73,12 @@ func (s *State) Encode() string {
 	return string(text)
 }
 
-// Decode reads a stored state. The states of earlier releases have the same fields for the traffic, the
-// scales and the phase. Those of the third also have the signals, and routes in a form of their own.
+// Decode reads a stored state. A state of format 1 has the same fields for the traffic, the scales and the
+// phase. It has none for the signals or the routes, so those are learnt again.
 func Decode(text string) (s State, ok bool) {
-	stored := struct {
-		*State
-		Routes map[RouteID]*releasedRoute `json:"routes"`
-	}{State: &s}
-	ok = json.Unmarshal([]byte(text), &stored) == nil
-	s.Cuts = slices.DeleteFunc(s.Cuts, func(q *cut) bool { return q == nil })
-	s.adopt(stored.Routes)
+	ok = json.Unmarshal([]byte(text), &s) == nil
+	maps.DeleteFunc(s.Routes, func(_ RouteID, r *Route) bool { return r == nil })
 	return s, ok && s.Phase != ""
-}
-
-// Rested returns what is left of a state after a long time without a step: the routes' habits.
-func (s *State) Rested() State {
-	rested := NewState()
-	rested.Routes = make(RouteStates, len(s.Routes))
-	for id, r := range s.Routes {
-		rested.Routes[id] = new(r.rested(max(r.SinceReport, idleAfter+1)))
-	}
-	return rested
 }
 
 // A SignalStatus describes one signal.
@@ -133,7 +103,7 @@ func (s *State) SignalStatus(t *Target, sig Signal) SignalStatus {
 	}
 	if sig.Kind == Latency {
 		for _, r := range s.Routes {
-			v.Probing, v.Tolerated = v.Probing || s.Probing(r), v.Tolerated || r.Degraded(sig) && !r.Idle()
+			v.Probing, v.Tolerated = v.Probing || r.Probing(), v.Tolerated || r.Degraded
 		}
 	}
 	if v.HasUsual = g.Usual.Spans > 0; v.HasUsual {

@@ -14,9 +14,9 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 	s.Rates.Follow(&in.Counts, in.Seconds)
 
 	if latency, ok := t.Latency(); ok {
-		s.stepRoutes(t, latency, &in, pin == nil || pin.Shed)
+		s.stepRoutes(t, latency, &in)
 	} else {
-		s.Routes, s.Cuts, s.ByRoutes = nil, nil, false
+		clear(s.Routes)
 	}
 	signals := make(map[string]signal, len(t.Signals)) // without those that a reload removed
 	for _, sig := range t.Signals {
@@ -25,7 +25,9 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 	s.Signals = signals
 
 	p := s.pressure(t)
-	s.BlindFor = lasted(s.BlindFor, p.blind && s.Rates.Total().Admitted > tolerance, in.Seconds)
+	if s.BlindFor += in.Seconds; !p.blind || s.Rates.Total().Admitted <= tolerance {
+		s.BlindFor = 0
+	}
 	s.release(p, &in)
 	atFloor := s.setBudget(t, p)
 	s.rescale(t, p, &in)
@@ -50,13 +52,15 @@ func Step(t *Target, s State, in Sample, pin *Pin) State {
 func (s *State) forget(cuts bool) {
 	for _, r := range s.Routes {
 		r.forgetBaseline()
+		if cuts {
+			r.Limit, r.Probe, r.Yields = 0, probe{}, false
+		}
 	}
 	for name, g := range s.Signals {
 		g.Budget.Baseline = 0
 		s.Signals[name] = g
 	}
 	if cuts {
-		s.Cuts = nil
 		s.liftBudgets()
 	}
 }
@@ -97,13 +101,23 @@ func (s *State) pressure(t *Target) pressure {
 		if sig.Kind.isResource() {
 			p.shrinkAll = p.shrinkAll || g.Alarm.Confirmed
 		}
-		counted := sig.Kind == Latency && s.ByRoutes
+		counted := sig.Kind == Latency && len(s.Routes) > 0
 		if lasted := s.Clock - g.Alarm.Since; g.Alarm.Confirmed && !counted && (p.over == "" || lasted > p.overFor) {
 			p.over, p.overFor = sig.Name, lasted
 		}
 	}
 	p.shrinkAll = p.shrinkAll || p.over != "" && s.Rates.Total().Offered() < minTraffic
 	return p
+}
+
+// queueing reports whether some route has a backlog, which may be why another signal is high.
+func (s *State) queueing() bool {
+	for _, r := range s.Routes {
+		if r.SlowFor > 0 || r.Probing() {
+			return true
+		}
+	}
+	return false
 }
 
 // release lifts the signals' budgets once they have held nothing back for a while. While
@@ -173,16 +187,4 @@ func (s *State) setPhase(t *Target, p pressure, atFloor bool) {
 	default:
 		s.Phase = Healthy
 	}
-}
-
-// A demand over nearRatio times a budget is near it, so a lifted budget would soon be needed again.
-const nearRatio = 0.8
-
-// releaseAfter returns how long a budget must be unneeded before it is lifted. The longer it has lasted, the
-// longer the wait, so that a load near the capacity does not turn it on and off.
-func releaseAfter(cutFor float64, near bool) float64 {
-	if near {
-		return min(cutFor, longMemory) / 2
-	}
-	return min(cutFor/10, 2)
 }

@@ -31,7 +31,7 @@ func reading(sig Signal, value float64) Sample {
 
 // serving returns an interval's sample at 100 requests a second. Each request takes the given time,
 // however many are admitted.
-func serving(t *Target, s State, seconds float64) Sample {
+func serving(s State, seconds float64) Sample {
 	offered := 100 * tick
 	admitted := offered
 	if s.Budget > 0 {
@@ -39,16 +39,14 @@ func serving(t *Target, s State, seconds float64) Sample {
 	}
 	var r Reading
 	r.AddLatencies([]float64{seconds}, admitted)
-	route := report(admitted, 0, 0)
-	route.Ended = admitted
-	route.AddLatency(seconds, admitted, false, boundsOf(t, s))
+	route := report(admitted, admitted, seconds)
 	route.Counts[HeavyClass(Normal)].Shed = offered - admitted
 	return Sample{Seconds: tick, Counts: route.Counts, Routes: map[RouteID]RouteSample{Other: *route}, Readings: map[string]Reading{"latency": r}}
 }
 
 func serve(t *Target, s State, latency, seconds float64) State {
 	for range int(seconds / tick) {
-		s = Step(t, s, serving(t, s, latency), nil)
+		s = Step(t, s, serving(s, latency), nil)
 	}
 	return s
 }
@@ -63,11 +61,35 @@ func steps(t *Target, s State, in Sample, seconds float64) State {
 // degraded returns the state of a service that has gone from 30 to 500 ms, whatever its load.
 func degraded(api *Target) State { return serve(api, serve(api, NewState(), 0.03, 10), 0.5, 10) }
 
+func TestASlowDayCostsOneProbe(t *testing.T) {
+	api := target(latency)
+	s := serve(api, NewState(), 0.03, 10)
+	var probing []bool
+	for range 400 {
+		s = serve(api, s, 0.5, tick)
+		probing = append(probing, s.SignalStatus(api, latency).Probing)
+	}
+	testkit.Equal(t, "probing", fmt.Sprint(slices.Compact(probing)), "[false true false]")
+	testkit.Equal(t, "budget", s.Budget, 0)
+	testkit.Equal(t, "phase", s.Phase, Degraded)
+	testkit.Equal(t, "cause", s.Cause, "latency")
+	testkit.Equal(t, "phase once it is fast again", serve(api, s, 0.03, 15).Phase, Healthy)
+}
+
 func TestAPinForgetsABaseline(t *testing.T) {
 	api := target(latency)
 	s := degraded(api)
-	near(t, "before", s.Routes[Other].Baseline.Mean(), 0.5)
-	near(t, "after", Step(api, s, silence, &Pin{Scale: 1, Shed: true}).Routes[Other].Baseline.Mean(), 0.03)
+	near(t, "before", s.Routes[Other].Baseline, 0.5)
+	testkit.Equal(t, "after", Step(api, s, silence, &Pin{Scale: 1, Shed: true}).Routes[Other].Baseline, 0)
+}
+
+func TestAPinEndsARoutesCut(t *testing.T) {
+	api := target(latency)
+	s := serve(api, NewState(), 0.03, 10)
+	s.Routes[Other].Limit, s.Routes[Other].Yields = 5, true
+	r := Step(api, s, silence, &Pin{Scale: 1}).Routes[Other]
+	testkit.Equal(t, "limit", r.Limit, 0)
+	testkit.Equal(t, "yields", r.Yields, false)
 }
 
 func TestKeepingCutsEndsABaseline(t *testing.T) {
@@ -80,12 +102,13 @@ func TestKeepingCutsEndsABaseline(t *testing.T) {
 func TestSilenceIsNeverOverload(t *testing.T) {
 	api := target(latency)
 	s := serve(api, NewState(), 0.03, 10)
-	unreported := serving(api, s, 0)
+	unreported := serving(s, 0)
 	unreported.Readings, unreported.Routes[Other] = nil, *report(100*tick, 0, 0)
 	for range 100 {
 		s = Step(api, s, unreported, nil)
 		testkit.Equal(t, "budget", s.Budget, 0)
 	}
+	testkit.Equal(t, "routes left", len(s.Routes), 0)
 	testkit.Equal(t, "phase", s.Phase, Unknown)
 	testkit.Equal(t, "phase once the traffic has stopped", steps(api, s, silence, 10).Phase, Healthy)
 	testkit.Equal(t, "phase once reports are back", serve(api, s, 0.03, 1).Phase, Healthy)
@@ -93,18 +116,10 @@ func TestSilenceIsNeverOverload(t *testing.T) {
 
 func TestTheRoutesAreBounded(t *testing.T) {
 	in := Sample{Seconds: tick, Routes: map[RouteID]RouteSample{}}
-	for id := range RouteID(10 * MaxRoutes) {
+	for id := range RouteID(10 * maxRoutes) {
 		in.Routes[id+1] = *report(1, 1, 0.03)
 	}
-	api := target(latency)
-	s := Step(api, NewState(), in, nil)
-	testkit.Equal(t, "routes, with Other", len(s.Routes), MaxRoutes+1)
-
-	const newcomer = 20 * MaxRoutes
-	in.Routes = RouteSamples{newcomer: *report(1, 1, 0.03)}
-	delete(s.Routes, Other)
-	s = Step(api, s.Rested(), in, nil)
-	testkit.Equal(t, "an idle route makes room", s.Routes[newcomer] != nil && len(s.Routes) == MaxRoutes, true)
+	testkit.Equal(t, "routes, with Other", len(Step(target(latency), NewState(), in, nil).Routes), maxRoutes+1)
 }
 
 func TestPressureWithoutTrafficShrinksAndRestoresScales(t *testing.T) {
@@ -162,7 +177,8 @@ func TestASpikeCutsNothing(t *testing.T) {
 			}
 			in.Counts[HeavyClass(Normal)].Admitted = 100
 			s = Step(api, s, in, nil)
-			if s.Phase != Healthy {
+			// A fifth of the latencies are over the threshold, so its percentile is too.
+			if s.Phase != Healthy && (sig.Kind != Latency || s.Phase != Degraded) {
 				t.Fatalf("%s: %s at step %d", sig.Name, s.Phase, i)
 			}
 		}
@@ -181,19 +197,20 @@ func TestAPinOverrulesTheLaw(t *testing.T) {
 }
 
 func TestAnObservedTargetIsNeverCut(t *testing.T) {
-	m := newModel(4)
-	m.target.Observe, m.target.MaxScale = true, 2
-	m.run(30)
-	testkit.Equal(t, "with room", m.Decision, Untouched())
-	m.rate = 400
-	testkit.Equal(t, "shed in an overload", m.run(5), 0)
-	testkit.Equal(t, "its decision", m.Decision, Untouched())
-	testkit.Equal(t, "the phase that would be", m.Intended().Phase, Limiting)
-	testkit.Between(t, "the budget that would be", m.Intended().Budget, 1, 200)
-	testkit.Equal(t, "a pin still holds", Step(m.target, m.State, silence, &Pin{Scale: 0.5, Shed: true}).Decision, Decision{Scales: [Priorities]float64{0.5, 0.5, 0.5}, Phase: Pinned})
+	api := target(latency)
+	api.Observe, api.MaxScale = true, 2
+	s := serve(api, NewState(), 0.03, 30)
+	testkit.Equal(t, "with room", s.Decision, Untouched())
+	s = serve(api, s, 0.5, 20)
+	testkit.Equal(t, "over its threshold", s.Decision, Untouched())
+	testkit.Equal(t, "the phase that would be", s.Intended().Phase, Limiting)
+	testkit.Between(t, "the budget that would be", s.Intended().Budget, 1, 90)
+	testkit.Equal(t, "a pin still holds", Step(api, s, silence, &Pin{Scale: 0.5, Shed: true}).Decision, Decision{Scales: [Priorities]float64{0.5, 0.5, 0.5}, Phase: Pinned})
 
-	m.target.Observe = false
-	testkit.Between(t, "shed once it is enforced", m.run(5), 0.5, 1)
+	api.Observe = false
+	testkit.Between(t, "the budget once it is enforced", serve(api, s, 0.5, tick).Budget, 1, 90)
+	testkit.Equal(t, "shedding after a probe", serve(api, s, 0.5, 15).Rates[HeavyClass(Normal)].Sheds(), false)
+	testkit.Equal(t, "and later", serve(api, s, 0.5, 45).Phase, Degraded)
 }
 
 func TestAResourceThatNoCutLowersLeavesTheLimitsWhole(t *testing.T) {
@@ -223,6 +240,21 @@ func TestAResourceThatNoCutLowersLeavesTheLimitsWhole(t *testing.T) {
 	}
 }
 
+func TestTrafficThatBeginsUnderAHighCPUIsAdmitted(t *testing.T) {
+	api := target(cpuSignal)
+	s := steps(api, NewState(), reading(cpuSignal, 1), 60)
+	for range int(40 / tick) { // a possible backlog gets up to 21 s to drain, and then come the probe and the regrowth
+		in, admitted := reading(cpuSignal, 1), 100*tick
+		if s.Budget > 0 {
+			admitted = min(admitted, s.Budget*tick)
+		}
+		in.Counts[HeavyClass(Normal)] = Flow{Admitted: admitted, Shed: 100*tick - admitted}
+		s = Step(api, s, in, nil)
+	}
+	testkit.Equal(t, "shedding", s.Rates.Total().Sheds(), false)
+	testkit.Equal(t, "scale", s.Scales[Normal], 1)
+}
+
 func TestTheUsualLevelHardlyMovesInAnIncident(t *testing.T) {
 	api := target(latency)
 	api.Observe = true
@@ -242,7 +274,7 @@ func TestTheUsualLevelHardlyMovesInAnIncident(t *testing.T) {
 func TestAPinnedFloodDoesNotBecomeUsual(t *testing.T) {
 	api := target(latency)
 	s := serve(api, NewState(), 0.03, 120)
-	flood := serving(api, s, 3)
+	flood := serving(s, 3)
 	flood.Counts[HeavyClass(Normal)].Admitted *= 40
 	for range 80 {
 		s = Step(api, s, flood, &Pin{Scale: 1})
@@ -324,8 +356,6 @@ func TestTheLawImportsNoIO(t *testing.T) {
 	pkg, err := build.ImportDir(".", 0)
 	testkit.OK(t, err)
 	for _, path := range pkg.Imports {
-		testkit.Equal(t, path+" is allowed", slices.Contains([]string{
-			"cmp", "encoding/base64", "encoding/binary", "encoding/json", "errors", "fmt", "maps", "math", "math/bits", "slices", "time",
-		}, path), true)
+		testkit.Equal(t, path+" is allowed", slices.Contains([]string{"cmp", "encoding/json", "fmt", "maps", "math", "slices", "time"}, path), true)
 	}
 }

@@ -2,9 +2,9 @@ package law
 
 import "math"
 
-// A ordinaryLevel is a signal's level on an ordinary day. It helps an operator to choose a threshold, and the
+// A usualLevel is a signal's level on an ordinary day. It helps an operator to choose a threshold, and the
 // law does not act on it.
-type ordinaryLevel struct {
+type usualLevel struct {
 	Level   float64 `json:"level"`
 	Spans   float64 `json:"spans"` // how many spans Level averages
 	Pooled  Reading `json:"pooled,omitzero"`
@@ -14,7 +14,7 @@ type ordinaryLevel struct {
 // follow pools readings into spans of at least 2 s and 100 requests, because a percentile of fewer
 // requests comes out too low. The level averages about ten minutes of spans. Each span's value is capped,
 // so that an incident hardly moves the level.
-func (u *ordinaryLevel) follow(c *signalStep) {
+func (u *usualLevel) follow(c *signalStep) {
 	u.Pooled, u.Seconds = u.Pooled.plus(c.reading), u.Seconds+c.since
 	if sparse := u.Pooled.Requests > 0 && u.Pooled.Requests < 100; u.Seconds < 2 || sparse && u.Seconds < longMemory/2 {
 		return
@@ -24,7 +24,7 @@ func (u *ordinaryLevel) follow(c *signalStep) {
 		value = min(value, max(1.5*u.Level, u.Level+c.Threshold/20))
 	}
 	spans := min(u.Spans+1, 300)
-	*u = ordinaryLevel{Level: Toward(u.Level, value, 1/spans), Spans: spans}
+	*u = usualLevel{Level: Toward(u.Level, value, 1/spans), Spans: spans}
 }
 
 // suggest returns a threshold that suits a usual level, to two digits.

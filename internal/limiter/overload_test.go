@@ -37,9 +37,6 @@ func TestAScaleNeverDeniesAKeyUnderItsFairShare(t *testing.T) {
 	for name, workers := range map[string]int{"latency": 4, "cpu": 5} {
 		t.Run(name, func(t *testing.T) {
 			w := newScenario(t, plan(signals[name], `rate = "4/s"`), newPool(workers, 250*time.Millisecond))
-			if name == "latency" { // a route's first latencies are its baseline
-				w.run(10*time.Second, stream{8, func() { w.request(w.anyOf(50), "/", w.main) }})
-			}
 			customer, heavy, lowest := tally{}, tally{}, 1.0
 			for range 240 {
 				w.run(500*time.Millisecond, stream{100, func() { heavy[w.request(w.anyOf(5), "/", w.main).Reason]++ }})
@@ -142,9 +139,7 @@ func TestRoutesThatAppearDuringACutAreServed(t *testing.T) {
 // cutScenario has a route that five keys flood, and a key among them whose limit is scaled down.
 func cutScenario(t *testing.T) (w *scenario, heavy string) {
 	w = newScenario(t, plan(signals["latency"], `rate = "100/s"`), newPool(5, 100*time.Millisecond))
-	query := func() { w.request(w.anyOf(5), "/sql", w.main) }
-	w.run(10*time.Second, stream{20, query})
-	w.run(20*time.Second, stream{400, query})
+	w.run(20*time.Second, stream{400, func() { w.request(w.anyOf(5), "/sql", w.main) }})
 	return w, "key-0"
 }
 

@@ -128,7 +128,7 @@ func (s sink) target(name string, v controller.View) {
 			s.put(usual, v.Signals[i].Usual, name, sig.Name)
 		}
 	}
-	for _, r := range v.Routes[:min(len(v.Routes), maxRoutes)] {
+	for _, r := range v.Routes {
 		s.route(name, r)
 	}
 	s.put(observing, oneIf(v.Would != nil), name)

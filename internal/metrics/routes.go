@@ -11,9 +11,6 @@ var (
 	routeCut      = gauge("route_cut", "1 for the state in which a route is being cut.", "target", "route", "route_id", "state")
 )
 
-// maxRoutes bounds a target's series. The routes that are cut come first, and then the busiest.
-const maxRoutes = 64
-
 var cutStates = []controller.RouteState{controller.RouteAtCeiling, controller.RouteProbing, controller.RouteLimited, controller.RouteYielding}
 
 func (s sink) route(target string, r controller.RouteView) {

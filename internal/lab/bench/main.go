@@ -33,7 +33,7 @@ type options struct {
 func main() {
 	var o options
 	flag.StringVar(&o.binary, "binary", "bin/adaptived", "the daemon")
-	flag.StringVar(&o.previous, "previous", "0093116", "the commit of the release to compare with")
+	flag.StringVar(&o.previous, "previous", "6bfc939", "the commit of the release to compare with")
 	flag.IntVar(&o.rounds, "rounds", 5, "rounds for each case")
 	flag.DurationVar(&o.length, "length", 3*time.Second, "of one run, in whole seconds")
 	flag.DurationVar(&o.soak, "soak", 5*time.Minute, "of the soak")

@@ -158,7 +158,7 @@ func TestIntegrationAReleasedClientsReportsHoldAnOverload(t *testing.T) {
 	eachReleaseWithClients(t, func(t *testing.T, r release) {
 		d := start(t, strings.Replace(oldPolicies, "10min", "200ms", 1))
 		capacity := traffic.Condition{Workers: 2, Work: 38 * time.Millisecond}.Capacity() // as in app.go
-		load := floodAfterCalm(t, startOldApp(t, r, "Go", d).url+"/work", capacity)
+		load := flood(t, traffic.Stream{URL: startOldApp(t, r, "Go", d).url + "/work", Rate: 3 * capacity})
 		awaitGoodput(t, load, 0.85, steady(capacity), 400*time.Millisecond)
 	})
 }

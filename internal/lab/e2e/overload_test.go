@@ -3,7 +3,6 @@
 package e2e
 
 import (
-	"context"
 	"math"
 	"net/http"
 	"slices"
@@ -68,17 +67,6 @@ func flood(t *testing.T, stream traffic.Stream) *traffic.Load {
 	return load
 }
 
-// floodAfterCalm offers half of a capacity, from which the daemon learns the route's habits, and then
-// three times that capacity until the test ends.
-func floodAfterCalm(t *testing.T, url string, capacity float64) *traffic.Load {
-	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Second)
-	defer cancel()
-	calm := traffic.NewLoad()
-	t.Cleanup(calm.Close)
-	calm.Offer(ctx, traffic.Stream{URL: url, Rate: capacity / 2})
-	return flood(t, traffic.Stream{URL: url, Rate: 3 * capacity})
-}
-
 // sleepCountingStalls sleeps, and returns for how much of that time the machine stood still.
 func sleepCountingStalls(t *testing.T, length time.Duration) (stalled time.Duration) {
 	const tick, stall = 10 * time.Millisecond, 100 * time.Millisecond
@@ -118,6 +106,6 @@ func awaitGoodput(t *testing.T, load *traffic.Load, share float64, capacity gaug
 func holdsAnOverload(t *testing.T, url string, nominal float64, capacity gauge, goodput float64) {
 	t.Helper()
 	const deadline, span = 400 * time.Millisecond, 14 * time.Second
-	tally := holdsGoodput(t, floodAfterCalm(t, url, nominal), goodput, capacity, deadline, span)
+	tally := holdsGoodput(t, flood(t, traffic.Stream{URL: url, Rate: 3 * nominal}), goodput, capacity, deadline, span)
 	t.Logf("goodput %.2f, p95 %v", float64(tally.InTime)/span.Seconds()/nominal, tally.P95)
 }

@@ -199,6 +199,6 @@ func TestIntegrationAServerThatStarvesRequestsIsStillCut(t *testing.T) {
 	service, capacity := startOneThread(t)
 	d := start(t, shippedConfig(t))
 	p := startProxy(t, "Caddyfile", d, service, replacing("keepalive off", ""))
-	load := floodAfterCalm(t, p.url, capacity)
+	load := flood(t, traffic.Stream{URL: p.url, Rate: 3 * capacity})
 	awaitGoodput(t, load, 0.85, steady(capacity), 400*time.Millisecond)
 }

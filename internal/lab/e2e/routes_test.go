@@ -5,11 +5,9 @@ package e2e
 import (
 	"bufio"
 	"crypto/rand"
-	"encoding/base64"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"regexp"
 	"slices"
 	"strings"
 	"testing"
@@ -17,7 +15,7 @@ import (
 
 	"github.com/adaptived/adaptived/internal/lab/testbed"
 	"github.com/adaptived/adaptived/internal/lab/testkit"
-	"github.com/adaptived/adaptived/internal/law"
+	"github.com/adaptived/adaptived/internal/lab/traffic"
 )
 
 // hotTarget goes beside another target, for floodRoute.
@@ -35,16 +33,7 @@ limits = [{ rate = "100/s", burst = 200 }]
 func floodRoute(t *testing.T, d daemon, policy, path string) {
 	service := httptest.NewServer(protect(d, policy, workers(2, 100*time.Millisecond)))
 	t.Cleanup(service.Close)
-	floodAfterCalm(t, service.URL+path, 20)
-}
-
-// unpacked adds to Redis's commands the routes that they hold in base64.
-func unpacked(commands string) string {
-	all := []byte(commands)
-	for _, text := range regexp.MustCompile(`[A-Za-z0-9+/]{16,}=*`).FindAllString(commands, -1) {
-		all, _ = base64.StdEncoding.AppendDecode(all, []byte(text)) // not every long word is base64
-	}
-	return string(all)
+	flood(t, traffic.Stream{URL: service.URL + path, Rate: 60})
 }
 
 // monitor returns a function that gives every command that Redis has had since, a script's too.
@@ -106,7 +95,7 @@ func TestIntegrationACutRouteIsShownWithoutItsSecret(t *testing.T) {
 	lacks(t, "the page", page, secret)
 	d.awaitLog("GET /reset/")
 	lacks(t, "the logs", d.Output()+fleet[1].Output(), secret)
-	sent := unpacked(commands())
+	sent := commands()
 	contains(t, "what Redis was sent", sent, "GET /reset/")
 	lacks(t, "what Redis was sent", sent, secret)
 }
@@ -144,9 +133,8 @@ func TestIntegrationOnlyTheAdminTokenShowsAWholeRoute(t *testing.T) {
 func TestIntegrationRandomPathsLeaveFewRoutes(t *testing.T) {
 	// Digits would make a segment an ID, which is never a route's own.
 	word := func() string { return strings.Map(func(c rune) rune { return 'a' + c%26 }, rand.Text()[:12]) }
-	const mostSeries = 64 + 1 // and "other"
-	// A name is a route at once, and one that has lost its place in the daemon's table is listed until it is idle.
-	for field, mostRoutes := range map[string]int{"path": mostSeries, "route": law.MaxRoutes + 1} {
+	const mostRoutes = 64 + 1 // and "other"
+	for _, field := range []string{"path", "route"} {
 		d := start(t, routed)
 		for range 4000 {
 			d.serve(fmt.Sprintf(`{"key":%q,"method":"GET",%q:"/%s/%s"}`, word(), field, word(), word()))
@@ -155,6 +143,6 @@ func TestIntegrationRandomPathsLeaveFewRoutes(t *testing.T) {
 		routes, series := len(d.status().Targets[0].Routes), strings.Count(d.do(http.MethodGet, "/metrics", "").Body, "adaptived_route_in_flight{")
 		t.Logf("4,000 random values of %s leave %d routes", field, routes)
 		testkit.Between(t, "routes", routes, 1, mostRoutes)
-		testkit.Between(t, "series", series, 1, mostSeries)
+		testkit.Between(t, "series", series, 1, mostRoutes)
 	}
 }

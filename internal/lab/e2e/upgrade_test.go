@@ -91,7 +91,7 @@ limits = [{ rate = "100/s", burst = 200 }]
 			service, err := traffic.StartService(t.Context(), condition, all, "default")
 			testkit.OK(t, err)
 			t.Cleanup(service.Close)
-			load := floodAfterCalm(t, service.URL+"/default", condition.Capacity())
+			load := flood(t, traffic.Stream{URL: service.URL + "/default", Rate: 3 * condition.Capacity()})
 			awaitGoodput(t, load, 0.9, steady(condition.Capacity()), time.Second)
 			// Each release controls its own traffic. The last daemon has too little to overload the service.
 			for _, d := range fleet[:2] {

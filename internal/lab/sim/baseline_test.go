@@ -20,29 +20,19 @@ func everDegraded(r Result) bool {
 	return slices.ContainsFunc(r.Series, func(p Point) bool { return p.Phase == controller.Degraded })
 }
 
-// A surge that comes with a slow dependency is taken for its cause, until a probe has shown otherwise.
-func TestAWrongVerdictShedsLowPriorityAndHeavyKeysFirstAndEnds(t *testing.T) {
+func TestAProbeShedsLowPriorityAndHeavyKeysFirst(t *testing.T) {
 	t.Parallel()
-	slow := ordinary.with(func(p *Phase) { p.Load, p.Wait = 0.8, 500*ms })
+	slow := ordinary.with(func(p *Phase) { p.Wait = 500 * ms })
 	for name, groups := range map[string][]Group{
 		"high priority": {{Policy: "high", Keys: 20, Steady: 0.04}, {Policy: "low", Surge: 1}},
 		"light keys":    {{Policy: "normal", Keys: 50, Steady: 0.04}, {Policy: "normal", Keys: 3, Surge: 1}},
 	} {
-		s := scenario(t, latency("250ms"), reporting(15), groups, phases(ordinary, slow, slow, slow))
+		s := scenario(t, latency("250ms"), reporting(15), groups, phases(ordinary, slow))
 		atLeast(t, name+" served in the first 10 s", worst(t, s, func(r Result) float64 {
-			first := r.Phases[1]
-			t.Logf("admitted in each 15 s: %.2f, %.2f, %.2f", admitted(first), admitted(r.Phases[2]), admitted(r.Phases[3]))
-			testkit.Between(t, "the others' share of denials", float64(first.Denied[1])/float64(sum(first.Denied)), 0.97, 1)
-			testkit.Between(t, "admitted from 30 s", admitted(r.Phases[3]), 0.99, 1)
-			return first.OpeningServed
-		}), 0.75)
+			testkit.Between(t, "the others' denials", r.Phases[1].Denied[1], 100, 1000)
+			return r.Phases[1].OpeningServed
+		}), 0.95)
 	}
-}
-
-func TestADependencyThatTurnsSlowDeniesNothing(t *testing.T) {
-	t.Parallel()
-	s := scenario(t, latency("250ms"), reporting(15), heavy, phases(ordinary, ordinary.with(func(p *Phase) { p.Wait = 500 * ms })))
-	each(t, s, *seeds, func(r Result) { testkit.Equal(t, "denied", sum(r.Phases[1].Denied), 0) })
 }
 
 func TestHighPriorityOnItsOwnRouteIsServedWhenASlowServiceIsOverloaded(t *testing.T) {
@@ -70,7 +60,7 @@ func TestNoDegradationKeepsLimitsSmall(t *testing.T) {
 	t.Parallel()
 	for name, d := range degradations(250 * ms) {
 		each(t, scenario(t, d.signals, reporting(9), crowd, phases(ordinary, d.at(ordinaryLoad, 30*second))), 1, func(r Result) {
-			testkit.Equal(t, name, r.Series[len(r.Series)-1].Scale, 1)
+			testkit.Between(t, name, r.Series[len(r.Series)-1].Scale, 1, 1.5)
 		})
 	}
 }

@@ -1,7 +1,6 @@
 package sim
 
 import (
-	"cmp"
 	"net/netip"
 	"strconv"
 	"strings"
@@ -29,16 +28,12 @@ func (s *simulation) startClients(g int) {
 }
 
 func (s *simulation) keepArriving(g int, rate float64) {
-	group, gap := &s.Groups[g], s.arrivals.ExpFloat64()/rate
-	if group.Drift != nil {
-		gap /= group.Drift(s.now)
-	}
-	s.afterInPhase(gap, func() {
+	s.afterInPhase(s.random.ExpFloat64()/rate, func() {
 		s.keepArriving(g, rate)
 		s.crowd++
-		key := s.crowd % (1 << 24)
+		group, key := &s.Groups[g], s.crowd%(1<<24)
 		if group.Keys > 0 {
-			key = uint32(s.arrivals.IntN(group.Keys))
+			key = uint32(s.random.IntN(group.Keys))
 		}
 		for range max(1, group.Clump) {
 			s.call(g, key, s.meter.offer(s.now, g), group.Retries, nil)
@@ -52,7 +47,7 @@ func (s *simulation) loop(g int, key uint32) {
 	s.call(g, key, s.meter.offer(s.now, g), 0, func(good bool) {
 		wait := 0.0
 		if !good {
-			wait = backOff * logNormal(s.random, 0.5)
+			wait = s.about(backOff, 0.5)
 		}
 		if phaseNumber == s.phaseNumber {
 			s.afterInPhase(wait, func() { s.loop(g, key) })
@@ -62,12 +57,11 @@ func (s *simulation) loop(g int, key uint32) {
 
 // call makes one request. If then is set, call tells it whether the client got a good answer.
 func (s *simulation) call(g int, key uint32, r request, retries int, then func(good bool)) {
-	n := s.drawSize(g)
 	tag, allowed := s.check(g, key)
 	switch {
 	case !allowed:
 		s.meter.deny(r)
-	case s.admit(g, n, tag, r, then):
+	case s.admit(g, tag, r, then):
 		s.meter.admit(r)
 		return
 	default:
@@ -92,25 +86,16 @@ func (s *simulation) check(g int, key uint32) (tag controller.Tag, allowed bool)
 	if group.SameKeys {
 		g = 0
 	}
+	// Keys are addresses, which suit every key type.
 	c, route := &s.request.Checks[0], &s.request.Route
+	c.Key = netip.AddrFrom4([4]byte{byte(g), byte(key >> 16), byte(key >> 8), byte(key)}).AppendTo(c.Key[:0])
+	c.Policy, c.Cost = append(c.Policy[:0], group.Policy...), max(1, group.Cost)
 	if s.Service.Reporter != Untagged {
 		route.Method, route.Path = append(route.Method[:0], "GET"...), append(append(route.Path[:0], '/'), strings.TrimSuffix(group.Path, "*")...)
 		if strings.HasSuffix(group.Path, "*") {
 			route.Path = strconv.AppendUint(route.Path, uint64(s.random.Uint32()), 36)
 		}
-		if route.Name = nil; group.Named {
-			route.Name = route.Path
-		}
 	}
-	if group.Policy == "" {
-		gate, hash := d.loop.Gate(), uint64(g<<24+int(key)+1)*0x9e3779b97f4a7c15
-		claim := controller.Claim{Priority: controller.Normal, Key: hash ^ hash>>32, Cost: 1, Route: gate.Route(route.Method, route.Path, route.Name)}
-		allowed = gate.Admit(&claim, s.time())
-		return claim.Tag(), allowed
-	}
-	// Keys are addresses, which suit every key type.
-	c.Key = netip.AddrFrom4([4]byte{byte(g), byte(key >> 16), byte(key >> 8), byte(key)}).AppendTo(c.Key[:0])
-	c.Policy, c.Cost = append(c.Policy[:0], group.Policy...), max(1, group.Cost)
 	decision, err := d.limiter.Decide(&s.request, s.time())
 	if err != nil {
 		s.err = err
@@ -119,16 +104,14 @@ func (s *simulation) check(g int, key uint32) (tag controller.Tag, allowed bool)
 }
 
 // admit passes a request to the service, and reports its end as the service's reporter would.
-func (s *simulation) admit(g int, n size, tag controller.Tag, r request, then func(good bool)) (accepted bool) {
+func (s *simulation) admit(g int, tag controller.Tag, r request, then func(good bool)) (accepted bool) {
 	began, abandoned, answered, reports := s.now, false, false, !s.Groups[g].Unreported
 	end := func() {
 		if reports {
-			if s.inFlight[tag.Route]--; s.inFlight[tag.Route] == 0 {
-				delete(s.inFlight, tag.Route)
-			}
+			s.inFlight[tag.Route]--
 		}
 	}
-	accepted = s.serve(g, n, &abandoned, func(failed bool) {
+	accepted = s.serve(g, &abandoned, func(failed bool) {
 		answered = true
 		if abandoned {
 			return
@@ -145,7 +128,7 @@ func (s *simulation) admit(g int, n size, tag controller.Tag, r request, then fu
 	if accepted && reports {
 		s.inFlight[tag.Route]++
 	}
-	if timeout := cmp.Or(s.Groups[g].Timeout, s.Service.Timeout.Seconds()); accepted && timeout > 0 {
+	if timeout := s.Service.Timeout.Seconds(); accepted && timeout > 0 {
 		s.after(timeout, func() {
 			if abandoned = !answered; !abandoned {
 				return

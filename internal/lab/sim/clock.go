@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"container/heap"
 	"math"
 	"math/rand/v2"
 	"time"
@@ -39,9 +40,9 @@ func (c *clock) step(end float64) bool {
 	return true
 }
 
-// logNormal returns a log-normal factor with a mean of 1.
-func logNormal(random *rand.Rand, sigma float64) float64 {
-	return math.Exp(sigma * (random.NormFloat64() - sigma/2))
+// about returns a log-normal time with this mean and sigma.
+func (c *clock) about(mean, sigma float64) float64 {
+	return mean * math.Exp(sigma*(c.random.NormFloat64()-sigma/2))
 }
 
 type event struct {
@@ -49,41 +50,26 @@ type event struct {
 	do func()
 }
 
-// events is a heap with the earliest first. It does without container/heap, whose interface would
-// cost an allocation for each event.
-type events []event
+// events is a heap with the earliest first.
+type events []*event
 
-func (h *events) add(at float64, do func()) {
-	*h = append(*h, event{})
-	h.rise(len(*h)-1, event{at, do})
-}
-
-// take moves the gap at the top down to a leaf, and fills it with the last event.
-func (h *events) take() event {
-	first, last, rest := (*h)[0], (*h)[len(*h)-1], (*h)[:len(*h)-1]
-	gap := 0
-	for child := 1; child < len(rest); child = 2*gap + 1 {
-		if child+1 < len(rest) && rest[child+1].at < rest[child].at {
-			child++
-		}
-		rest[gap], gap = rest[child], child
-	}
-	h.rise(gap, last)
-	*h = rest
-	return first
-}
-
-// rise puts e in the gap, or as far above it as e belongs.
-func (h events) rise(gap int, e event) {
-	for parent := (gap - 1) / 2; gap > 0 && h[parent].at > e.at; parent = (gap - 1) / 2 {
-		h[gap], gap = h[parent], parent
-	}
-	h[gap] = e
-}
+func (h *events) add(at float64, do func()) { heap.Push(h, &event{at, do}) }
+func (h *events) take() *event              { return heap.Pop(h).(*event) }
 
 func (h events) next() float64 {
 	if len(h) == 0 {
 		return math.Inf(1)
 	}
 	return h[0].at
+}
+
+func (h events) Len() int           { return len(h) }
+func (h events) Less(i, j int) bool { return h[i].at < h[j].at }
+func (h events) Swap(i, j int)      { h[i], h[j] = h[j], h[i] }
+func (h *events) Push(x any)        { *h = append(*h, x.(*event)) }
+
+func (h *events) Pop() any {
+	last := (*h)[len(*h)-1]
+	*h = (*h)[:len(*h)-1]
+	return last
 }

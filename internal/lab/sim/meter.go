@@ -37,8 +37,7 @@ type share struct{ offered, admitted, served float64 }
 type phaseMeter struct {
 	name                string
 	start, settled, end float64
-	capacity            float64
-	deadlines           []float64 // by group
+	capacity, deadline  float64
 
 	answers, opening      span
 	refused               int
@@ -56,13 +55,9 @@ func newMeter(s *Scenario) meter {
 func (m *meter) begin(p Phase, now, capacity float64) {
 	_, _, deadline := m.scenario.Goal()
 	groups := len(m.scenario.Groups)
-	deadlines := make([]float64, groups)
-	for g, group := range m.scenario.Groups {
-		deadlines[g] = cmp.Or(group.Deadline, m.scenario.Deadline.Seconds(), deadline+2*p.Wait.Seconds())
-	}
 	m.phases = append(m.phases, &phaseMeter{
 		name: p.Name, start: now, settled: now + m.scenario.Settle.Seconds(), end: now + p.Length.Seconds(),
-		capacity: capacity, deadlines: deadlines,
+		capacity: capacity, deadline: cmp.Or(m.scenario.Deadline.Seconds(), deadline+2*p.Wait.Seconds()),
 		shares: make([]share, groups), offered: make([]int, groups), denied: make([]int, groups), good: make([]int, groups),
 	})
 }
@@ -99,12 +94,12 @@ func (m *meter) refuse(now float64) {
 // answer reports whether an answer is good: successful, and within the deadline.
 func (m *meter) answer(r request, now, latency float64, failed bool) (good bool) {
 	count, p := 0.0, m.current()
-	if good = !failed && latency <= r.phase.deadlines[r.group]; good {
+	if good = !failed && latency <= r.phase.deadline; good {
 		count = 1
 		r.phase.good[r.group]++
 		r.count(func(s *share) { s.served++ })
 	}
-	if now > m.ended || m.scenario.Brief {
+	if now > m.ended {
 		return good
 	}
 	m.recent = span{append(m.recent.latencies, latency), m.recent.inTime + count}

@@ -31,7 +31,6 @@ type Scenario struct {
 	// the phase's wait for a dependency.
 	Deadline time.Duration
 	Seed     uint64
-	Brief    bool // the Result has only its counts of requests, which saves time
 }
 
 // A Service is workers behind one first-in, first-out queue.
@@ -74,8 +73,8 @@ func (s Service) Capacity() float64 { return float64(s.Workers) / s.Time.Seconds
 // A Group is clients that behave alike. They arrive as a Poisson process.
 type Group struct {
 	Name   string
-	Policy string // "" has no limits for each key, so only the target's gate is asked
-	Keys   int    // 0 gives each request a key of its own
+	Policy string
+	Keys   int // 0 gives each request a key of its own
 	// The group's rate, as a share of the whole capacity, is Steady plus Surge
 	// times the phase's load.
 	Steady, Surge float64
@@ -83,16 +82,10 @@ type Group struct {
 	Clump         int  // requests that arrive together, as for a page; 0 means 1
 
 	Path    string // after the first slash; a * at its end stands for random text
-	Named   bool   // checks give Path as the route's template
-	Workers int    // a pool apart from the service's, shared by the groups with the same number of workers
+	Workers int    // a pool of the group's own; 0 shares the service's
 	// Work and Wait, if set, give a request's mean work and its mean wait for a dependency,
 	// in seconds, at a time in the run.
 	Work, Wait func(at float64) float64
-	Drift      func(at float64) float64 // if set, a factor on the rate at a time in the run
-	Cached     float64                  // the share of requests that a cache answers at once
-
-	Deadline float64 // in seconds; 0 means the scenario's
-	Timeout  float64 // in seconds; 0 means the service's
 
 	SameKeys   bool  // the group uses the first group's keys
 	Unreported bool  // its requests are checked but never reported
@@ -107,7 +100,6 @@ type Phase struct {
 	Name     string
 	Length   time.Duration
 	Load     float64
-	Idle     bool    // no client calls
 	Capacity float64 // the share of the workers that are left
 	Slowdown float64 // multiplies the work; 0 means 1
 

@@ -38,6 +38,15 @@ func all(before, after float64) []clients { return []clients{{before: before, af
 
 func constant(seconds float64) func(float64) float64 { return func(float64) float64 { return seconds } }
 
+func from(start, before, after float64) func(float64) float64 {
+	return func(at float64) float64 {
+		if at < start {
+			return before
+		}
+		return after
+	}
+}
+
 func (s Service) with(change func(*Service)) Service {
 	change(&s)
 	return s
@@ -63,18 +72,6 @@ func manyRoutes(n int, before, after float64) (each []clients) {
 		each = append(each, clients{Group: Group{Path: fmt.Sprint("r", i)}, before: before / float64(n), after: after / float64(n)})
 	}
 	return each
-}
-
-func unscored(each []clients) []clients {
-	for i := range each {
-		each[i].unscored = true
-	}
-	return each
-}
-
-// hangingUp puts a service behind a proxy, whose callers wait for this long.
-func hangingUp(after time.Duration) func(*Service) {
-	return func(s *Service) { s.Reporter, s.Timeout = ProxyLog, after }
 }
 
 // byAProxyLog reports no requests in flight, and gives up on a request after 5 s.
@@ -135,15 +132,6 @@ var oneCause = map[string]scoredCase{
 	"hot-route-beside-a-slow-one": {service: pool(40, 400*ms), deadline: 2, want: 0.98, clients: []clients{
 		{Group{Path: "report"}, 20, 20, false}, {Group{Path: "search", Workers: 2, Work: constant(0.05)}, 15, 120, true},
 	}},
-	"a-route-among-fifty": {service: pool(20, 10*ms), threshold: 200 * ms, start: 30, end: 80, deadline: 3.7, ideal: 2, want: 0.70, fleetLoss: 0.15, clients: append(
-		unscored(manyRoutes(49, 294, 294)), clients{Group{Path: "export", Workers: 2, Work: constant(1)}, 0.5, 6, false},
-	)},
-	"a-flood-on-two-workers": {service: pool(2, 20*ms).with(hangingUp(2 * second)), threshold: 200 * ms, start: 20, end: 70, want: 0.80, clients: []clients{
-		{Group{Path: "home"}, 8, 8, false}, {Group{Path: "item"}, 4, 4, false}, {Group{Path: "report", Work: constant(0.5)}, 1, 12, true},
-	}},
-	"a-flood-that-hangs-up": {service: pool(4, 10*ms).with(hangingUp(0)), threshold: 430 * ms, want: 0.93, clients: []clients{
-		{Group{Path: "home"}, 30, 30, false}, {Group{Path: "search", Work: constant(0.1), Timeout: 0.4}, 5, 47, true},
-	}},
 	"one-key-on-both-routes": {service: pool(20, 20*ms), want: 0.98, clients: []clients{
 		{Group{Path: "home", Keys: 1, SameKeys: true}, 150, 150, false},
 		{Group{Path: "search", Keys: 1, SameKeys: true, Workers: 2, Work: constant(0.05)}, 15, 120, true},
@@ -176,6 +164,8 @@ func (sc scoredCase) startingAt(start float64) scoredCase {
 	sc.start = start
 	return sc
 }
+
+func seconds(n float64) time.Duration { return time.Duration(n * float64(second)) }
 
 func (sc scoredCase) scenario(t *testing.T) Scenario {
 	start, end := seconds(cmp.Or(sc.start, 10)), seconds(cmp.Or(sc.end, 60))

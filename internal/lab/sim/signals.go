@@ -41,7 +41,7 @@ func (s *simulation) startSignals() {
 
 func (s *simulation) probe() {
 	began := s.now
-	accepted := s.serve(0, s.drawSize(0), new(bool), func(bool) {
+	accepted := s.serve(0, new(bool), func(bool) {
 		s.probes = slices.DeleteFunc(s.probes, func(start float64) bool { return start <= began })
 		s.seen.probes = append(s.seen.probes, s.now-began)
 	})

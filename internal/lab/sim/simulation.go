@@ -5,7 +5,6 @@ import (
 	"context"
 	"math"
 	"math/rand/v2"
-	"slices"
 
 	"github.com/adaptived/adaptived/controller"
 	"github.com/adaptived/adaptived/internal/limiter"
@@ -21,13 +20,12 @@ type simulation struct {
 	err         error
 
 	server *server
-	pools  map[int]*server // by their number of workers
+	pools  map[int]*server // by group, for those with workers of their own
 	slow   float64         // the factor on all work
 	fleet  []*daemon
 	meter  meter
 
-	arrivals *rand.Rand // draws the requests, so that they are the same under every law
-	crowd    uint32     // counts arrivals, to give each a new key
+	crowd    uint32 // counts arrivals, to give each a new key
 	request  limiter.Request
 	inFlight map[controller.RouteID]int
 	inside   int // requests that are not yet answered
@@ -41,19 +39,16 @@ type simulation struct {
 func Run(ctx context.Context, scenario Scenario, law Law) (Result, error) {
 	s := &simulation{Scenario: scenario, law: law, clock: &clock{random: rand.New(rand.NewPCG(scenario.Seed, 0))}}
 	s.server, s.pools = &server{clock: s.clock, thrash: scenario.Service.Thrash}, map[int]*server{}
-	s.arrivals = rand.New(rand.NewPCG(scenario.Seed, 1))
-	for _, group := range scenario.Groups {
+	for g, group := range scenario.Groups {
 		if group.Workers > 0 {
-			s.pools[group.Workers] = &server{clock: s.clock, workers: group.Workers}
+			s.pools[g] = &server{clock: s.clock, workers: group.Workers}
 		}
 	}
 	s.meter, s.inFlight = newMeter(&s.Scenario), map[controller.RouteID]int{}
 	s.request.Checks = make([]limiter.Check, 1)
 	s.startFleet(ctx)
 	s.startSignals()
-	if !scenario.Brief {
-		s.every(pointEvery, pointEvery, func() { s.meter.point(s.now, s.memory(), s.alive()[0].loop.View()) })
-	}
+	s.every(pointEvery, pointEvery, func() { s.meter.point(s.now, s.memory(), s.alive()[0].loop.View()) })
 	for _, phase := range scenario.Phases {
 		s.enter(phase)
 		s.play(ctx, s.now+phase.Length.Seconds())
@@ -61,7 +56,7 @@ func Run(ctx context.Context, scenario Scenario, law Law) (Result, error) {
 	// Clients stop, and the last requests have until their deadline.
 	s.phaseNumber++
 	s.meter.ended = s.now
-	s.play(ctx, s.now+slices.Max(s.meter.current().deadlines))
+	s.play(ctx, s.now+s.meter.current().deadline)
 	return s.meter.result(), s.err
 }
 
@@ -83,7 +78,7 @@ func (s *simulation) enter(phase Phase) {
 	if phase.Pause > 0 {
 		s.keepPausing(phase.PauseEvery.Seconds())
 	}
-	for g := 0; g < len(s.Groups) && !phase.Idle; g++ {
+	for g := range s.Groups {
 		s.startClients(g)
 	}
 }
@@ -107,43 +102,17 @@ func (s *simulation) keepPausing(wait float64) {
 	})
 }
 
-// A size is how long one request takes, as factors on its group's mean work and mean wait.
-type size struct {
-	work, wait float64
-	cached     bool
-}
-
-// cacheHit is the seconds that an answer from a cache takes.
-const cacheHit = 0.001
-
-func (s *simulation) drawSize(g int) size {
-	group, n := &s.Groups[g], size{work: logNormal(s.arrivals, s.Service.Spread)}
-	if group.Wait != nil || s.phase.Wait > 0 {
-		n.wait = logNormal(s.arrivals, s.Service.Spread)
-	}
-	n.cached = group.Cached > 0 && s.arrivals.Float64() < group.Cached
-	return n
-}
-
 // serve gives the service a request of a group, and reports whether the service took it. It calls
 // done with the answer. A request that is abandoned before its work begins may be dropped.
-func (s *simulation) serve(g int, n size, abandoned *bool, done func(failed bool)) bool {
-	group, server := &s.Groups[g], s.server
-	if group.Workers > 0 {
-		server = s.pools[group.Workers]
-	}
+func (s *simulation) serve(g int, abandoned *bool, done func(failed bool)) bool {
+	group, server, p := &s.Groups[g], cmp.Or(s.pools[g], s.server), s.phase
 	if s.Service.FailFast && len(server.waiting) >= server.workers {
 		return false
 	}
 	s.inside++
-	failShare, waitShare, phaseWait := s.phase.FailShare, s.phase.WaitShare, s.phase.Wait.Seconds()
 	answer := func() {
 		s.inside--
-		done(failShare > 0 && s.random.Float64() < failShare)
-	}
-	if n.cached {
-		s.after(cacheHit*n.work, answer)
-		return true
+		done(p.FailShare > 0 && s.random.Float64() < p.FailShare)
 	}
 	server.accept(job{
 		work: func() float64 {
@@ -154,18 +123,18 @@ func (s *simulation) serve(g int, n size, abandoned *bool, done func(failed bool
 			case group.Work != nil:
 				mean = group.Work(s.now)
 			}
-			return s.slow * mean * n.work
+			return s.about(s.slow*mean, s.Service.Spread)
 		},
 		done: func() {
-			wait := phaseWait
+			wait := p.Wait.Seconds()
 			if group.Wait != nil {
 				wait = group.Wait(s.now)
 			}
-			if wait == 0 || waitShare > 0 && s.random.Float64() >= waitShare {
+			if wait == 0 || p.WaitShare > 0 && s.random.Float64() >= p.WaitShare {
 				answer()
 				return
 			}
-			s.after(wait*n.wait, answer)
+			s.after(s.about(wait, s.Service.Spread), answer)
 		},
 	})
 	return true

@@ -3,7 +3,6 @@
 package traffic
 
 import (
-	"cmp"
 	"context"
 	"math"
 	"math/rand/v2"
@@ -83,21 +82,8 @@ func unevenly(handlers []http.Handler) http.Handler {
 	})
 }
 
-func (s *Service) ServeHTTP(w http.ResponseWriter, _ *http.Request) { s.serve(w, 0) }
-
-// Route returns a handler that shares the service's workers, and holds one for this long on average.
-func (s *Service) Route(work time.Duration) http.Handler {
-	return http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { s.serve(w, work) })
-}
-
-// Waiting returns a handler that holds no worker, so it never has a queue. The spread is as in a Condition.
-func Waiting(mean time.Duration, spread float64) http.Handler {
-	return http.HandlerFunc(func(http.ResponseWriter, *http.Request) { time.Sleep(about(mean, spread)) })
-}
-
-// serve finishes the work even if the client leaves. A work of 0 means that of the condition.
-func (s *Service) serve(w http.ResponseWriter, work time.Duration) {
-	done, c := s.book(work)
+func (s *Service) ServeHTTP(w http.ResponseWriter, _ *http.Request) {
+	done, c := s.book()
 	if rand.Float64() < c.WaitShare {
 		done = done.Add(c.Wait)
 	}
@@ -108,14 +94,14 @@ func (s *Service) serve(w http.ResponseWriter, work time.Duration) {
 }
 
 // book reserves the next free worker in advance, so that late timers do not lower the capacity.
-func (s *Service) book(work time.Duration) (done time.Time, c Condition) {
+func (s *Service) book() (done time.Time, c Condition) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	slices.SortFunc(s.freeAt, time.Time.Compare)
 	if now := time.Now(); s.freeAt[0].Before(now) {
 		s.freeAt[0] = now
 	}
-	s.freeAt[0] = s.freeAt[0].Add(about(cmp.Or(work, s.condition.Work), s.condition.Spread))
+	s.freeAt[0] = s.freeAt[0].Add(about(s.condition.Work, s.condition.Spread))
 	return s.freeAt[0], s.condition
 }
 
