@@ -1,6 +1,9 @@
 package law
 
-import "math"
+import (
+	"math"
+	"slices"
+)
 
 // A signalProbe finds out whether a signal's budget helps. It compares the signal from one window of
 // readings to the next. If the signal stays high, the probe halves the rate. If the signal does not fall
@@ -105,7 +108,9 @@ func (b *budget) advanceProbe(c *signalStep, level float64, trend trend, baselin
 func (b *budget) tolerate(c *signalStep, baseline float64) {
 	b.Baseline, b.Threshold, b.ShedFor = baseline, c.Threshold, 0
 	b.Mean, b.Rate, b.Probe = baseline, 0, signalProbe{}
-	if demand := c.state.Rates.Total().Demand(); c.state.Usual < floorShare*demand { // the signal was high before the traffic came
-		c.state.Usual = demand
+	rates := c.state.Rates.Total()
+	uncut := min(rates.Offered(), rates.Demand()/slices.Min(c.state.Scales[:])) // what the full limits would let through
+	if c.state.Usual < floorShare*uncut {                                       // the signal was high before the traffic came
+		c.state.Usual = uncut
 	}
 }

@@ -1,6 +1,7 @@
 package law
 
 import (
+	"cmp"
 	"fmt"
 	"go/build"
 	"math"
@@ -244,11 +245,10 @@ func TestTrafficThatBeginsUnderAHighCPUIsAdmitted(t *testing.T) {
 	api := target(cpuSignal)
 	s := steps(api, NewState(), reading(cpuSignal, 1), 60)
 	for range int(40 / tick) { // a possible backlog gets up to 21 s to drain, and then come the probe and the regrowth
-		in, admitted := reading(cpuSignal, 1), 100*tick
-		if s.Budget > 0 {
-			admitted = min(admitted, s.Budget*tick)
-		}
-		in.Counts[HeavyClass(Normal)] = Flow{Admitted: admitted, Shed: 100*tick - admitted}
+		in, offered := reading(cpuSignal, 1), 100*tick
+		scale := s.Scales[Normal] // the keys are at their limits, which come after the gate
+		passed := min(offered, cmp.Or(s.Budget*tick/scale, offered))
+		in.Counts[HeavyClass(Normal)] = Flow{Admitted: passed * scale, Limited: passed * (1 - scale), Shed: offered - passed}
 		s = Step(api, s, in, nil)
 	}
 	testkit.Equal(t, "shedding", s.Rates.Total().Sheds(), false)
