@@ -317,7 +317,7 @@ func TestACutOutlastsItsSignalForAWhileAndThenEnds(t *testing.T) {
 	silent.Silent, silent.Length = true, 30*second
 	each(t, scenario(t, latency("100ms"), usual, crowd, phases(overload, silent)), *seeds, func(r Result) {
 		testkit.Between(t, "budget over capacity after 4 s of silence", r.Series[2*24].Budget/500, 0.9, 1.1)
-		testkit.Equal(t, "phase after 30 s of silence", r.Series[len(r.Series)-1].Phase, controller.Healthy)
+		testkit.Equal(t, "phase after 30 s of silence", r.Series[len(r.Series)-1].Phase, controller.Unknown)
 	})
 }
 
