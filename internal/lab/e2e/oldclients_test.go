@@ -52,12 +52,6 @@ one.limits = [{ name = "jobs", in_flight = 1, lease = "10min" }]
 `
 )
 
-func eachReleaseWithClients(t *testing.T, test func(*testing.T, release)) {
-	for _, r := range []release{secondRelease, thirdRelease} {
-		t.Run(string(r), func(t *testing.T) { test(t, r) })
-	}
-}
-
 // oldApps gives, for each middleware, the command that serves its application on a port.
 var oldApps = map[string]func(t *testing.T, source, port string) []string{
 	"Go": func(t *testing.T, source, _ string) []string {
@@ -108,7 +102,7 @@ func startOldApp(t *testing.T, r release, name string, d daemon) frontend {
 }
 
 func TestIntegrationReleasedClientsCheckAndReport(t *testing.T) {
-	eachReleaseWithClients(t, checkAndReport)
+	eachReleaseFromTheSecond(t, checkAndReport)
 }
 
 func checkAndReport(t *testing.T, old release) {
@@ -155,7 +149,7 @@ func TestIntegrationTheThirdReleasesClientsNameRoutesAndReleaseLeases(t *testing
 }
 
 func TestIntegrationAReleasedClientsReportsHoldAnOverload(t *testing.T) {
-	eachReleaseWithClients(t, func(t *testing.T, r release) {
+	eachReleaseFromTheSecond(t, func(t *testing.T, r release) {
 		d := start(t, strings.Replace(oldPolicies, "10min", "200ms", 1))
 		capacity := traffic.Condition{Workers: 2, Work: 38 * time.Millisecond}.Capacity() // as in app.go
 		load := flood(t, traffic.Stream{URL: startOldApp(t, r, "Go", d).url + "/work", Rate: 3 * capacity})

@@ -161,10 +161,14 @@ func TestIntegrationTwoReleasesCountTogetherThroughACut(t *testing.T) {
 	})
 }
 
-func TestIntegrationAReleasesDebtsLockoutsAndCalendarsOpenWhole(t *testing.T) {
+func eachReleaseFromTheSecond(t *testing.T, test func(*testing.T, release)) {
 	for _, r := range []release{secondRelease, thirdRelease} {
-		t.Run(string(r), func(t *testing.T) { debtsOpenWhole(t, r) })
+		t.Run(string(r), func(t *testing.T) { test(t, r) })
 	}
+}
+
+func TestIntegrationAReleasesDebtsLockoutsAndCalendarsOpenWhole(t *testing.T) {
+	eachReleaseFromTheSecond(t, debtsOpenWhole)
 }
 
 func debtsOpenWhole(t *testing.T, r release) {
