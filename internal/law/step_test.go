@@ -108,6 +108,7 @@ func TestSilenceIsNeverOverload(t *testing.T) {
 	for range 100 {
 		s = Step(api, s, unreported, nil)
 		testkit.Equal(t, "budget", s.Budget, 0)
+		testkit.Equal(t, string(s.Phase)+" cuts nothing", s.Phase == Healthy || s.Phase == Unknown, true)
 	}
 	testkit.Equal(t, "routes left", len(s.Routes), 0)
 	testkit.Equal(t, "phase", s.Phase, Unknown)
